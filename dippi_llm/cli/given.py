@@ -12,10 +12,10 @@ from dippi_llm import Distributions
 from dippi_llm.cli.pairing import paired
 from dippi_llm.errors import InputError, listing, suggestion, warn
 from dippi_llm.naming import distinct_names
+from dippi_llm.spelling import name_key
 from dippi_llm.tables.labeling import ROW_ID
 from dippi_llm.tables.numerals import readings
 from dippi_llm.tables.sheet import Sheet
-from dippi_llm.tables.spelling import name_key
 
 
 class Given:

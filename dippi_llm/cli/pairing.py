@@ -8,10 +8,10 @@ import pandas as pd
 
 from dippi_llm import Distributions
 from dippi_llm.errors import InputError, listing, warn
+from dippi_llm.spelling import tidy
 from dippi_llm.tables.labeling import ROW_ID
 from dippi_llm.tables.layout import describe_rows
 from dippi_llm.tables.sheet import Sheet
-from dippi_llm.tables.spelling import tidy
 
 # The index's name: this, with its version, and then the columns as a JSON list.
 _FINGERPRINT = "dippi fingerprint 1 of "

@@ -16,12 +16,12 @@ from dippi_llm.cli.given import Given
 from dippi_llm.cli.options import Flags
 from dippi_llm.errors import InputError
 from dippi_llm.naming import distinct_names
+from dippi_llm.spelling import word_key
 from dippi_llm.tables import labeling
 from dippi_llm.tables.column import Column
 from dippi_llm.tables.numerals import is_number
 from dippi_llm.tables.reading import read_sheet
 from dippi_llm.tables.sheet import Hints, Sheet
-from dippi_llm.tables.spelling import word_key
 
 _DESIGN_READERS = {
     "clusters": Column.identifiers,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.distributions.forms import Array, Draws, Parametric, Table
+from dippi_llm.distributions.forms import Array, Draws, Parametric, Probabilities
 from dippi_llm.errors import InputError, listing
 
 # Wide enough for probabilities rounded to two decimals, narrow enough to catch a missing class.
@@ -16,7 +16,7 @@ def index_of(values: Any) -> pd.Index | None:
     return values.index if isinstance(values, pd.Series | pd.DataFrame) else None
 
 
-def checked_table(p: Any, support: Any) -> tuple[Table, Array]:
+def checked_table(p: Any, support: Any) -> tuple[Probabilities, Array]:
     """The normalised table, and each row's total before normalising."""
     labels = _checked_support(support)
     index = index_of(p)
@@ -55,10 +55,10 @@ def checked_table(p: Any, support: Any) -> tuple[Table, Array]:
             "divide each row by its sum.",
         )
     matrix /= totals[:, None]
-    return Table(matrix, labels), totals
+    return Probabilities(matrix, labels), totals
 
 
-def checked_draws(draws: Any) -> Table | Draws:
+def checked_draws(draws: Any) -> Probabilities | Draws:
     """Numbers as they are; words counted into a table."""
     cells = _matrix(draws, "draws", words_allowed=True)
     if cells.shape[1] == 0:
@@ -73,7 +73,7 @@ def checked_draws(draws: Any) -> Table | Draws:
     return Draws(cells)
 
 
-def checked_points(y_hat: Any) -> Table | Draws:
+def checked_points(y_hat: Any) -> Probabilities | Draws:
     column = _array(y_hat)
     if column.ndim == 2 and column.shape[1] == 1:
         column = column[:, 0]
@@ -196,12 +196,12 @@ def _matrix(
         ) from None
 
 
-def _counted(words: Array) -> Table:
+def _counted(words: Array) -> Probabilities:
     codes, labels = pd.factorize(words.ravel(), sort=True)
     codes = codes.reshape(words.shape)
     counts = np.column_stack([(codes == code).sum(axis=1) for code in range(len(labels))])
     totals = counts.sum(axis=1, keepdims=True)
-    return Table(counts / np.where(totals > 0, totals, np.nan), np.array(labels, dtype=str))
+    return Probabilities(counts / np.where(totals > 0, totals, np.nan), np.array(labels, dtype=str))
 
 
 def _row_name(position: int, index: pd.Index | None) -> str:

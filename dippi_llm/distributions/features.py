@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dippi_llm.distributions.forms import Array, Form, Table
+from dippi_llm.distributions.forms import Array, Form, Probabilities
 from dippi_llm.errors import InputError, suggestion
 
 KINDS = ("auto", "probabilities", "summary", "mean", "mode")
@@ -19,9 +19,9 @@ def features_of(form: Form, kind: str) -> Array:
         return form.mean()[:, None]
     if kind == "mode":
         return _mode(form)
-    if kind == "summary" or (kind == "auto" and not isinstance(form, Table)):
+    if kind == "summary" or (kind == "auto" and not isinstance(form, Probabilities)):
         return np.column_stack([form.mean(), form.sd(), form.quantile(_SUMMARY_LEVELS)])
-    if not isinstance(form, Table):
+    if not isinstance(form, Probabilities):
         raise InputError(
             "A continuous distribution has no class probabilities. Use features='summary'."
         )
@@ -40,7 +40,7 @@ def centred_logs(probabilities: Array) -> Array:
 
 
 def _mode(form: Form) -> Array:
-    if isinstance(form, Table) and not form.is_numeric:
+    if isinstance(form, Probabilities) and not form.is_numeric:
         indicators = np.eye(len(form.support))[form.probabilities.argmax(axis=1), :-1]
         return np.where(form.failed()[:, None], np.nan, indicators)
     return form.mode()[:, None]

@@ -18,7 +18,7 @@ _ROUNDING = 1e-12
 
 
 @dataclass(frozen=True)
-class Table:
+class Probabilities:
     """A probability for each label in `support`."""
 
     probabilities: Array
@@ -31,8 +31,8 @@ class Table:
     def is_numeric(self) -> bool:
         return self.support.dtype.kind in "iuf"
 
-    def take(self, rows: Array | slice) -> "Table":
-        return Table(self.probabilities[rows], self.support)
+    def take(self, rows: Array | slice) -> "Probabilities":
+        return Probabilities(self.probabilities[rows], self.support)
 
     def failed(self) -> Array:
         return np.isnan(self.probabilities[:, 0])
@@ -189,4 +189,4 @@ class Parametric:
         return values
 
 
-Form = Table | Draws | Parametric
+Form = Probabilities | Draws | Parametric

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.distributions.forms import Array, Draws, Form, Parametric, Table
+from dippi_llm.distributions.forms import Array, Draws, Form, Parametric, Probabilities
 from dippi_llm.distributions.record import Record
 from dippi_llm.errors import InputError
 from dippi_llm.files import atomic_write
@@ -78,7 +78,7 @@ def _read_record(arrays: dict[str, Array], name: str) -> Record:
 
 
 def _store_form(form: Form, arrays: dict[str, Array]) -> dict[str, Any]:
-    if isinstance(form, Table):
+    if isinstance(form, Probabilities):
         arrays["values"] = form.probabilities
         return {"kind": "table", "support": form.support.tolist()}
     if isinstance(form, Draws):
@@ -95,7 +95,7 @@ def _store_form(form: Form, arrays: dict[str, Array]) -> dict[str, Any]:
 
 def _read_form(stored: dict[str, Any], arrays: dict[str, Array]) -> Form:
     if stored["kind"] == "table":
-        return Table(arrays["values"], np.array(stored["support"]))
+        return Probabilities(arrays["values"], np.array(stored["support"]))
     if stored["kind"] == "draws":
         return Draws(arrays["values"])
     family = _scipy_family(stored["family"])

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.errors import InputError, listing, warn
+from dippi_llm.spelling import MISSING, as_text, is_blank, tidy, word_key
 from dippi_llm.tables.layout import describe_rows
 from dippi_llm.tables.numerals import currencies, decimal_marks, plain_floats, readings, unit_of
-from dippi_llm.tables.spelling import MISSING, as_text, is_blank, tidy, word_key
 
 TRUTH = {"true": 1.0, "false": 0.0}
 # Leading zeros, a plus sign, a currency or a long id would not survive as a number.

@@ -12,9 +12,10 @@ import pandas as pd
 
 from dippi_llm.errors import InputError, listing, suggestion
 from dippi_llm.extras import require
+from dippi_llm.spelling import name_key
 from dippi_llm.tables import layout
+from dippi_llm.tables.escaping import escaped, keeping_apostrophe
 from dippi_llm.tables.limits import check_limit
-from dippi_llm.tables.spelling import escaped, keeping_apostrophe, name_key
 
 _MOST_ROWS = 1_048_575
 _MOST_CHARACTERS = 32_767

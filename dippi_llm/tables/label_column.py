@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from dippi_llm.errors import listing, warn
+from dippi_llm.spelling import word_key
 from dippi_llm.tables.column import TRUTH, Column, Conventions
 from dippi_llm.tables.numerals import readings
-from dippi_llm.tables.spelling import word_key
 
 _YES_NO = {"yes": 1.0, "no": 0.0}
 # Spellings of "missing" that are also classes in common coding schemes.

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.errors import InputError, warn
+from dippi_llm.spelling import name_key, word_key
 from dippi_llm.tables.layout import describe_rows
 from dippi_llm.tables.sheet import OUR_PREFIX, Sheet
-from dippi_llm.tables.spelling import name_key, word_key
 from dippi_llm.tables.writing import copy_of
 
 MARK, PROBABILITY, ROW_ID = "to_label", "label_probability", OUR_PREFIX + "row"

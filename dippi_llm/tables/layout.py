@@ -9,9 +9,9 @@ from typing import Any, NamedTuple, TypeVar
 import pandas as pd
 
 from dippi_llm.errors import InputError, listing, warn
+from dippi_llm.spelling import is_blank, name_key, tidy, word_key
 from dippi_llm.tables.limits import check_shape
 from dippi_llm.tables.numerals import is_number
-from dippi_llm.tables.spelling import is_blank, name_key, tidy, word_key
 
 Row = Sequence[Any]
 # Rows by the number that a spreadsheet program shows beside them.

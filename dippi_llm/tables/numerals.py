@@ -8,7 +8,7 @@ from typing import Any
 
 import pandas as pd
 
-from dippi_llm.tables.spelling import tidy
+from dippi_llm.spelling import tidy
 
 _WHOLE = re.compile(r"-?[0-9]+")
 _PLAIN = re.compile(r"[-+.0-9eE\n]*")

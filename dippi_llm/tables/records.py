@@ -11,10 +11,10 @@ import pandas as pd
 
 from dippi_llm.errors import InputError
 from dippi_llm.extras import require
+from dippi_llm.spelling import name_key, tidy
 from dippi_llm.tables.layout import within_limits
 from dippi_llm.tables.limits import check_limit, check_shape
 from dippi_llm.tables.numerals import is_number
-from dippi_llm.tables.spelling import name_key, tidy
 
 
 def read_json(text: str) -> pd.DataFrame:

@@ -9,10 +9,11 @@ from typing import Any
 import pandas as pd
 
 from dippi_llm.errors import InputError, listing, suggestion
+from dippi_llm.spelling import name_key, tidy
 from dippi_llm.tables.column import Column, Conventions
+from dippi_llm.tables.escaping import unescaped
 from dippi_llm.tables.label_column import LabelColumn
 from dippi_llm.tables.numerals import decimal_marks, readings
-from dippi_llm.tables.spelling import name_key, tidy, unescaped
 
 # The start of the names of columns that we add to a table.
 OUR_PREFIX = "dippi_"

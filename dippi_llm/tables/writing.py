@@ -13,8 +13,8 @@ from dippi_llm.errors import InputError
 from dippi_llm.extras import require
 from dippi_llm.files import atomic_write
 from dippi_llm.tables import excel
+from dippi_llm.tables.escaping import escaped, keeping_apostrophe
 from dippi_llm.tables.sheet import Sheet
-from dippi_llm.tables.spelling import escaped, keeping_apostrophe
 
 _SUFFIXES = (".csv", ".tsv", ".xlsx", ".jsonl")
 

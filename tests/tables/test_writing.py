@@ -7,8 +7,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dippi_llm import InputError
+from dippi_llm.spelling import as_text
 from dippi_llm.tables.reading import read_sheet
-from dippi_llm.tables.spelling import as_text
 from dippi_llm.tables.writing import copy_of, write_table
 
 FORMATS = [".csv", ".tsv", ".xlsx", ".jsonl"]

@@ -1,13 +1,16 @@
-"""Which differences between two cells, or two column names, do not count."""
+"""Which differences between two cells, classes or column names do not count."""
 
 import datetime
 import re
 import string
 import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\0"))
-_FORMULA_START = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
+_NUMERAL = re.compile(r"[+-]?(0|[1-9]\d*)(\.\d+)?")
+_TRUTH = {"false": 0.0, "no": 0.0, "true": 1.0, "yes": 1.0}
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a", "n.a.", "nan", "null", "none", "nil", "<na>", "#n/a", "#na", "#null!"}
@@ -50,17 +53,36 @@ def name_key(cell: Any) -> str:
     return word_key(cell).replace(" ", "_")
 
 
-def escaped(text: str) -> str:
-    """`text` behind an apostrophe if a spreadsheet would take it for a formula."""
-    return "'" + text if _FORMULA_START.match(text) else text
+def match_classes(
+    labels: Iterable[Any], classes: Sequence[Any], answers: Mapping[Any, Any] | None = None
+) -> list[int | None]:
+    """For each label, the position in `classes` of the one that it spells, or None.
+
+    `answers` maps further words to classes, as a prompt's {"no": 0, "yes": 1} does. The strictest
+    likeness decides, and a label that is equally like two classes matches neither.
+    """
+    places = {one: position for position, one in enumerate(classes)}
+    spellings = [*places.items()]
+    spellings += [(word, places[one]) for word, one in (answers or {}).items() if one in places]
+    tables: list[dict[Any, set[int]]] = [{} for _ in _LIKENESSES]
+    for likeness, table in zip(_LIKENESSES, tables, strict=True):
+        for word, position in spellings:
+            table.setdefault(likeness(word), set()).add(position)
+
+    def match(label: Any) -> int | None:
+        for likeness, table in zip(_LIKENESSES, tables, strict=True):
+            if (key := likeness(label)) is not None and (found := table.get(key)):
+                return min(found) if len(found) == 1 else None
+        return None
+
+    return [match(label) for label in labels]
 
 
-def keeping_apostrophe(cell: Any) -> Any:
-    """For formats that type their cells: escape only what `unescaped` would otherwise shorten."""
-    return escaped(cell) if isinstance(cell, str) and cell.startswith("'") else cell
+def _number(label: Any) -> float | None:
+    if isinstance(label, Real):
+        return float(label)
+    key = word_key(label)
+    return float(key) if _NUMERAL.fullmatch(key) else _TRUTH.get(key)
 
 
-def unescaped(cell: Any) -> Any:
-    """The inverse of `escaped`."""
-    is_escaped = isinstance(cell, str) and cell.startswith("'") and _FORMULA_START.match(cell)
-    return cell[1:] if is_escaped else cell
+_LIKENESSES = (tidy, word_key, name_key, _number)

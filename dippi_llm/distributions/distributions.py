@@ -12,7 +12,7 @@ import pandas as pd
 
 from dippi_llm.distributions import checks, storage
 from dippi_llm.distributions.features import features_of
-from dippi_llm.distributions.forms import Array, Table
+from dippi_llm.distributions.forms import Array, Probabilities
 from dippi_llm.distributions.record import Record
 from dippi_llm.errors import InputError, listing
 
@@ -106,13 +106,13 @@ class Distributions:
     def support(self) -> Array | None:
         """The labels; None for numeric draws, numeric points and scipy distributions."""
         form = self._record.form
-        return form.support if isinstance(form, Table) else None
+        return form.support if isinstance(form, Probabilities) else None
 
     @property
     def probabilities(self) -> Array | None:
         """A read-only (rows, labels) array; None when `support` is."""
         form = self._record.form
-        return form.probabilities if isinstance(form, Table) else None
+        return form.probabilities if isinstance(form, Probabilities) else None
 
     @property
     def failed(self) -> Array:
@@ -186,10 +186,10 @@ class Distributions:
         """A `p_<label>` column for each label, the summaries, and what is known of each row."""
         form = self._record.form
         columns: dict[str, Any] = {}
-        if isinstance(form, Table):
+        if isinstance(form, Probabilities):
             names = (f"p_{label}" for label in form.support)
             columns |= dict(zip(names, form.probabilities.T, strict=True))
-        if not isinstance(form, Table) or form.is_numeric:
+        if not isinstance(form, Probabilities) or form.is_numeric:
             columns |= {"mean": self.mean(), "sd": self.sd()}
         columns |= {"mode": self.mode(), "label_mass": self.label_mass, "failed": self.failed}
         if reasons := self._record.failure_reasons:
@@ -224,3 +224,10 @@ def annotate(
 def record_of(q: Distributions) -> Record:
     """The arrays behind `q`, for the inference layer."""
     return q._record
+
+
+def answer_words(q: Distributions) -> dict[Any, Any]:
+    """What the model could answer with, and the member of the support that each stands for."""
+    support = [] if q.support is None else q.support.tolist()
+    asked = q._record.provenance.get("prompt", {}).get("labels")
+    return {label: label for label in support} | (asked if isinstance(asked, dict) else {})
