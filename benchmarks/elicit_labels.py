@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm import Prompt, elicit_distributions
-from dippi_llm.elicit.downloads import demo_corpus
+from dippi_llm.elicit import demo_corpus
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from support.exhaustive import exhaustive_scores, llama_server

@@ -9,8 +9,7 @@ from typing import Any
 import numpy as np
 
 from dippi_llm.distributions import Distributions
-from dippi_llm.elicit import Prompt, elicit_distributions
-from dippi_llm.elicit.prompt import as_prompt
+from dippi_llm.elicit import Prompt, as_prompt, elicit_distributions
 from dippi_llm.errors import DippiWarning, InputError, suggestion, warn
 from dippi_llm.inference import Result, infer
 from dippi_llm.naming import by_name, each_with_each

@@ -7,7 +7,7 @@ import pandas as pd
 
 from dippi_llm.analysis import analyze
 from dippi_llm.distributions import Distributions
-from dippi_llm.elicit.downloads import demo_corpus
+from dippi_llm.elicit import demo_corpus
 
 _SNIPPETS = 500
 _LABELS = 100

@@ -1,7 +1,20 @@
-"""From texts and a prompt to a predictive distribution for each row."""
+"""From texts and a prompt to a predictive distribution for each row.
 
-from dippi_llm.elicit.api import elicit_distributions, elicit_distributions_async, estimate_cost
-from dippi_llm.elicit.prompt import Prompt
-from dippi_llm.elicit.storage.cache import Cache
+A row passes the folders in the order in which they are listed: composing, connecting, probing,
+requesting, sending, storing, tallying. `entry.py` is the way in.
+"""
 
-__all__ = ["Cache", "Prompt", "elicit_distributions", "elicit_distributions_async", "estimate_cost"]
+from dippi_llm.elicit.composing.prompt import Prompt, as_prompt
+from dippi_llm.elicit.connecting.downloads import demo_corpus
+from dippi_llm.elicit.entry import elicit_distributions, elicit_distributions_async, estimate_cost
+from dippi_llm.elicit.storing.cache import Cache
+
+__all__ = [
+    "Cache",
+    "Prompt",
+    "as_prompt",
+    "demo_corpus",
+    "elicit_distributions",
+    "elicit_distributions_async",
+    "estimate_cost",
+]

@@ -51,7 +51,9 @@ class CostEstimate:
 def estimate(run: Run, input_price: float | None, output_price: float | None) -> CostEstimate:
     prices = _checked_prices(input_price, output_price)
     open_questions = run.answers.open_questions()
-    is_cached = ~np.isin(run.rows.question_of_row, [*open_questions, run.rows.question_count])
+    is_cached = ~np.isin(
+        run.questions.question_of_row, [*open_questions, run.questions.question_count]
+    )
     scale = _calibration(run)
     needed = np.zeros(3)
     for question in open_questions:
@@ -62,13 +64,13 @@ def estimate(run: Run, input_price: float | None, output_price: float | None) ->
         math.ceil(round(amount, 6)) for amount in needed * (1 if scale is None else scale)
     )
     return CostEstimate(
-        rows=len(run.rows),
+        rows=len(run.questions),
         cached_rows=int(is_cached.sum()),
         requests=requests,
         input_tokens=input_tokens,
         output_tokens=output_tokens,
         cost=float(np.dot(prices, [input_tokens, output_tokens]) / 1e6) if prices else None,
-        method=run.plan.method,
+        method=run.approach.method,
         is_calibrated=scale is not None,
     )
 

@@ -7,19 +7,19 @@ from typing import Any
 import numpy as np
 
 from dippi_llm.distributions import Distributions, annotate
-from dippi_llm.elicit.answers import NOT_CACHED, Answers, commonest
-from dippi_llm.elicit.leakage import rows_in_prompt
-from dippi_llm.elicit.local import Embedded, is_local
-from dippi_llm.elicit.methods import Answer, Task
-from dippi_llm.elicit.options import Options
-from dippi_llm.elicit.plans import Plan, Plans
-from dippi_llm.elicit.prompt import as_prompt, keys_of
-from dippi_llm.elicit.rows import Rows
-from dippi_llm.elicit.storage.store import DiskStore, MemoryStore, Store, cache_folder
-from dippi_llm.elicit.template import Template
-from dippi_llm.elicit.wire.endpoint import Remote
+from dippi_llm.elicit.composing.leakage import rows_in_prompt
+from dippi_llm.elicit.composing.prompt import as_prompt, keys_of
+from dippi_llm.elicit.composing.questions import Questions
+from dippi_llm.elicit.composing.template import Template
+from dippi_llm.elicit.connecting.embedded import Embedded, is_local
+from dippi_llm.elicit.connecting.remote import Remote
+from dippi_llm.elicit.requesting import Answer, Task
+from dippi_llm.elicit.settings import Settings
+from dippi_llm.elicit.storing.approaches import Approach, Approaches
+from dippi_llm.elicit.storing.store import DiskStore, MemoryStore, Store, cache_folder
+from dippi_llm.elicit.tallying.answers import NOT_CACHED, Answers, commonest
+from dippi_llm.elicit.tallying.ledger import Ledger
 from dippi_llm.elicit.wire.faults import RowFailure
-from dippi_llm.elicit.wire.ledger import Ledger
 from dippi_llm.elicit.wire.replies import Reply
 from dippi_llm.elicit.wire.request import Request
 from dippi_llm.errors import InputError, listing, warn
@@ -28,41 +28,41 @@ from dippi_llm.errors import InputError, listing, warn
 class Run:
     """Checks the arguments and reads the cache. It sends nothing."""
 
-    def __init__(self, data: Any, prompt: Any, model: Any, options: Options) -> None:
+    def __init__(self, data: Any, prompt: Any, model: Any, settings: Settings) -> None:
         prompt = as_prompt(prompt)
-        if options.method == "logprobs" and not prompt.labels:
+        if settings.method == "logprobs" and not prompt.labels:
             raise InputError(
                 'method="logprobs" needs a prompt with labels. For a continuous answer, use '
                 '"samples" or "stated".'
             )
-        self.options = options
-        self.endpoint = _endpoint(model, options)
-        self.rows = Rows(data, Template(prompt.template), options.text)
-        parameters = dict(options.parameters or {})
-        self.task = Task(self.endpoint.source, prompt, int(options.samples), parameters)
-        self.ledger = Ledger(options.max_requests)
+        self.settings = settings
+        self.endpoint = _endpoint(model, settings)
+        self.questions = Questions(data, Template(prompt.template), settings.text)
+        parameters = dict(settings.parameters or {})
+        self.task = Task(self.endpoint.source, prompt, int(settings.samples), parameters)
+        self.ledger = Ledger(settings.max_requests)
         self.store: Store = MemoryStore()
-        if options.cache is not False:
-            self.store = DiskStore(cache_folder(None if options.cache is True else options.cache))
-        self.plans = Plans(self.store, self.task, options.method)
-        remembered = self.plans.remembered()
+        if settings.cache is not False:
+            self.store = DiskStore(cache_folder(None if settings.cache is True else settings.cache))
+        self.approaches = Approaches(self.store, self.task, settings.method)
+        remembered = self.approaches.remembered()
         # How many draws a request may ask for shows only when that many are asked for.
         self.needs_probe = remembered is None or remembered.method == "samples"
-        self.adopt(remembered or self.plans.guess(self.endpoint.first_guess))
+        self.adopt(remembered or self.approaches.guess(self.endpoint.first_guess))
 
-    def adopt(self, plan: Plan) -> None:
-        """Answer every row by `plan`, as far as the cache allows."""
-        self.plan, self.method = plan, plan.build(self.task)
-        self.answers = Answers(self.rows.question_count, self.method)
+    def adopt(self, approach: Approach) -> None:
+        """Answer every row by `approach`, as far as the cache allows."""
+        self.approach, self.method = approach, approach.build(self.task)
+        self.answers = Answers(self.questions.question_count, self.method)
         self.ledger.forget_rows()
         try:
-            for question in range(self.rows.question_count):
+            for question in range(self.questions.question_count):
                 self.answer_from_cache(question)
         finally:
             self.store.close()
 
     def message(self, question: int) -> str:
-        return self.endpoint.neutralised(self.rows.message(question))
+        return self.endpoint.neutralised(self.questions.message(question))
 
     def conversation(self, question: int) -> Generator[tuple[Request, str], Reply, None]:
         """Yields a question's requests with their keys, and in the end records the outcome."""
@@ -97,35 +97,36 @@ class Run:
         return request
 
     def distributions(self) -> Distributions:
-        questions, answers = self.rows.question_of_row, self.answers
+        questions, answers = self.questions.question_of_row, self.answers
         values, label_mass = answers.values[questions], answers.label_mass[questions]
         if self.task.labels:
             q = Distributions.from_probabilities(values, self.task.labels.support)
         else:
             q = Distributions.from_samples(values)
         reasons = {
-            row: self.rows.unusable.get(row) or answers.failures.get(questions[row], NOT_CACHED)
+            row: self.questions.unusable.get(row)
+            or answers.failures.get(questions[row], NOT_CACHED)
             for row in np.flatnonzero(np.isnan(label_mass)).tolist()
         }
         self._warn(reasons)
         return annotate(
             q,
-            index=self.rows.index,
+            index=self.questions.index,
             label_mass=label_mass,
             failure_reasons=reasons,
-            in_prompt=rows_in_prompt(self.task.prompt, self.rows.columns),
+            in_prompt=rows_in_prompt(self.task.prompt, self.questions.columns),
             provenance=self._provenance(),
         )
 
     def _warn(self, reasons: dict[int, str]) -> None:
-        if self.plan.fallback_reason:
+        if reason := self.approach.fallback_reason:
             warn(
-                f'method="auto" chose "{self.plan.method}", because {self.plan.fallback_reason}. '
-                f'Pass method="{self.plan.method}" to make that your choice.'
+                f'method="auto" chose "{self.approach.method}", because {reason}. '
+                f'Pass method="{self.approach.method}" to make that your choice.'
             )
         if reasons:
             warn(
-                f"{len(reasons):,} of {len(self.rows):,} rows have no distribution: "
+                f"{len(reasons):,} of {len(self.questions):,} rows have no distribution: "
                 f"{commonest(list(reasons.values()))}. See q.failure_reasons. Running again "
                 "retries only the failures that may pass."
             )
@@ -136,32 +137,35 @@ class Run:
                 "answered by different ones, the interval is not valid. Name a dated version of "
                 "the model, or prune the older replies from the cache."
             )
-        self.answers.warn_of_weak_answers(self.plan.method)
+        self.answers.warn_of_weak_answers(self.approach.method)
 
     def _provenance(self) -> dict[str, Any]:
         prompt = self.task.prompt
-        optional = {"method_reason": self.plan.fallback_reason, "parameters": self.task.parameters}
+        optional = {
+            "method_reason": self.approach.fallback_reason,
+            "parameters": self.task.parameters,
+        }
         return {
             "model": self.endpoint.name,
             "server": self.endpoint.source.server,
             "model_versions": dict(self.ledger.model_versions),
             "prompt": keys_of(prompt) | ({"name": prompt.name} if prompt.name else {}),
-            "method": self.plan.method,
+            "method": self.approach.method,
             **self.method.details(),
             **{name: value for name, value in optional.items() if value},
             "usage": self.ledger.usage(),
         }
 
 
-def _endpoint(model: Any, options: Options) -> Remote | Embedded:
+def _endpoint(model: Any, settings: Settings) -> Remote | Embedded:
     if not isinstance(model, str | os.PathLike) or not str(model).strip():
         raise InputError(
             f'The model must be a name, "local" or the path of a .gguf file, not {model!r}.'
         )
     # Servers such as llama.cpp's own name their models after the file.
-    names_a_server = isinstance(model, str) and (options.base_url or options.client)
+    names_a_server = isinstance(model, str) and (settings.base_url or settings.client)
     return (
-        Embedded(model, options)
+        Embedded(model, settings)
         if is_local(model) and not names_a_server
-        else Remote(str(model), options)
+        else Remote(str(model), settings)
     )

@@ -4,9 +4,9 @@ import openai
 import pytest
 
 from dippi_llm import Cache, DippiWarning, ElicitationError, Prompt
-from dippi_llm.elicit.wire.batch_api import input_files
+from dippi_llm.elicit.sending.batch_api import input_files
 from dippi_llm.elicit.wire.dialect import Dialect
-from dippi_llm.elicit.wire.request import Form, Request, Source
+from dippi_llm.elicit.wire.request import Request, RequestForm, Source
 from tests.elicit.helpers import ask, assert_same, shares, start_run, texts, wait_until
 from tests.support.toy_model import by_digit
 
@@ -28,7 +28,7 @@ def test_a_batch_gives_the_live_result_and_fills_the_same_cache(server, own_clie
 
 
 def test_files_stay_within_the_limits():
-    form = Form(Source("server", "model"), Dialect(), [], {})
+    form = RequestForm(Source("server", "model"), Dialect(), [], {})
     for requests in ([Request(form, "x")] * 50_001, [Request(form, "x" * 30_000_000)] * 7):
         sizes = [(len(lines), sum(map(len, lines))) for lines in input_files(requests)]
         assert sum(count for count, _ in sizes) == len(requests)

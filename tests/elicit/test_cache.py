@@ -11,7 +11,7 @@ from pathlib import Path
 import pytest
 
 from dippi_llm import Cache, DippiWarning, ElicitationError, InputError, Prompt, estimate_cost
-from dippi_llm.elicit.storage.store import DiskStore
+from dippi_llm.elicit.storing.store import DiskStore
 from tests.elicit.helpers import STARS, ask, assert_same, shares, start_run, texts, wait_until
 from tests.support import ChatServer, error
 

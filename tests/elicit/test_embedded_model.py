@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from dippi_llm import ElicitationError, InputError, Prompt
-from dippi_llm.elicit import downloads
+from dippi_llm.elicit.connecting import downloads
 from tests.elicit.helpers import ask, assert_same
 from tests.support.exhaustive import exhaustive_scores, llama_server
 

@@ -4,7 +4,7 @@ import random
 
 import pytest
 
-from dippi_llm.elicit.wire.pacing import Pacer
+from dippi_llm.elicit.sending.pacing import Pacer
 
 
 def simulate(accepts, seconds=60, fastest=1000):

@@ -186,3 +186,24 @@ def test_a_bad_file_is_refused(tmp_path, content, complaint):
     (tmp_path / "p.toml").write_text(content)
     with pytest.raises(InputError, match=complaint):
         Prompt.load(tmp_path / "p.toml")
+
+
+@pytest.mark.parametrize(
+    "template", ["{{ question }} {text}", "{{ question }} {{ text }}", "{{question}} {{text}}"]
+)
+def test_fields_may_be_written_as_in_jinja(server, template):
+    ask(pd.DataFrame({"text": ["Fine"], "question": ["Clean?"]}), Prompt(template, range(1, 6)))
+    assert server.messages == ["Clean? Fine"]
+
+
+@pytest.mark.parametrize("braces", ["{{question}}", "{ question }"])
+def test_a_column_that_is_named_but_not_filled_in_gets_a_warning(server, braces):
+    frame = pd.DataFrame({"text": ["Fine"], "question": ["Clean?"]})
+    with pytest.warns(DippiWarning, match=r"write \{question\}"):
+        ask(frame, Prompt(braces + " {text}", range(1, 6)))
+
+
+@pytest.mark.parametrize("version", ['"1"', "1.0", '"1.0"'])
+def test_a_files_version_may_be_typed_as_text(tmp_path, version):
+    (tmp_path / "p.toml").write_text(f'version = {version}\ntemplate = "{{text}}"')
+    assert Prompt.load(tmp_path / "p.toml") == Prompt("{text}")

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dippi_llm import DippiWarning, Prompt
-from dippi_llm.elicit.methods.written import Reader
+from dippi_llm.elicit.requesting.written import AnswerFinder
 from tests.elicit.helpers import STARS, ask, shares
 from tests.support import completion, error
 
@@ -93,7 +93,10 @@ def test_a_number_that_was_cut_off_is_no_answer(serve):
     ),
 )
 def test_any_formatted_amount_reads_back(cents, form):
-    assert Reader(None, None, "").find(form.format(cents / 100), False, False).value == cents / 100
+    assert (
+        AnswerFinder(None, None, "").find(form.format(cents / 100), False, False).value
+        == cents / 100
+    )
 
 
 def test_invalid_draws_lower_the_label_mass(serve):

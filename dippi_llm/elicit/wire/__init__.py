@@ -1,1 +1,1 @@
-"""Talking to a server: requests, replies, faults, pace and cost. Nothing here reads an answer."""
+"""What the steps hand each other: requests, replies, faults, and a server's dialect."""

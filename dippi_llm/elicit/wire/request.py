@@ -28,7 +28,7 @@ class Source:
         return digest(self.server, self.model)[:12]
 
 
-class Form:
+class RequestForm:
     """All that the requests for different rows have in common."""
 
     def __init__(
@@ -42,7 +42,7 @@ class Form:
 
 
 class Request(NamedTuple):
-    form: Form
+    form: RequestForm
     message: str
     prefill: str = ""
     # The number of the first draw asked for, and how many.

@@ -1,0 +1,1 @@
+"""Step 2. Which model answers: a server and its key, or a GGUF file in this process."""

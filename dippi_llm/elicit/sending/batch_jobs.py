@@ -1,0 +1,184 @@
+"""Answering a run's open questions through the Batch API, across deaths of the process.
+
+The cache holds a record of each batch from before it is created until its replies are stored.
+"""
+
+import json
+import secrets
+from collections import Counter
+from collections.abc import Iterator
+from typing import Any
+
+from dippi_llm.elicit.progress import progress_bar
+from dippi_llm.elicit.run import Run
+from dippi_llm.elicit.sending.batch_api import BatchApi, input_files
+from dippi_llm.elicit.sending.sender import Sender
+from dippi_llm.elicit.tallying.answers import commonest
+from dippi_llm.elicit.wire.faults import (
+    NotFound,
+    Rejected,
+    RowFailure,
+    Transient,
+    Unanswerable,
+    fault_of,
+    quoted,
+)
+from dippi_llm.elicit.wire.replies import compact
+from dippi_llm.elicit.wire.request import Request
+from dippi_llm.errors import ElicitationError
+
+_ENDED = ("completed", "expired", "cancelled", "failed")
+_ATTEMPTS = 3
+_FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.1, 60
+
+
+class BatchJobs:
+    def __init__(self, run: Run, sender: Sender) -> None:
+        self._run, self._sender, self._api = run, sender, BatchApi(sender)
+        # By request key: the last fault, and how many there have been.
+        self._faults: dict[str, Exception] = {}
+        self._fault_counts: Counter[str] = Counter()
+        self._stored = 0
+
+    async def answer_open_questions(self) -> None:
+        try:
+            await self._collect()
+            # Further rounds take up expired requests, and those that depend on an earlier reply.
+            while await self._submit():
+                stored_before, faults_before = self._stored, self._fault_counts.total()
+                complaints = await self._collect()
+                if self._stored == stored_before and self._fault_counts.total() == faults_before:
+                    raise ElicitationError(
+                        f"No batch brought a reply: {'; '.join(complaints)}. Run again to submit "
+                        "the rest anew, on fewer rows at a time if a limit is the cause."
+                    )
+        except (RowFailure, NotFound) as fault:
+            raise ElicitationError(
+                f"The Batch API cannot be used ({fault}). Check that the provider offers it. "
+                "Running again picks up the batches that were submitted."
+            ) from None
+
+    async def _submit(self) -> bool:
+        """Send what is missing. False if nothing is."""
+        any_submitted = False
+        for lines in input_files(self._missing_requests()):
+            self._run.ledger.spend(len(lines))
+            file_id = await self._api.upload(lines)
+            tag = secrets.token_hex(8)
+            record = {"id": None, "requests": len(lines), "method": self._run.approach.method}
+            self._note(tag, record)
+            try:
+                self._note(tag, record | {"id": await self._api.create(file_id, tag)})
+            except (Rejected, ElicitationError):
+                if not await self._api.find(tag):
+                    self._note(tag, None)
+                raise
+            any_submitted = True
+        return any_submitted
+
+    def _missing_requests(self) -> Iterator[Request]:
+        run = self._run
+        missing = [(q, run.answer_from_cache(q)) for q in run.answers.open_questions()]
+        failures = list(run.answers.failures.values())
+        if (
+            self._stored
+            and len(failures) > run.questions.question_count / 2
+            and any(r for _, r in missing)
+        ):
+            raise ElicitationError(
+                f"Stopped early, because most texts failed: {commonest(failures)}. Check the "
+                "prompt and the model."
+            )
+        for question, request in missing:
+            if request is None:
+                continue
+            fault = self._faults.get(request.key)
+            may_pass = isinstance(fault, Transient) and self._fault_counts[request.key] < _ATTEMPTS
+            if fault is None or may_pass:
+                foreseen = run.method.foreseen(request)
+                yield from (each for each in foreseen if run.store.get(each.key) is None)
+            else:
+                run.answers.record(question, str(fault))
+
+    async def _collect(self) -> list[str]:
+        """Wait for every recorded batch and store its replies. Returns how each one ended."""
+        records = self._run.store.get(self._run.approaches.batches_key) or {}
+        endings = []
+        total = sum(record["requests"] for record in records.values())
+        shown = self._run.settings.progress if total else False
+        with progress_bar(shown, desc="Batch API", total=total, unit=" requests") as bar:
+            for tag, record in records.items():
+                # Without an id, the process died around the moment of the batch's creation.
+                if batch_id := record["id"] or await self._api.find(tag):
+                    batch = await self._ended(batch_id, bar)
+                    await self._store_results(batch, record["method"] == "logprobs")
+                    endings.append(batch)
+                self._note(tag, None)
+        # Only now, when every paid reply is safe.
+        for fault in self._faults.values():
+            if isinstance(fault, ElicitationError):
+                raise fault
+        if cancelled := [batch["id"] for batch in endings if batch["status"] == "cancelled"]:
+            raise ElicitationError(
+                f"The batch {quoted(cancelled[0])} was cancelled at the provider. Its finished "
+                "replies are in the cache; run again to ask for the rest."
+            )
+        return [self._ending(batch) for batch in endings]
+
+    async def _ended(self, batch_id: str, bar: Any) -> dict[str, Any]:
+        pause, earlier = _FIRST_POLL_SECONDS, bar.n
+        while True:
+            try:
+                batch = await self._api.status(batch_id)
+            except NotFound:
+                raise ElicitationError(
+                    f"The provider does not know the batch {quoted(batch_id)}. Use the key that "
+                    "submitted it, or give it up with Cache().prune(batches=True)."
+                ) from None
+            bar.update(earlier + (batch.get("request_counts") or {}).get("completed", 0) - bar.n)
+            if batch.get("status") in _ENDED:
+                return batch
+            await self._sender.sleep(pause)
+            pause = min(1.5 * pause, _LONGEST_POLL_SECONDS)
+
+    async def _store_results(self, batch: dict[str, Any], needs_logprobs: bool) -> None:
+        for file_id in filter(None, (batch.get("output_file_id"), batch.get("error_file_id"))):
+            for line in await self._api.results(file_id):
+                self._store_result(line, needs_logprobs)
+
+    def _store_result(self, line: bytes, needs_logprobs: bool) -> None:
+        transport = self._sender.transport
+        try:
+            result = json.loads(line)
+            key, response = result["custom_id"], result.get("response")
+        except (ValueError, LookupError, TypeError):
+            return  # its request stays missing, and is asked again
+        # No response means that the batch ended first, which is no fault of the request.
+        if not response or not str(key).startswith(f"reply:{self._run.task.source.id}:"):
+            return
+        try:
+            if (status := response.get("status_code") or 500) != 200:
+                raise fault_of(status, response.get("body"), {}, transport.secrets)
+            reply = compact(response.get("body"), needs_logprobs=needs_logprobs)
+        except Unanswerable as failure:
+            reply = {"failure": str(failure)}
+        except (RowFailure, ElicitationError) as fault:
+            self._faults[key] = fault
+            self._fault_counts[key] += 1
+            return
+        self._sender.keep(key, reply)
+        self._stored += 1
+
+    def _ending(self, batch: dict[str, Any]) -> str:
+        errors = (batch.get("errors") or {}).get("data") or []
+        said = (
+            quoted(str(errors[0].get("message")), self._sender.transport.secrets) if errors else ""
+        )
+        return f"{quoted(batch['id'])} {batch['status']} {said}".rstrip()
+
+    def _note(self, tag: str, record: dict[str, Any] | None) -> None:
+        """Set a batch's record, or with None remove it."""
+        store, key = self._run.store, self._run.approaches.batches_key
+        with store.transaction():
+            records = (store.get(key) or {}) | {tag: record}
+            store.set(key, {name: each for name, each in records.items() if each is not None})

@@ -1,0 +1,54 @@
+"""The method and dialect that a prompt is run with, remembered so that a rerun needs no probe."""
+
+from dataclasses import asdict, dataclass
+
+from dippi_llm.elicit.composing.prompt import keys_of
+from dippi_llm.elicit.requesting import METHODS, ElicitationMethod, Task
+from dippi_llm.elicit.storing.store import Store
+from dippi_llm.elicit.wire.dialect import Dialect
+from dippi_llm.elicit.wire.request import digest
+
+
+@dataclass(frozen=True)
+class Approach:
+    method: str
+    dialect: Dialect
+    # Why "auto" passed over its first choice.
+    fallback_reason: str | None = None
+
+    def build(self, task: Task) -> ElicitationMethod:
+        return METHODS[self.method](task, self.dialect)
+
+
+class Approaches:
+    def __init__(self, store: Store, task: Task, method: str) -> None:
+        self._store, self._source = store, task.source
+        self._method = ("logprobs" if task.labels else "samples") if method == "auto" else method
+        task_id = f"{task.source.id}:{digest(task.parameters, keys_of(task.prompt))}"
+        self._approach_key = f"plan:{task_id}:{method}"
+        self.batches_key = f"batches:{task_id}"
+        self._dialect_key = f"dialect:{task.source.id}:{digest(task.parameters)}"
+
+    def remembered(self) -> Approach | None:
+        keys = self._store.get(self._approach_key)
+        return keys and _from_json(keys)
+
+    def guess(self, first_guess: Dialect) -> Approach:
+        """The approach to try first, from what other prompts have shown of the server."""
+        keys = self._store.get(self._dialect_key)
+        return Approach(self._method, first_guess if keys is None else Dialect.from_json(keys))
+
+    def name_source(self, name: str) -> None:
+        described = {"server": self._source.server, "model": name}
+        self._store.add(f"source:{self._source.id}", described)
+
+    def remember(self, approach: Approach) -> Approach:
+        """Returns the approach that stands, which is another process's if that came first."""
+        self._store.set(self._dialect_key, asdict(approach.dialect))
+        if approach.method == "samples":
+            self._store.set(self._approach_key, asdict(approach))
+        return _from_json(self._store.add(self._approach_key, asdict(approach)))
+
+
+def _from_json(keys: dict) -> Approach:
+    return Approach(keys["method"], Dialect.from_json(keys["dialect"]), keys["fallback_reason"])

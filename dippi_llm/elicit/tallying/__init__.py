@@ -1,0 +1,1 @@
+"""Step 7. Adding up the rows' answers into Q, and what was spent on them."""
