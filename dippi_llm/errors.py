@@ -1,11 +1,17 @@
 """The package's errors and warnings."""
 
 import difflib
+import logging
 import warnings
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 
 _PACKAGE_FOLDER = str(Path(__file__).parent)
+# The lists that are taking down warnings, innermost first, and whether each holds them back.
+_RECORDERS: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("recorders", default=())
+LOGGER = logging.getLogger("dippi_llm")
 
 
 class DippiError(Exception):
@@ -28,10 +34,30 @@ def warn(message: str) -> None:
     """Issue a `DippiWarning` that points at the caller's own line, however deep we are."""
     import inspect
 
+    for messages, holds_back in _RECORDERS.get():
+        messages.append(message)
+        if holds_back:
+            return
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, DippiWarning, stacklevel=level)
+
+
+@contextmanager
+def recorded_warnings(*, hold_back: bool = False) -> Iterator[list[str]]:
+    """Yield a list that gathers what `warn` is given. Unlike catch_warnings, it is thread-safe."""
+    messages: list[str] = []
+    token = _RECORDERS.set(((messages, hold_back), *_RECORDERS.get()))
+    try:
+        yield messages
+    finally:
+        _RECORDERS.reset(token)
+
+
+def note(message: str) -> None:
+    """Say what is being done, where nothing is in doubt. The commands show these."""
+    LOGGER.info(message)
 
 
 def suggestion(name: object, choices: Iterable[object]) -> str:
@@ -48,3 +74,7 @@ def listing(values: Iterable[object], most: int = 5) -> str:
     items = [value.item() if hasattr(value, "item") else value for value in values]
     shown = ", ".join(repr(item) for item in items[:most])
     return shown if len(items) <= most else f"{shown} and {len(items) - most:,} more"
+
+
+def describe_rows(numbers: Collection[object]) -> str:
+    return f"{'row' if len(numbers) == 1 else 'rows'} {listing(numbers, most=3)}"

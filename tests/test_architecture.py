@@ -8,7 +8,7 @@ import pytest
 import dippi_llm
 
 PACKAGE = Path(dippi_llm.__file__).parent
-BASICS = {"errors", "extras", "files", "naming", "spelling", "text"}
+BASICS = {"cells", "errors", "extras", "files", "naming", "spelling", "text"}
 PUBLIC = set(dippi_llm.__all__) | {"__version__"}
 ALLOWED = {
     "distributions": set(),
