@@ -1,6 +1,6 @@
 """`infer`: from a formula, a table and Q to a `Result`."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,8 @@ def infer(
     reference: Any = None,
     annotated: str | None = None,
     alternative: str = "two-sided",
+    auxiliary: str | Sequence[str] | None = None,
+    text: str | None = None,
 ) -> Result:
     """Estimate `formula` from a few human labels and a predicted distribution for every row.
 
@@ -76,7 +78,7 @@ def infer(
     check_level(alpha, alternative)
     options = Options(method, learner, features, folds, seed)
     columns = DesignColumns(weights, strata, clusters, label_probability, target)
-    question = Question(formula, family, reference, annotated, by, columns)
+    question = Question(formula, family, reference, annotated, by, columns, auxiliary, text)
     table = Table(data)
     qs = {} if q is None and method == "classical" else named_qs(q)
     for name, one in qs.items():
@@ -132,7 +134,7 @@ def _fit(
         )
         return classical
     qs = [q for q in qs if varies(q)]
-    if not qs:
+    if not qs and not (study.side and options.method == "dippi"):
         cautions.append(
             f"Q is constant, or failed, on every row. It says nothing of the labels, {instead}"
         )

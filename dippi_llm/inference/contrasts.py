@@ -16,11 +16,12 @@ from dippi_llm.inference.arrays import Array
 
 @dataclass(frozen=True)
 class Hypotheses:
-    """`weights @ params == nulls`, one name for each row."""
+    """`weights @ params + constants == nulls`, one name for each row."""
 
     names: list[str]
     weights: Array
     nulls: Array
+    constants: Array
 
 
 def read_hypotheses(spec: Any, terms: Sequence[str]) -> Hypotheses:
@@ -52,6 +53,7 @@ def subgroup_differences(terms: Sequence[str], groups: Sequence[str]) -> Hypothe
                 f"{base}{later} - {earlier.removeprefix(' | ')}",
                 _vector({base + later: 1, base + earlier: -1}, terms),
                 0.0,
+                0.0,
             )
             for base in bases
             for earlier, later in combinations(groups, 2)
@@ -59,14 +61,14 @@ def subgroup_differences(terms: Sequence[str], groups: Sequence[str]) -> Hypothe
     )
 
 
-def _stacked(rows: list[tuple[str, Array, float]]) -> Hypotheses:
-    names, weights, nulls = zip(*rows, strict=True)
-    return Hypotheses(list(names), np.array(weights), np.array(nulls))
+def _stacked(rows: list[tuple[str, Array, float, float]]) -> Hypotheses:
+    names, weights, nulls, constants = zip(*rows, strict=True)
+    return Hypotheses(list(names), np.array(weights), np.array(nulls), np.array(constants))
 
 
-def _read_one(spec: Any, terms: Sequence[str]) -> tuple[str, Array, float]:
+def _read_one(spec: Any, terms: Sequence[str]) -> tuple[str, Array, float, float]:
     if isinstance(spec, str):
-        weights, null = _parse(spec, terms)
+        weights, null, constant = _parse(spec, terms)
         name = spec
     else:
         spec = spec.to_dict() if hasattr(spec, "to_dict") else spec
@@ -76,10 +78,10 @@ def _read_one(spec: Any, terms: Sequence[str]) -> tuple[str, Array, float]:
                 f"A contrast needs one weight for each of the {len(terms)} terms: {listing(terms)}."
             )
         used = [(w, term) for w, term in zip(weights, terms, strict=True) if w]
-        name, null = " ".join(f"{weight:+g} {term}" for weight, term in used), 0.0
+        name, null, constant = " ".join(f"{w:+g} {term}" for w, term in used), 0.0, 0.0
     if not weights.any() or not np.isfinite(weights).all():
         raise InputError("A contrast needs finite weights, and at least one that is not zero.")
-    return name, weights, null
+    return name, weights, null, constant
 
 
 def _vector(weights: Mapping[Any, float], terms: Sequence[str]) -> Array:
@@ -89,7 +91,7 @@ def _vector(weights: Mapping[Any, float], terms: Sequence[str]) -> Array:
     return np.array([weights.get(term, 0) for term in terms], dtype=float)
 
 
-def _parse(text: str, terms: Sequence[str]) -> tuple[Array, float]:
+def _parse(text: str, terms: Sequence[str]) -> tuple[Array, float, float]:
     # Terms such as "C(party)[T.left]" are not words to the parser, so they get stand-ins. A term
     # that is a number (a class's share) counts as one only in backticks, or when it stands alone.
     stand_ins = {term: f"_{number}" for number, term in enumerate(terms)}
@@ -103,7 +105,10 @@ def _parse(text: str, terms: Sequence[str]) -> tuple[Array, float]:
     pattern = re.compile("|".join(quoted + bare))
     plain = pattern.sub(lambda m: stand_ins.get(m[0]) or stand_ins[m[0][1:-1]], text)
     try:
-        parsed = LinearConstraints.from_spec(plain, list(stand_ins.values()))
+        parsed, left = (
+            LinearConstraints.from_spec(part, list(stand_ins.values()))
+            for part in (plain, plain.partition("=")[0])
+        )
     except KeyError as error:
         raise InputError(
             f"There is no term {error.args[0]!r}. {suggestion(error.args[0], terms)}"
@@ -115,4 +120,7 @@ def _parse(text: str, terms: Sequence[str]) -> tuple[Array, float]:
         ) from error
     if parsed.n_constraints != 1:
         raise InputError(f"Give several contrasts as a list, not as one text: {text!r}.")
-    return np.asarray(parsed.constraint_matrix[0], float), float(parsed.constraint_values[0])
+    # A number on the left is part of the estimate, unless it stands alone there, as in "1 = a".
+    constant = -float(left.constraint_values[0]) if np.any(left.constraint_matrix) else 0.0
+    null = float(parsed.constraint_values[0]) + constant
+    return np.asarray(parsed.constraint_matrix[0], float), null, constant

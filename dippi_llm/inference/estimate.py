@@ -72,15 +72,15 @@ class Estimate:
     def reported(self) -> Array:
         return self.params if self.ties is None else self.ties.labels_at(self.params, self.params)
 
-    def combined(self, weights: Array) -> "Estimate":
-        """The estimate of `weights @ params`."""
+    def combined(self, weights: Array, constants: Array | float = 0.0) -> "Estimate":
+        """The estimate of `weights @ params + constants`."""
         if self.ties is not None:
             raise InputError(
                 "A quantile of heavily tied labels moves in jumps, so its contrasts have no valid "
                 "interval. Compare means or shares instead."
             )
         small = self.small_sample and self.small_sample.combined(weights)
-        return Estimate(weights @ self.params, weights @ self.cov @ weights.T, small)
+        return Estimate(weights @ self.params + constants, weights @ self.cov @ weights.T, small)
 
     def interval(self, alpha: float, alternative: str = "two-sided") -> tuple[Array, Array]:
         tail = alpha / 2 if alternative == "two-sided" else alpha

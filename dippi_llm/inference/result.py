@@ -131,7 +131,7 @@ class Result:
             nulls = np.broadcast_to(fitted.nulls, len(chosen))[chosen]
         else:
             hypotheses = read_hypotheses(spec, fitted.terms)
-            weights, nulls = hypotheses.weights, hypotheses.nulls
+            weights, nulls = hypotheses.weights, hypotheses.nulls - hypotheses.constants
         return JointTest(*fitted.estimate.combined(weights).joint_test(nulls))
 
     # The report is drawn from this class's public names, and loaded only when it is asked for.
@@ -165,8 +165,8 @@ class Result:
         fitted = replace(
             self._fitted,
             terms=hypotheses.names,
-            estimate=self._fitted.estimate.combined(hypotheses.weights),
-            classical=self._fitted.classical.combined(hypotheses.weights),
+            estimate=self._fitted.estimate.combined(hypotheses.weights, hypotheses.constants),
+            classical=self._fitted.classical.combined(hypotheses.weights, hypotheses.constants),
             groups=[],
             nulls=hypotheses.nulls,
         )

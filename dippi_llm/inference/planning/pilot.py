@@ -80,11 +80,16 @@ def read_pilot(
     by: str | None = None,
     reference: Any = None,
     annotated: str | None = None,
+    auxiliary: Any = None,
+    text: str | None = None,
 ) -> Pilot:
     """Each Q covers all rows of `data`, or just its labeled ones."""
     options = Options("dippi", learner, features, folds, seed)
     columns = DesignColumns(weights, strata, clusters, label_probability)
-    question, table = Question(formula, family, reference, annotated, by, columns), Table(data)
+    question, table = (
+        Question(formula, family, reference, annotated, by, columns, auxiliary, text),
+        Table(data),
+    )
     labeled = read_study(question, table, []).design.labeled
     on_labeled, withheld = {}, np.zeros(len(table), dtype=bool)
     for name, q in qs.items():

@@ -13,7 +13,8 @@ from dippi_llm.inference.arrays import Array, least_squares
 from dippi_llm.inference.contrasts import read_hypotheses, slopes
 from dippi_llm.inference.inputs import check_rows_match, named_qs, shown_in_a_prompt
 from dippi_llm.inference.learning.readings import is_words, with_neutral_rows
-from dippi_llm.inference.study.formula import Regressors, parse
+from dippi_llm.inference.study.formula import parse
+from dippi_llm.inference.study.regressors import Regressors
 from dippi_llm.inference.study.study import check_finite
 from dippi_llm.inference.study.table import Table
 
@@ -115,7 +116,7 @@ def _doubt(q: Distributions, *, with_distance: bool) -> Array:
 
 def _leverage(formula: str, table: Table, term: Any) -> Array:
     """Each row's pull on the term, in a linear regression."""
-    parsed = parse("~" + formula.partition("~")[2] if "~" in formula else formula, table)
+    parsed = parse(formula, table, with_outcome=False)
     columns = {name: table.complete_column(name, "the formula") for name in parsed.covariates}
     regressors, x = Regressors.build(parsed, pd.DataFrame(columns, index=range(len(table))), None)
     terms = regressors.columns

@@ -1,55 +1,119 @@
-"""Parsing the formula, finding its annotated variable, and building its matrices."""
+"""Parsing the formula, and computing its outcome. It means what it says, or is refused."""
 
+import ast
+import keyword
 import re
-from dataclasses import dataclass, replace
+from collections.abc import Collection
+from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic import Formula, ModelSpec
 from formulaic.errors import FormulaicError
-from formulaic.parser.types import Factor
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Factor
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.variables import get_expression_variables
 
 from dippi_llm.errors import InputError, listing
-from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.study.table import Table, is_categorical
+from dippi_llm.inference.study import formula_text
+from dippi_llm.inference.study.formula_text import KEYWORD_MARK
+from dippi_llm.inference.study.table import Table, as_dates, is_categorical
+
+_EXAMPLE = "as in 'stars ~ age + department', or 'stars ~ 1' for a mean"
 
 
 @dataclass(frozen=True)
 class ParsedFormula:
+    """`absorbed` names the columns after a "|", whose levels each get an effect of their own."""
+
     outcome: Any
     terms: Any
     outcome_variables: list[str]
     covariates: list[str]
+    absorbed: list[str]
 
     @property
     def variables(self) -> list[str]:
         return [*self.outcome_variables, *self.covariates]
 
 
-def parse(formula: Any, table: Table) -> ParsedFormula:
-    """Split "y ~ x" into its sides. A formula with no left side has no outcome."""
-    example = "as in 'stars ~ age + department', or 'stars ~ 1' for a mean"
+def formula_variables(formula: str, columns: Collection[str] = ()) -> tuple[list[str], list[str]]:
+    """The names on each side, leaving out the formula language's own unless they are `columns`."""
+    left, *right = formula_text.split_outside(formula_text.normalised(formula, columns), "~")
+
+    def variables(side: str) -> list[str]:
+        names = []
+        for name in formula_text.names_in(side):
+            root = name.partition(".")[0]
+            if name in columns or root in columns:
+                names.append(name if name in columns else root)
+            elif not keyword.iskeyword(name) and root not in TRANSFORMS:
+                names.append(name)
+        return list(dict.fromkeys(names))
+
+    return variables(left), variables("+".join(right))
+
+
+def parse(formula: Any, table: Table, *, with_outcome: bool = True) -> ParsedFormula:
+    """Split "y ~ x | state" into its parts. A formula with no left side has no outcome."""
     if not isinstance(formula, str) or "~" not in formula:
-        raise InputError(f"The formula must be text with a '~', {example}; got {formula!r}.")
+        raise InputError(f"The formula must be text with a '~', {_EXAMPLE}; got {formula!r}.")
+    odd_names = tuple(n for n in table.names if isinstance(n, str) and n in formula)
+    outcome, terms, absorbed = _parts(formula, odd_names)
+    outcome = outcome if with_outcome else []
+    left, right = _variables(outcome, table), _variables(terms, table)
+    if both := set(left) & {*right, *absorbed}:
+        raise InputError(f"{listing(both)} stands on both sides of the formula. Remove one.")
+    return ParsedFormula(outcome, terms, left, right, list(absorbed))
+
+
+@lru_cache(maxsize=64)
+def _parts(formula: str, columns: tuple[str, ...]) -> tuple[Any, Any, tuple[str, ...]]:
+    left, *rights = formula_text.split_outside(formula, "~")
+    if formula_text.is_arithmetic(left):
+        left = f"I({left.strip()})"
+    right, *fixed = formula_text.split_outside("~".join(rights), "|")
+    text = formula_text.normalised(f"{left}~{right}", columns)
     try:
-        parsed = Formula(formula)
+        _refuse_idle_operators(DefaultFormulaParser().get_ast(text))
+        parsed = Formula(text)
     except (FormulaicError, SyntaxError) as error:
         raise InputError(
-            f"Cannot read the formula {formula!r}: {_first_line(error)} Write it {example}, and "
-            "put a name with spaces in backticks: `star rating`."
+            f"Cannot read the formula {formula!r}: {_first_line(error)} Write it {_EXAMPLE}, with "
+            "arithmetic inside I(), such as I(age / 10), and odd names in backticks: `Q1 (open)`."
         ) from error
     outcome, terms = getattr(parsed, "lhs", []), getattr(parsed, "rhs", parsed)
-    if isinstance(outcome, tuple) or isinstance(terms, tuple) or len(outcome) > 1 or not len(terms):
+    is_nested = isinstance(outcome, tuple) or isinstance(terms, tuple)
+    if is_nested or len(outcome) > 1 or not len(terms) or len(fixed) > 1:
         raise InputError(
-            f"The formula {formula!r} must have one outcome and one list of terms, {example}."
+            f"The formula {formula!r} must have one outcome and one list of terms, {_EXAMPLE}. "
+            "For a sum as the outcome, write I(a + b)."
         )
-    left, right = _variables(outcome, table), _variables(terms, table)
-    if both := set(left) & set(right):
-        raise InputError(f"{listing(both)} stands on both sides of the formula. Remove one.")
-    return ParsedFormula(outcome, terms, left, right)
+    names = [name for side in fixed for name in formula_text.split_outside(side, "+")]
+    return outcome, terms, tuple(name.strip().strip("`") for name in names)
+
+
+def _refuse_idle_operators(node: Any) -> None:
+    """Outside a function, operators combine terms. One that changes nothing was meant otherwise."""
+    if not isinstance(node, ASTNode):
+        return
+    for argument in node.args:
+        _refuse_idle_operators(argument)
+    symbol = node.operator.symbol
+    if len(node.args) != 2 or symbol not in ("-", "*", ":", "/", "**", "^"):
+        return
+    first, second, whole = ({*part.to_terms()} for part in (*node.args, node))
+    is_about_the_intercept = symbol == "-" and {str(term) for term in second} <= {"0", "1"}
+    if whole == first and not is_about_the_intercept and (symbol == "-" or len(first) == 1):
+        left = " + ".join(sorted(str(term) for term in first if str(term) != "1"))
+        arithmetic = f"{left} {'**' if symbol == '^' else symbol} {' + '.join(map(str, second))}"
+        raise InputError(
+            f"In a formula {symbol!r} combines terms, and here it would do nothing. For "
+            f"arithmetic, write I({arithmetic})."
+        )
 
 
 def annotated_variable(parsed: ParsedFormula, table: Table, named: str | None) -> str:
@@ -68,7 +132,7 @@ def annotated_variable(parsed: ParsedFormula, table: Table, named: str | None) -
         raise InputError(
             f"The covariate {name!r} is missing in {gaps[name]:,} of {len(table):,} rows. If it is "
             f"the variable that the LLM annotates, say so with annotated={name!r}. Otherwise fill "
-            "in its gaps, or drop those rows from both the data and q."
+            "in its gaps, or leave those rows out with drop_incomplete=True."
         )
     return name
 
@@ -78,8 +142,8 @@ def outcome_values(parsed: ParsedFormula, frame: pd.DataFrame) -> pd.Series:
     factors = parsed.outcome[0].factors
     if len(factors) == 1 and factors[0].expr in frame:
         return frame[factors[0].expr]
-    name = str(parsed.outcome[0])
-    values = _evaluate(parsed.outcome, frame)
+    name = shown(parsed.outcome[0])
+    values = evaluate(parsed.outcome, frame)
     if values.shape[1] != 1:
         raise InputError(
             f"The outcome {name!r} must give one number a row. For classes, name the column "
@@ -88,75 +152,71 @@ def outcome_values(parsed: ParsedFormula, frame: pd.DataFrame) -> pd.Series:
     return pd.Series(np.asarray(values, dtype=float)[:, 0], index=frame.index, name=name)
 
 
-@dataclass(frozen=True)
-class Regressors:
-    """Builds x: the formula's columns, in one block for each subgroup if there are subgroups."""
+def evaluate(terms: Any, frame: pd.DataFrame) -> Any:
+    """The model matrix of parsed terms, or of the `ModelSpec` of an earlier matrix."""
+    # Rows are never dropped here: values that are not finite are refused by name afterwards.
+    options = {} if isinstance(terms, ModelSpec) else {"na_action": "ignore", "output": "numpy"}
+    factors = factors_of(terms.formula if isinstance(terms, ModelSpec) else terms)
+    try:
+        with np.errstate(all="ignore"):
+            return terms.get_model_matrix(_as_needed(frame, factors), context={}, **options)
+    except (FormulaicError, TypeError, ValueError) as error:
+        raise InputError(
+            f"Cannot compute the formula's terms: {_first_line(error)} Check the functions that it "
+            "calls, and that the columns they get hold numbers, or dates such as 2023-07-01."
+        ) from error
 
-    spec: ModelSpec
-    frame: pd.DataFrame
-    by: pd.Series | None
 
-    @classmethod
-    def build(
-        cls, parsed: ParsedFormula, frame: pd.DataFrame, by: pd.Series | None
-    ) -> tuple["Regressors", Array]:
-        matrix = _evaluate(parsed.terms, frame)
-        regressors = cls(matrix.model_spec, frame, by)
-        return regressors, regressors._in_blocks(matrix)
+def _as_needed(frame: pd.DataFrame, factors: list[Factor]) -> pd.DataFrame:
+    """Dates are dates inside a function, and categories where they stand alone."""
+    changed = {}
+    for name, values in frame.items():
+        uses = [factor for factor in factors if name in names_of(factor, frame)]
+        calculated = [use.expr for use in uses if not is_expanded(use, str(name))]
+        if not calculated and values.dtype.kind == "M":
+            changed[name] = values.astype("category")
+        elif is_categorical(values) and not values.cat.ordered:
+            word = rf"`?(?<!\w){re.escape(str(name))}(?!\w)`?"
+            if re.search(rf"[<>]=?\s*{word}(?!\.)|{word}(\s*[<>]|\.dt\b)", " ".join(calculated)):
+                changed[name] = as_dates(values)
+        if keyword.iskeyword(str(name)):
+            changed[f"{name}{KEYWORD_MARK}"] = changed.get(name, values)
+    return frame.assign(**changed) if changed else frame  # type: ignore[misc]
 
-    @property
-    def base_columns(self) -> list[str]:
-        return [str(name) for name in self.spec.column_names]
 
-    @property
-    def groups(self) -> list[str]:
-        """What follows a term's name in each subgroup."""
-        if self.by is None:
-            return [""]
-        return [f" | {self.by.name}={level_name(level)}" for level in self.by.cat.categories]
+def factors_of(terms: Any) -> list[Factor]:
+    return list(dict.fromkeys(factor for term in terms for factor in term.factors))
 
-    @property
-    def columns(self) -> list[str]:
-        return [column + group for group in self.groups for column in self.base_columns]
 
-    def categorical_variables(self) -> list[str]:
-        """The variables that the formula splits into categories: words, and numbers in C()."""
-        matches = (re.match(r"C\(`?(.*?)`?[,)]", factor.expr) for factor in self.spec.factors)
-        coded = {match[1] for match in matches if match}
-        return [name for name in self.frame if name in coded or is_categorical(self.frame[name])]
+def is_expanded(factor: Factor, name: str) -> bool:
+    """Whether the factor is the column itself, alone or in C(), and no calculation on it."""
+    coded = re.match(rf"C\(`?{re.escape(name)}{KEYWORD_MARK}?`?[,)]", factor.expr)
+    return bool(coded) or factor.expr == name
 
-    def plain_variables(self) -> set[str]:
-        """The variables that no function is applied to."""
-        transformed = {
-            str(name)
-            for factor in self.spec.factors
-            if factor.eval_method is Factor.EvalMethod.PYTHON
-            for name in self.spec.factor_variables[factor]
-        }
-        return set(self.frame) - transformed
 
-    def columns_without(self, name: str) -> Array:
-        """A mask of the columns of x that do not depend on the variable `name`."""
-        mask = np.ones(len(self.base_columns), dtype=bool)
-        mask[self.spec.variable_indices[name]] = False  # type: ignore[index]
-        return np.tile(mask, len(self.groups))
+def names_of(factor: Factor, columns: Collection[str]) -> list[str]:
+    """The columns that a factor such as "np.log(`unit price`)" reads."""
+    if factor.eval_method is not Factor.EvalMethod.PYTHON:
+        return [factor.expr] if factor.eval_method is Factor.EvalMethod.LOOKUP else []
+    quoted, bare = _words_of(factor.expr)
+    return [*quoted, *(name for name in bare if name in columns or name not in TRANSFORMS)]
 
-    def with_values(self, name: str, values: Any) -> Array:
-        """x as it would be if the variable `name` had these values."""
-        column = pd.Series(values, index=self.frame.index, dtype=self.frame[name].dtype)
-        return self._in_blocks(_evaluate(self.spec, self.frame.assign(**{name: column})))
 
-    def take(self, rows: Array) -> "Regressors":
-        by = None if self.by is None else self.by.iloc[rows]
-        return replace(self, frame=self.frame.iloc[rows], by=by)
+@lru_cache(maxsize=256)
+def _words_of(expression: str) -> tuple[list[str], list[str]]:
+    pieces = expression.split("`")
+    quoted = [name.removesuffix(KEYWORD_MARK) for name in pieces[1::2]]
+    pieces[1::2] = ["None"] * len(quoted)
+    bare = []
+    for variable in get_expression_variables("".join(pieces), {}):
+        root, *attributes = str(variable).split(".")
+        if attributes or not any(role.value == "callable" for role in variable.roles):
+            bare.append(root)
+    return quoted, sorted(bare)
 
-    def _in_blocks(self, matrix: Any) -> Array:
-        x = np.asarray(matrix, dtype=float)
-        if self.by is None:
-            return x
-        blocks = np.zeros((len(x), len(self.groups), x.shape[1]))
-        blocks[np.arange(len(x)), self.by.cat.codes] = x
-        return blocks.reshape(len(x), -1)
+
+def shown(term: Any) -> str:
+    return str(term).replace(KEYWORD_MARK, "")
 
 
 def level_name(level: Any) -> str:
@@ -166,42 +226,23 @@ def level_name(level: Any) -> str:
 
 def _variables(side: Any, table: Table) -> list[str]:
     names: dict[str, None] = {}
-    for factor in (factor for term in side for factor in term.factors):
-        if factor.eval_method is Factor.EvalMethod.LOOKUP:
-            names[factor.expr] = None
-        elif factor.eval_method is Factor.EvalMethod.PYTHON:
-            names |= dict.fromkeys(_names_in(factor.expr, table))
-    for name in names:
-        table.column(name)
+    for factor in factors_of(side):
+        own = {name: table.column(name) for name in names_of(factor, table.names)}
+        if "^" in factor.expr and factor.eval_method is Factor.EvalMethod.PYTHON:
+            _refuse_caret_on_numbers(factor.expr, own)
+        names |= dict.fromkeys(own)
     return list(names)
 
 
-def _names_in(expression: str, table: Table) -> list[str]:
-    """The columns that an expression such as "np.log(`unit price`)" reads."""
-    pieces = expression.split("`")
-    quoted = pieces[1::2]
-    pieces[1::2] = ["None"] * len(quoted)
-    names = []
-    for variable in get_expression_variables("".join(pieces), {}):
-        root, *attributes = str(variable).split(".")
-        is_function = any(role.value == "callable" for role in variable.roles) and not attributes
-        if not is_function and (root in table.names or root not in TRANSFORMS):
-            names.append(root)
-    return [*quoted, *sorted(names)]
-
-
-def _evaluate(terms: Any, frame: pd.DataFrame) -> Any:
-    # Rows are never dropped here: values that are not finite are refused by name afterwards.
-    options = {} if isinstance(terms, ModelSpec) else {"na_action": "ignore", "output": "numpy"}
-    try:
-        with np.errstate(all="ignore"):
-            return terms.get_model_matrix(frame, context={}, **options)
-    except (FormulaicError, TypeError, ValueError) as error:
-        raise InputError(
-            f"Cannot compute the formula's terms: {_first_line(error)} Check the functions that it "
-            "calls, and that the columns they get hold numbers."
-        ) from error
+def _refuse_caret_on_numbers(expression: str, columns: dict[str, pd.Series]) -> None:
+    """Python's `^` is "either but not both", which makes sense for true and false alone."""
+    tree = ast.parse(re.sub("`[^`]*`", "_", expression))
+    carets = [n for n in ast.walk(tree) if isinstance(getattr(n, "op", None), ast.BitXor)]
+    operands = [side for node in carets for side in (node.left, node.right)]  # type: ignore[attr-defined]
+    are_truths = all(values.dropna().isin([0, 1]).all() for values in columns.values())
+    if not are_truths and not all(isinstance(side, ast.Compare) for side in operands):
+        raise InputError(f"In {shown(expression)!r}, '^' is no power. Write '**' for that.")
 
 
 def _first_line(error: Exception) -> str:
-    return str(error).strip().splitlines()[0].rstrip(".") + "."
+    return shown(error).strip().splitlines()[0].rstrip(".") + "."

@@ -12,7 +12,8 @@ from dippi_llm.inference.families import glm
 from dippi_llm.inference.families.base import Family
 from dippi_llm.inference.families.custom import CustomFamily, EstimatingEquation
 from dippi_llm.inference.families.quantile import Quantile, SmoothedQuantile
-from dippi_llm.inference.study.formula import Regressors, level_name
+from dippi_llm.inference.study.formula import level_name
+from dippi_llm.inference.study.regressors import Regressors
 from dippi_llm.inference.study.table import is_categorical
 
 FamilyChoice = str | Quantile | EstimatingEquation

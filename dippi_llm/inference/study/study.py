@@ -1,5 +1,6 @@
 """A study: the formula, family and design applied to a table, as checked arrays."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,10 +11,17 @@ import pandas as pd
 from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.families.base import Family
+from dippi_llm.inference.learning.side import Side, read_side
 from dippi_llm.inference.study import identification
+from dippi_llm.inference.study.across_rows import refuse_statistics_of
 from dippi_llm.inference.study.design import Design
 from dippi_llm.inference.study.design_columns import DesignColumns, read_design
-from dippi_llm.inference.study.formula import Regressors, annotated_variable, outcome_values, parse
+from dippi_llm.inference.study.formula import (
+    ParsedFormula,
+    annotated_variable,
+    outcome_values,
+    parse,
+)
 from dippi_llm.inference.study.outcome import (
     FamilyChoice,
     Outcome,
@@ -21,6 +29,7 @@ from dippi_llm.inference.study.outcome import (
     code_outcome,
     make_family,
 )
+from dippi_llm.inference.study.regressors import Regressors, expanded_variables
 from dippi_llm.inference.study.table import Table, is_categorical
 
 
@@ -34,6 +43,8 @@ class Question:
     annotated: str | None = None
     by: str | None = None
     design: DesignColumns = DesignColumns()  # noqa: RUF009 (it is immutable)
+    auxiliary: str | Sequence[str] | None = None
+    text: str | None = None
 
 
 @dataclass(frozen=True)
@@ -51,6 +62,8 @@ class Study:
     x: Array
     y: Array
     labels: pd.Series
+    parsed: ParsedFormula
+    side: Side
 
     @property
     def terms(self) -> list[str]:
@@ -89,6 +102,7 @@ class Study:
             x=x,
             y=y,
             labels=self.known_labels,
+            side=self.side.take(self.design.labeled),
         )
 
 
@@ -121,14 +135,13 @@ def read_study(
             )
         by = table.complete_column(question.by, "by=").astype("category")
         identification.check_categories(by, labeled, cautions)
-    # Words are checked first, since a column of free text would make x enormous.
-    for name in parsed.covariates:
-        if is_categorical(frame[name]):
-            identification.check_categories(frame[name], labeled, cautions)
+    # Checked first, since a column of free text would make x enormous.
+    for name in expanded_variables(parsed.terms, frame):
+        identification.check_categories(frame[name], labeled, cautions)
+    if design.unlabeled.any():
+        terms, side = (parsed.terms, frame) if annotated in frame else (parsed.outcome, left)
+        refuse_statistics_of(annotated, terms, side.iloc[labeled])
     regressors, x = Regressors.build(parsed, frame, by)
-    for name in regressors.categorical_variables():
-        if not is_categorical(frame[name]):
-            identification.check_categories(frame[name], labeled, cautions)
     check_finite(x, regressors.columns, table)
 
     known = slice(None) if annotated in parsed.covariates else labeled
@@ -143,7 +156,10 @@ def read_study(
     family = make_family(
         question.family, outcome, regressors, x[labeled], y[labeled], design.label_weights
     )
-    study = Study(family, design, regressors, outcome, x, y, labels)
+    known_columns = [question.design.weights, question.design.strata, *parsed.outcome_variables]
+    offered = [name for name in known_columns if name not in (None, annotated)]
+    extras = read_side(table, labeled, question.auxiliary, question.text, offered)
+    study = Study(family, design, regressors, outcome, x, y, labels, parsed, extras)
     identification.check_label_count(len(labeled), len(study.terms), cautions)
     return study
 

@@ -12,7 +12,7 @@ from dippi_llm.inference.arrays import Array
 
 
 class Table:
-    """Hands out each column, indexed by position, as plain numbers or as a categorical."""
+    """Hands out each column, indexed by position, as plain numbers, dates or a categorical."""
 
     def __init__(self, data: Any) -> None:
         if isinstance(data, Mapping):
@@ -52,7 +52,7 @@ class Table:
             values.isna().to_numpy(),
             f"Column {name!r} is missing",
             "Only the annotated variable may have gaps. Fill these in or make them a category; "
-            "or drop the rows from both the data and q, which changes the population.",
+            "or leave the rows out with drop_incomplete=True, which changes the population.",
         )
         return values
 
@@ -69,6 +69,18 @@ class Table:
 
 def is_categorical(values: pd.Series) -> bool:
     return isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def as_dates(values: pd.Series) -> pd.Series:
+    """Words as dates. Only year-month-day is read, since 01/02/2024 has two meanings."""
+    dates = pd.to_datetime(values.cat.categories, format="ISO8601", errors="coerce")
+    if dates.isna().any():
+        raise InputError(
+            f"The formula puts {values.name!r} in order, but it holds words such as "
+            f"{listing(values.cat.categories[dates.isna()][:1])}. Write dates as 2023-07-01 or "
+            "convert them with pandas.to_datetime; make other words an ordered Categorical."
+        )
+    return pd.Series(dates.take(values.cat.codes, fill_value=pd.NaT), values.index)
 
 
 def _from_polars(values: Any) -> pd.Series:
@@ -88,6 +100,10 @@ def _plain(values: pd.Series) -> pd.Series:
             # Narrow integers would overflow in terms such as I(age**2).
             return values.astype(bool if values.dtype.kind == "b" else np.int64)
         return pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
+    if values.dtype.kind == "M":
+        return values
+    if values.dtype == object and types.infer_dtype(values) in ("date", "datetime"):
+        return pd.to_datetime(values)
     return values.astype("category")
 
 
