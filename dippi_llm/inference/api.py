@@ -7,20 +7,16 @@ import numpy as np
 
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import warn
-from dippi_llm.inference import diagnostics
-from dippi_llm.inference.equation import NoSolutionError
-from dippi_llm.inference.estimate import Estimate
-from dippi_llm.inference.inputs import check_rows_match, named_qs, shown_in_a_prompt, varies
+from dippi_llm.inference.fitting import fit
+from dippi_llm.inference.inputs import check_rows_match, named_qs, shown_in_a_prompt
 from dippi_llm.inference.learning.readings import Features
 from dippi_llm.inference.methods.options import Options
-from dippi_llm.inference.methods.pooled import fit_classical, fit_pooled
-from dippi_llm.inference.methods.ppi import fit_ppi
-from dippi_llm.inference.methods.threefold import fit_threefold
-from dippi_llm.inference.result import Fitted, Result, check_level
-from dippi_llm.inference.study.design_columns import DesignColumns
+from dippi_llm.inference.result import Result, check_level
+from dippi_llm.inference.sampling.columns import DesignColumns
 from dippi_llm.inference.study.formula import level_name
 from dippi_llm.inference.study.outcome import FamilyChoice
-from dippi_llm.inference.study.study import Question, Study, read_study
+from dippi_llm.inference.study.question import Question
+from dippi_llm.inference.study.study import read_study
 from dippi_llm.inference.study.table import Table
 
 
@@ -47,6 +43,9 @@ def infer(
     alternative: str = "two-sided",
     auxiliary: str | Sequence[str] | None = None,
     text: str | None = None,
+    label_strata: str | None = None,
+    subset: Any = None,
+    drop_incomplete: bool = False,
 ) -> Result:
     """Estimate `formula` from a few human labels and a predicted distribution for every row.
 
@@ -74,37 +73,46 @@ def infer(
         reference: The baseline class of a multinomial or logistic model.
         annotated: The variable that Q predicts. By default, the one with the most gaps.
         alternative: "two-sided", "larger" or "smaller".
+        auxiliary, text: Further columns, and the column of texts, for the learner to read. They
+            leave the estimand as it is.
+        label_strata: The column of the groups within which labels were drawn, such as a quota
+            from each class that the LLM predicted.
+        subset: The rows that the estimate is about, as a condition such as "age >= 18" or as a
+            mask. The design still counts the others.
+        drop_incomplete: Leave out rows that lack a covariate, in place of refusing them.
     """
     check_level(alpha, alternative)
     options = Options(method, learner, features, folds, seed)
-    columns = DesignColumns(weights, strata, clusters, label_probability, target)
-    question = Question(formula, family, reference, annotated, by, columns, auxiliary, text)
+    columns = DesignColumns(weights, strata, clusters, label_probability, target, label_strata)
+    question = Question(
+        formula, family, reference, annotated, by, columns, auxiliary, text, subset, drop_incomplete
+    )
     table = Table(data)
     qs = {} if q is None and method == "classical" else named_qs(q)
     for name, one in qs.items():
         check_rows_match(name, one, len(table), table.index)
+    inside, left_out = question.population(table)
+    if left_out:
+        table, qs = table.take(inside), {name: one[inside] for name, one in qs.items()}
 
     cautions: list[str] = []
-    study = read_study(question, table, cautions, shown_in_a_prompt(qs) if qs else None)
+    withheld = shown_in_a_prompt(qs) if qs else None
+    study = read_study(question, table, [*qs.values()], cautions, withheld)
     options.check_against(question, study, len(qs))
-    classical = diagnostics.without_zero_variance(fit_classical(study), study, cautions)
-    cautions += diagnostics.stray_labels(study, qs, table)
-    cautions += diagnostics.long_tail(study)
-    cautions += diagnostics.rare_classes(study, qs)
-    cautions += diagnostics.imbalance(study, qs)
-    estimate = _fit(study, list(qs.values()), classical, options, cautions)
+    fitted = fit(study, qs, table, options, cautions)
 
     cautions = list(dict.fromkeys(cautions))
     for caution in cautions:
         warn(caution)
     described = columns.given() | ({} if by is None else {"by": by})
+    if isinstance(subset, str):
+        described["subset"] = subset
     if study.outcome.reference is not None:
         described["reference"] = level_name(study.outcome.reference)
-    labels = study.labels if table.index is None else study.labels.set_axis(table.index)
     return Result(
         formula=formula,
         family=study.family.name,
-        method="classical" if estimate is classical else method,
+        method="classical" if fitted.estimate is fitted.classical else method,
         alpha=alpha,
         alternative=alternative,
         design=described,
@@ -112,43 +120,7 @@ def infer(
         n_unlabeled=len(table) - len(study.design.labeled),
         n_failed=int(np.sum(np.logical_or.reduce([one.failed for one in qs.values()]))),
         warnings=tuple(cautions),
-        q=qs if isinstance(q, Mapping) else q,
-        _fitted=Fitted(study.terms, estimate, classical, labels, study.regressors.groups),
+        q=qs if isinstance(q, Mapping) else qs.get("q"),
+        _fitted=fitted,
+        left_out=left_out,
     )
-
-
-def _fit(
-    study: Study,
-    qs: list[Distributions],
-    classical: Estimate,
-    options: Options,
-    cautions: list[str],
-) -> Estimate:
-    """The chosen method's estimate, or `classical` itself where Q cannot be used."""
-    if options.method == "classical":
-        return classical
-    instead = "so this is the labeled-only result."
-    if not study.design.unlabeled.any():
-        cautions.append(
-            f"There are no unlabeled rows ({study.labels.name!r} has no gaps), {instead}"
-        )
-        return classical
-    qs = [q for q in qs if varies(q)]
-    if not qs and not (study.side and options.method == "dippi"):
-        cautions.append(
-            f"Q is constant, or failed, on every row. It says nothing of the labels, {instead}"
-        )
-        return classical
-    if options.method in ("dippi-3fold", "reppi"):
-        return fit_threefold(study, qs, options, cautions)
-    try:
-        if options.method == "dippi":
-            estimate = fit_pooled(study, qs, classical.params, options)
-            return diagnostics.without_zero_variance(estimate, study, cautions)
-        return fit_ppi(study, qs[0], classical.params, options)
-    except NoSolutionError:
-        cautions.append(
-            f"With Q's correction the equation has no solution, as happens with very rare "
-            f"outcomes, {instead}"
-        )
-        return classical

@@ -1,23 +1,22 @@
 """Signs in the data that an interval should not be trusted as it stands."""
 
 from collections.abc import Mapping
-from dataclasses import replace
 
 import numpy as np
 
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing
-from dippi_llm.inference.arrays import Array, sum_by
+from dippi_llm.inference.arrays import Array
+from dippi_llm.inference.contrasts import slopes
 from dippi_llm.inference.estimate import Estimate
-from dippi_llm.inference.learning.readings import is_words, with_neutral_rows
-from dippi_llm.inference.study.design import Design
+from dippi_llm.inference.inputs import q_measures
+from dippi_llm.inference.learning.readings import is_words
+from dippi_llm.inference.sampling.balance import Balance, strata_follow
 from dippi_llm.inference.study.formula import level_name
+from dippi_llm.inference.study.scale import Scale
 from dippi_llm.inference.study.study import Study
 from dippi_llm.inference.study.table import Table, is_categorical
 
-# About one false alarm in 15,000 comparisons.
-_CLEAR_DIFFERENCE = 4.0
-_ROWS_COMPARED = 50_000
 _FAR_OFF = 5
 _FEW_IN_CLASS = 5
 # More distinct labels than a rating scale has, whose tail cannot hide anything.
@@ -31,8 +30,8 @@ def imbalance(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
     design = study.design
     if not design.unlabeled.any():
         return []
-    everyone = np.arange(0, design.size, design.size // _ROWS_COMPARED + 1)
-    rows = np.concatenate([design.labeled, everyone])
+    balance = Balance(design)
+    rows = balance.rows
     known = np.ones(study.x.shape[1], dtype=bool)
     if study.annotates_covariate:
         known = study.regressors.columns_without(str(study.labels.name))
@@ -46,38 +45,24 @@ def imbalance(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
     )
     if study.annotates_covariate:
         measures["the outcome"] = study.y[rows]
-    for name, q in qs.items():
-        part = q[rows]
-        guess = part.features("probabilities" if is_words(q) else "mean")
-        guess = with_neutral_rows(np.nan_to_num(guess, posinf=0, neginf=0), part.failed)
-        label = "the LLM's answers" if len(qs) == 1 else f"the answers of {name!r}"
-        measures[label] = np.column_stack([guess, part.failed])
-    differing = [name for name, values in measures.items() if _differs(values, everyone, design)]
-    if not differing:
+    if not (differing := balance.differing(measures | q_measures(qs, rows))):
         return []
     return [
         f"Labeled and unlabeled rows differ clearly in {', '.join(differing[:5])}, a sign that the "
-        "labels were not drawn at random. If so, the intervals are not valid: label a random "
-        "sample, or pass each row's chance of being labeled as label_probability=."
+        "labels were not drawn at random. If so, the intervals are not valid. If a set number was "
+        "drawn from each group, name that column as label_strata=; if the chances differed in "
+        "another way, pass them as label_probability=; otherwise label a random sample."
     ]
 
 
-def _differs(values: Array, everyone: Array, design: Design) -> bool:
-    """Compare centre and spread. `values` holds the labeled rows and then `everyone`."""
-    count, weights = len(design.labeled), design.label_weights
-    shares = design.row_weights[everyone] / design.row_weights[everyone].sum()
-    size = np.abs(values).max()
-    values = np.column_stack([values, np.abs(values - shares @ values[count:])])
-    values = values - shares @ values[count:]
-    difference = weights @ values[:count]
-    parts = weights[:, None] * (values[:count] - difference)
-    seen = np.sum(sum_by(design.labeled_units, parts, design.labeled_unit_count) ** 2, axis=0)
-    # The labels alone understate the variance of something rare, so take the larger.
-    variance = np.maximum(seen, np.sum(weights**2) * (shares @ values[count:] ** 2))
-    variance *= 1 - count / design.size if design.probability is None else 1
-    if len(everyone) < design.size:
-        variance += np.sum(shares**2) * (shares @ values[count:] ** 2)
-    return bool((np.abs(difference) > _CLEAR_DIFFERENCE * np.sqrt(variance) + 1e-9 * size).any())
+def strata_from_q(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
+    if not any(strata_follow(q, study.design) for q in qs.values()):
+        return []
+    return [
+        "The strata follow the LLM's answers. strata= says that the rows themselves were sampled "
+        "in fixed numbers from each, and the intervals are too short if they were not. If only "
+        "the labels were drawn that way, pass the column as label_strata= instead."
+    ]
 
 
 def stray_labels(study: Study, qs: Mapping[str, Distributions], table: Table) -> list[str]:
@@ -113,7 +98,11 @@ def stray_labels(study: Study, qs: Mapping[str, Distributions], table: Table) ->
 def long_tail(study: Study) -> list[str]:
     """Warn when the labels are too skewed for their number."""
     y, weights = study.labeled[1][:, 0], study.design.label_weights
-    if study.annotates_covariate or not study.family.linear_in_y or len(set(y)) <= _OPEN_SCALE:
+    if (
+        study.annotates_covariate
+        or not study.family.linear_in_y
+        or len(np.unique(y)) <= _OPEN_SCALE
+    ):
         return []
     deviations = y - weights @ y
     skewness = (weights @ deviations**3) / (weights @ deviations**2) ** 1.5
@@ -132,18 +121,19 @@ def rare_classes(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
         study.annotates_covariate and study.covariate_classes
     ):
         return []
-    counts = study.known_labels.value_counts()
-    labeled = {level_name(label) for label in counts.index}
-    cautions = []
-    for q in qs.values():
-        offered = [] if q.support is None else [level_name(label) for label in q.support.tolist()]
-        if labeled < set(offered):
-            cautions.append(
-                f"The class {listing(c for c in offered if c not in labeled)} has no labeled row, "
-                "so it is left out of the estimates. Label more rows if it matters."
-            )
+    counts, cautions = study.known_labels.value_counts(), []
+    seen = counts.index[counts > 0].tolist()
+    has_shares = study.share_limits is not None and not study.annotates_covariate
+    if unseen := [one for one in Scale([*qs.values()]).offered(seen) if one not in seen]:
+        outcome = (
+            "only its upper bound is known" if has_shares else "it is left out of the estimates"
+        )
+        cautions.append(
+            f"The class {listing(map(level_name, unseen))} has no labeled row, so {outcome}. Label "
+            "more rows if it matters."
+        )
     rare = counts.index[counts < _FEW_IN_CLASS]
-    if len(rare) and not study.annotates_covariate:
+    if len(rare) and not study.annotates_covariate and not has_shares:
         cautions.append(
             f"The class {listing(map(level_name, rare))} has fewer than {_FEW_IN_CLASS} labeled "
             "rows, so its intervals are rough. Merge rare classes, or label more rows."
@@ -151,21 +141,42 @@ def rare_classes(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
     return cautions
 
 
-def without_zero_variance(estimate: Estimate, study: Study, cautions: list[str]) -> Estimate:
-    """Where the labels are fitted exactly, a variance of zero would claim certainty."""
-    assert estimate.small_sample is not None
-    variance, mistake = np.diag(estimate.cov), np.diag(estimate.small_sample.mistake)
-    exact = (variance <= 1e-12 * mistake) | (variance <= (1e-12 * estimate.params) ** 2)
-    if not exact.any():
-        return estimate
-    terms = listing(np.array(study.terms)[exact])
-    if exact.all() or not (mistake[exact] > 0).all():
-        raise InputError(
-            "The formula's terms predict the labels exactly (separation), so the variance of "
-            f"{terms} cannot be estimated. Drop the term that repeats the label, or label more."
-        )
-    cautions.append(
-        f"The labels behind {terms} are constant, so the variance allows only for a label that is "
-        "one step off. Label more rows there."
+def terms_of_one_cluster(classical: Estimate, study: Study) -> list[str]:
+    if not classical.is_blind.any():
+        return []
+    problem = (
+        f"Only one labeled cluster informs {listing(np.array(study.terms)[classical.is_blind])}"
     )
-    return replace(estimate, cov=estimate.cov + np.diag(np.where(exact, mistake, 0)))
+    if classical.is_blind[slopes(study.terms)].all():
+        raise InputError(
+            f"{problem}, so its variance cannot be estimated. Merge rare categories, drop the "
+            "term, or label more clusters."
+        )
+    return [
+        f"{problem}, so it has no interval. The other terms' intervals hold. To leave the "
+        "clusters' own effects out of the table, write the formula as 'y ~ x | cluster'."
+    ]
+
+
+def exactly_fitted(classical: Estimate, study: Study, cautions: list[str]) -> Array:
+    """A mask of the terms whose labels are fitted exactly, so that their variance is zero."""
+    assert classical.mistakes is not None
+    variance, mistake = np.diag(classical.cov), classical.mistakes.sizes.max(axis=0) ** 2
+    exact = (variance <= 1e-12 * mistake) | (variance <= (1e-12 * classical.params) ** 2)
+    exact &= ~classical.is_blind
+    if not exact.any():
+        return exact
+    terms = listing(np.array(study.terms)[exact])
+    are_means = study.share_limits is not None or study.regressors.base_columns == ["Intercept"]
+    if (exact.all() and not are_means) or not (mistake[exact] > 0).all():
+        raise InputError(
+            "The labels are constant, or the formula's terms predict them exactly (separation), "
+            f"so the variance of {terms} cannot be estimated. Drop any term that repeats the "
+            "label, or label more."
+        )
+    if study.outcome.classes is None:
+        cautions.append(
+            f"The labels behind {terms} are constant, so the interval is only a bound on what they "
+            "could have missed. Label more rows there."
+        )
+    return exact

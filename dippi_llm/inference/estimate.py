@@ -1,76 +1,60 @@
 """Estimates with their uncertainty, and the intervals and tests that follow (docs/method.md)."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 from scipy.special import fdtrc, stdtr, stdtrit
 
 from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
+from dippi_llm.inference.limits import ShareLimits
+from dippi_llm.inference.small_sample import NORMAL, SmallSample
 from dippi_llm.inference.ties import Ties
+from dippi_llm.inference.unseen import Mistakes
 
 ALTERNATIVES = ("two-sided", "larger", "smaller")
-
-# Large enough that Student's t is the normal distribution to every printed digit.
-_NORMAL = 1e12
-# The third moment and the unseen mistake each count half: the degrees of freedom cover the rest.
-_TAIL_WEIGHT = 0.5
-
-
-@dataclass(frozen=True)
-class BreadNoise:
-    """The noise in a Jacobian that holds a density, which only labels near the fit inform."""
-
-    # Of one label's term in the density.
-    relative_variance: float
-    # How much each label bears on the parameters: (labels, parameters).
-    bearing: Array
-
-    def freedom(self) -> Array:
-        # The variance goes with the density's inverse square.
-        squares = self.bearing**2
-        shares = squares / np.maximum(squares.sum(axis=0), 1e-300)
-        return 1 / np.maximum(2 * self.relative_variance * np.sum(shares**2, axis=0), 1 / _NORMAL)
-
-
-@dataclass(frozen=True)
-class SmallSample:
-    """What the labels show of how far the normal approximation can be trusted."""
-
-    # Each labeled unit's pull on the parameters: (units, parameters).
-    influence: Array
-    # The covariance that one label, wrong by one step of the scale, would add.
-    mistake: Array
-    most_freedom: float
-    freedom_per_unit: float
-    bread_noise: BreadNoise | None = None
-
-    def combined(self, weights: Array) -> "SmallSample":
-        noise = self.bread_noise
-        return replace(
-            self,
-            influence=self.influence @ weights.T,
-            mistake=weights @ self.mistake @ weights.T,
-            bread_noise=noise and replace(noise, bearing=noise.bearing @ weights.T),
-        )
 
 
 @dataclass(frozen=True)
 class Estimate:
-    """Without `small_sample`, intervals are the plain normal ones."""
+    """With only `params` and `cov`, intervals are the plain normal ones."""
 
     params: Array
     cov: Array
     small_sample: SmallSample | None = None
     ties: Ties | None = None
+    mistakes: Mistakes | None = None
+    limits: ShareLimits | None = None
+    # Changes in the parameters, one a row, whose variance the labels cannot show.
+    blind_spots: Array | None = None
+
+    @cached_property
+    def is_blind(self) -> Array:
+        if self.blind_spots is None:
+            return np.zeros(len(self.params), dtype=bool)
+        return np.abs(self.blind_spots).max(axis=0, initial=0) > 1e-6 * np.sqrt(self._variances)
 
     @property
     def standard_errors(self) -> Array:
-        return np.sqrt(np.maximum(np.diag(self.cov), 0))
+        return np.where(self.is_blind, np.nan, np.sqrt(self._variances))
 
     @property
     def reported(self) -> Array:
         return self.params if self.ties is None else self.ties.labels_at(self.params, self.params)
+
+    def allowing_for(self, mistakes: Mistakes, exact: Array) -> "Estimate":
+        """With one mistake's variance on the `exact` terms, where zero would claim certainty."""
+        if not exact.any():
+            return self
+        added, small = np.diag(exact * mistakes.sizes.max(axis=0) ** 2), self.small_sample
+        small = small and replace(small, cov=small.cov + added)
+        return replace(self, cov=self.cov + added, small_sample=small, mistakes=mistakes)
+
+    def within(self, limits: ShareLimits | None) -> "Estimate":
+        if limits is None:
+            return self
+        return replace(self, params=limits.nearest(self.params), limits=limits)
 
     def combined(self, weights: Array, constants: Array | float = 0.0) -> "Estimate":
         """The estimate of `weights @ params + constants`."""
@@ -79,76 +63,85 @@ class Estimate:
                 "A quantile of heavily tied labels moves in jumps, so its contrasts have no valid "
                 "interval. Compare means or shares instead."
             )
-        small = self.small_sample and self.small_sample.combined(weights)
-        return Estimate(weights @ self.params + constants, weights @ self.cov @ weights.T, small)
+        return Estimate(
+            weights @ self.params + constants,
+            weights @ self.cov @ weights.T,
+            small_sample=self.small_sample and self.small_sample.combined(weights),
+            mistakes=self.mistakes and self.mistakes.combined(weights),
+            limits=self.limits and self.limits.combined(weights, constants),
+            blind_spots=None if self.blind_spots is None else self.blind_spots @ weights.T,
+        )
 
     def interval(self, alpha: float, alternative: str = "two-sided") -> tuple[Array, Array]:
         tail = alpha / 2 if alternative == "two-sided" else alpha
-        t = stdtrit(self.freedom(), 1 - tail)
-        below, above = (reach(t, self.standard_errors, growth) for growth in self.growth())
+        variances, growth, freedom, mistakes = self._shape
+        t = stdtrit(freedom, 1 - tail)
+        # Wilson's interval: the distance δ that solves δ = t √(variance + growth δ).
+        shift = t * t * growth / 2
+        reach = shift + np.sqrt(shift**2 + t * t * variances)
+        # The rule of three: mistakes that a sample misses altogether this often, by mid-p.
+        below, above = np.maximum(reach, -np.log(2 * tail) * mistakes)
         low, high = self.params - below, self.params + above
         if self.ties is not None:
             low, high = self.ties.widened(self.params, low, high)
-        if alternative == "larger":
-            return low, np.full_like(high, np.inf)
-        return (np.full_like(low, -np.inf) if alternative == "smaller" else low), high
+        if alternative != "two-sided":
+            is_open = np.where(self.is_blind, np.nan, np.inf)
+            low, high = (low, is_open) if alternative == "larger" else (-is_open, high)
+        if self.limits is not None:
+            low, high = np.clip([low, high], *self.limits.ends())
+        return low, high
 
     def pvalues(self, null: Array | float, alternative: str = "two-sided") -> Array:
         """The level at which `interval` would just reach `null`."""
-        distance = self.params - null
-        below, above = self.growth()
-        variance = self.standard_errors**2 + np.abs(distance) * np.where(distance > 0, below, above)
+        variances, growth, freedom, mistakes = self._shape
+        is_above, distance = null > self.params, np.abs(self.params - null)
+        growth, mistakes = (np.where(is_above, up, down) for down, up in (growth, mistakes))
         with np.errstate(divide="ignore", invalid="ignore"):
-            t = distance / np.sqrt(variance)
+            tail = stdtr(freedom, -distance / np.sqrt(variances + distance * growth))
+            tail = np.maximum(tail, np.exp(-distance / np.maximum(mistakes, 1e-300)) / 2)
         if alternative == "two-sided":
-            return 2 * stdtr(self.freedom(), -np.abs(t))
-        return stdtr(self.freedom(), -t if alternative == "larger" else t)
+            return 2 * tail
+        return np.where(is_above == (alternative == "smaller"), tail, 1 - tail)
 
     def joint_test(self, null: Array) -> tuple[float, int, float]:
-        """Wald's F statistic for `params == null`, the number of restrictions, and its p-value."""
-        scale = np.where(self.standard_errors > 0, self.standard_errors, 1)
-        correlation = self.cov / np.outer(scale, scale)
-        rank = int(np.linalg.matrix_rank(correlation, tol=1e-9, hermitian=True))
-        distance = (self.params - null) / scale
-        wald = distance @ np.linalg.pinv(correlation, rcond=1e-9, hermitian=True) @ distance
-        # Hotelling's form, since the covariance is itself estimated.
-        freedom = float(np.mean(self.freedom()))
-        left = max(freedom - rank + 1, 1)
+        """Hotelling's F for `params == null`, the number of restrictions, and its p-value.
+
+        Nothing in it changes when the same hypotheses are written another way.
+        """
+        if self.is_blind.any():
+            raise InputError(
+                "Some of these terms have no standard error, so they cannot be tested. Name the "
+                "others."
+            )
+        small = self.small_sample
+        cov = self.cov if small is None else small.cov
+        scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
+        sizes, directions = np.linalg.eigh(cov / np.outer(scale, scale))
+        kept = sizes > 1e-9
+        whitening = (directions[:, kept] / np.sqrt(sizes[kept])).T / scale
+        rank, wald = len(whitening), np.sum((whitening @ (self.params - null)) ** 2)
+        if rank == 1:
+            return float(wald), 1, float(self.pvalues(null)[scale.argmax()])
+        freedom = NORMAL if small is None else small.combined(whitening).joint_freedom()
+        left = freedom - rank + 1
+        if left < 1:
+            raise InputError(
+                f"The labels, or their clusters, are too few to test {rank} hypotheses at once. "
+                "Test fewer, for example by merging rare categories, or label more."
+            )
         statistic = float(wald / rank * left / freedom)
         return statistic, rank, float(fdtrc(rank, left, statistic))
 
-    def freedom(self) -> Array:
-        """Satterthwaite's degrees of freedom: fewer when a few labels carry the variance."""
-        small = self.small_sample
+    @property
+    def _variances(self) -> Array:
+        return np.maximum(np.diag(self.cov), 0)
+
+    @cached_property
+    def _shape(self) -> tuple[Array, Array, Array, Array]:
+        """Variances, their growth down and up, degrees of freedom, and a mistake down and up."""
+        small, nothing = self.small_sample, np.zeros((2, len(self.params)))
+        mistakes = nothing if self.mistakes is None else self.mistakes.sizes
+        variances = np.where(self.is_blind, np.nan, small.variances if small else self._variances)
         if small is None:
-            return np.full(len(self.params), _NORMAL)
-        shares = (small.influence / np.maximum(self.standard_errors, 1e-150)) ** 2
-        unsteadiness = len(shares) * shares.var(axis=0)
-        freedom = 2 * small.freedom_per_unit / np.maximum(unsteadiness, 1 / _NORMAL)
-        if small.bread_noise is not None:
-            freedom = np.minimum(freedom, small.bread_noise.freedom())
-        return np.clip(freedom, 1, max(small.most_freedom, 1))
-
-    def growth(self) -> tuple[Array, Array]:
-        """How fast the variance would grow as the true value moved below, or above, the estimate.
-
-        A sample that missed its share of a long tail has both too small an estimate and too small
-        a variance. The third moment measures that; one unseen mistake stands in for it where the
-        LLM matched nearly every label.
-        """
-        small = self.small_sample
-        if small is None:
-            return np.zeros(len(self.params)), np.zeros(len(self.params))
-        third_moment = np.sum(small.influence**3, axis=0)
-        mistake = np.maximum(np.diag(small.mistake), 0)
-        variance = np.maximum(self.standard_errors**2 + _TAIL_WEIGHT * mistake, 1e-300)
-        return (
-            _TAIL_WEIGHT * np.maximum(mistake**1.5 - third_moment, 0) / variance,
-            _TAIL_WEIGHT * np.maximum(mistake**1.5 + third_moment, 0) / variance,
-        )
-
-
-def reach(t: Array, standard_error: Array, growth: Array) -> Array:
-    """The distance δ that solves δ = t √(standard_error² + growth |δ|), as in Wilson's interval."""
-    shift = t * t * growth / 2
-    return np.sign(t) * (shift + np.sqrt(shift**2 + (t * standard_error) ** 2))
+            return variances, nothing, np.full(len(self.params), NORMAL), mistakes
+        return variances, small.growth, small.freedom, mistakes

@@ -10,6 +10,7 @@ import pandas as pd
 from dippi_llm.distributions import Distributions, record_of
 from dippi_llm.errors import InputError, listing
 from dippi_llm.inference.arrays import Array, chunks
+from dippi_llm.inference.learning.readings import is_words, with_neutral_rows
 
 
 def named_qs(q: Any) -> dict[str, Distributions]:
@@ -54,3 +55,15 @@ def varies(q: Distributions) -> bool:
         not np.allclose(q[usable[rows]].features("auto"), first, rtol=1e-12, atol=0, equal_nan=True)
         for rows in chain([slice(8)], chunks(len(usable)))
     )
+
+
+def q_measures(qs: Mapping[str, Distributions], rows: Array) -> dict[str, Array]:
+    """Each Q's guesses and failures on `rows`, under a name for messages."""
+    measures = {}
+    for name, q in qs.items():
+        part = q[rows]
+        guess = part.features("probabilities" if is_words(q) else "mean")
+        guess = with_neutral_rows(np.nan_to_num(guess, posinf=0, neginf=0), part.failed)
+        label = "the LLM's answers" if len(qs) == 1 else f"the answers of {name!r}"
+        measures[label] = np.column_stack([guess, part.failed])
+    return measures

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any, NamedTuple
 
@@ -13,7 +13,8 @@ from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.contrasts import Hypotheses, read_hypotheses, slopes, subgroup_differences
-from dippi_llm.inference.estimate import ALTERNATIVES, Estimate
+from dippi_llm.inference.estimate import ALTERNATIVES
+from dippi_llm.inference.fitted import Fitted
 from dippi_llm.inference.summary import summarise
 
 
@@ -25,24 +26,13 @@ class JointTest(NamedTuple):
     pvalue: float
 
 
-@dataclass(frozen=True)
-class Fitted:
-    """The numbers behind a `Result`."""
-
-    terms: list[str]
-    estimate: Estimate
-    classical: Estimate
-    labels: pd.Series
-    groups: list[str]
-    nulls: Array | float = 0.0
-
-
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """Estimates with intervals, beside what the labels alone would give. Immutable.
 
     `method` is the one that was used: "classical" when Q could not be, as `warnings` then says.
     `design` holds the design arguments that were given, with `by` and `reference`.
+    `left_out` counts the rows that the estimates are not about, by reason.
     """
 
     formula: str
@@ -57,6 +47,7 @@ class Result:
     warnings: tuple[str, ...]
     q: Distributions | Mapping[str, Distributions] | None
     _fitted: Fitted
+    left_out: Mapping[str, int] = field(default_factory=dict)
 
     @property
     def params(self) -> pd.Series:
@@ -75,8 +66,7 @@ class Result:
     @property
     def effective_n(self) -> pd.Series:
         """For each coefficient, the number of human labels that would be as precise alone."""
-        ratio = (self.classical.bse / self.bse) ** 2
-        return (self.n_labeled * ratio).rename("effective_n")
+        return self._series(self._fitted.effective_labels(), "effective_n")
 
     @property
     def classical(self) -> "Result":
@@ -97,18 +87,38 @@ class Result:
         return pd.DataFrame(np.column_stack(limits), index=self._fitted.terms)
 
     def cov_params(self) -> pd.DataFrame:
-        terms = self._fitted.terms
-        return pd.DataFrame(self._fitted.estimate.cov, index=terms, columns=terms, copy=True)
+        terms, estimate = self._fitted.terms, self._fitted.estimate
+        cov = np.where(estimate.is_blind | estimate.is_blind[:, None], np.nan, estimate.cov)
+        return pd.DataFrame(cov, index=terms, columns=terms)
 
-    def tidy(self) -> pd.DataFrame:
-        """One row for each term."""
+    def tidy(self, *, for_display: bool = False) -> pd.DataFrame:
+        """One row for each term.
+
+        `for_display` puts classes in the prompt's or the column's order, and blanks a share's
+        p-value against zero, as the summary does.
+        """
         limits = self.conf_int().set_axis(["conf_low", "conf_high"], axis=1)
         columns = [self.params, self.bse, limits, self.pvalues, self.effective_n]
-        return pd.concat(columns, axis=1).rename_axis("term").reset_index()
+        table = pd.concat(columns, axis=1).rename_axis("term").reset_index()
+        if not for_display:
+            return table
+        table.loc[self._fitted.has_idle_test(), "p_value"] = np.nan
+        return table.iloc[self._fitted.display_order].reset_index(drop=True)
 
     def summary(self) -> str:
         """A table to print, with the labeled-only intervals and any warnings."""
-        return summarise(self)
+        counts = f"{self.n_labeled:,} labeled and {self.n_unlabeled:,} unlabeled rows"
+        if self.n_failed:
+            counts += f"; elicitation failed on {self.n_failed:,}, kept with a neutral Q"
+        heading = [f"{self.formula}  (family: {self.family}, method: {self.method})", counts]
+        if self.left_out:
+            heading.append(
+                "Left out: " + "; ".join(f"{n:,} {why}" for why, n in self.left_out.items())
+            )
+        if self.design:
+            heading.append(", ".join(f"{name}: {value}" for name, value in self.design.items()))
+        ours, alone = (one.tidy(for_display=True) for one in (self, self.classical))
+        return summarise(heading, ours, alone, self.alpha, self.warnings)
 
     def contrast(self, spec: Any, *, alternative: str | None = None) -> "Result":
         """The `Result` for linear combinations of the coefficients.
@@ -123,12 +133,16 @@ class Result:
         return self._combined(subgroup_differences(self._fitted.terms, self._fitted.groups), None)
 
     def joint_test(self, spec: Any = None) -> JointTest:
-        """Test all the contrasts in `spec` at once; by default, all terms but intercepts."""
+        """Test all the contrasts in `spec` at once; by default, all terms but intercepts.
+
+        The name of a variable stands for all the terms that it is part of.
+        """
         fitted = self._fitted
+        chosen = slopes(fitted.terms) & ~fitted.estimate.is_blind
+        if isinstance(spec, str) and spec not in fitted.terms and fitted.columns_of(spec).any():
+            spec, chosen = None, fitted.columns_of(spec)
         if spec is None:
-            chosen = slopes(fitted.terms)
-            weights = np.eye(len(chosen))[chosen]
-            nulls = np.broadcast_to(fitted.nulls, len(chosen))[chosen]
+            weights, nulls = np.eye(len(chosen))[chosen], fitted.nulls[chosen]
         else:
             hypotheses = read_hypotheses(spec, fitted.terms)
             weights, nulls = hypotheses.weights, hypotheses.nulls - hypotheses.constants
@@ -162,15 +176,7 @@ class Result:
     def _combined(self, hypotheses: Hypotheses, alternative: str | None) -> "Result":
         alternative = alternative or self.alternative
         check_level(self.alpha, alternative)
-        fitted = replace(
-            self._fitted,
-            terms=hypotheses.names,
-            estimate=self._fitted.estimate.combined(hypotheses.weights, hypotheses.constants),
-            classical=self._fitted.classical.combined(hypotheses.weights, hypotheses.constants),
-            groups=[],
-            nulls=hypotheses.nulls,
-        )
-        return replace(self, alternative=alternative, _fitted=fitted)
+        return replace(self, alternative=alternative, _fitted=self._fitted.combined(hypotheses))
 
 
 def check_level(alpha: float, alternative: str = "two-sided") -> None:

@@ -4,14 +4,23 @@ import numpy as np
 
 from dippi_llm.inference.arrays import Array, inverse
 from dippi_llm.inference.equation import Equation
-from dippi_llm.inference.estimate import Estimate, SmallSample
+from dippi_llm.inference.estimate import Estimate
+from dippi_llm.inference.other_labels import possible_mistakes
+from dippi_llm.inference.sampling.leverage import Leverage
+from dippi_llm.inference.sampling.variance import unit_parts
+from dippi_llm.inference.small_sample import SmallSample, WorkingModel
 from dippi_llm.inference.study.study import Study
-from dippi_llm.inference.study.table import is_categorical
 
 
 def sandwich(equation: Equation, theta: Array) -> Estimate:
-    """The covariance of the sum of all rows' pulls on θ: H⁻¹ a (h − mean), and `label_pulls`."""
+    """The covariance of the sum of all rows' pulls on θ: H⁻¹ a (h − mean), and `label_pulls`.
+
+    The covariance is the one that other software reports. Intervals use it after a correction
+    for leverage.
+    """
     study, design = equation.study, equation.study.design
+    x, bread = study.geometry, _bread(Equation(study), theta)
+    leverage = Leverage(design, x[design.labeled], design.label_weights, design.labeled)
     predicted = row_pulls = None
     if equation.correction is not None:
         scores = equation.correction.values(theta)
@@ -19,19 +28,42 @@ def sandwich(equation: Equation, theta: Array) -> Estimate:
         scores -= design.row_weights @ scores
         scores *= design.row_weights[:, None]
         row_pulls = scores @ _bread(equation, theta).T
-    cov, parts = design.spread(label_pulls(study, theta, predicted), row_pulls)
+    residuals = _residuals(study, theta, predicted)
+    pulls, factor = (
+        design.label_weights[:, None] * residuals @ bread.T,
+        _factor(study, predicted is not None),
+    )
+    parts, units = unit_parts(design, factor * pulls, row_pulls)
+    cov = parts.T @ parts
 
-    mistakes = design.label_weights[:, None] * _one_step_mistakes(study, theta)
-    units = design.labeled_unit_count
+    # Out-of-fold residuals already show each label's full pull, but not each cluster's.
+    blind_spots, all_units = None, design.units_by_stratum.sum()
+    if design.clusters is not None:
+        blind_spots = np.kron(
+            np.eye(len(theta) // x.shape[1]), leverage.directions_of_one_cluster()
+        )
+        if predicted is None:
+            parts = leverage.jackknifed(parts / factor, units)
+        else:
+            parts = Leverage(design, x, design.row_weights, slice(None)).jackknifed(parts, units)
+    elif predicted is None:
+        left_out = pulls / np.maximum(1 - leverage.of_rows, 1e-6)[:, None]
+        parts, units = unit_parts(
+            design, _factor(study, True) * np.sqrt(1 - 1 / all_units) * left_out
+        )
+
     spent = study.x.shape[1] if design.clusters is None else 1
+    holding = design.units_with_labels
     small_sample = SmallSample(
-        influence=parts,
-        mistake=_typical(mistakes @ _bread(Equation(study), theta).T),
-        most_freedom=min(units - spent, design.unit_count * design.freedom_per_unit - 1),
+        cov=cov if design.clusters is None and predicted is not None else parts.T @ parts,
+        influence=parts if len(units) == len(holding) else parts[holding],
+        most_freedom=min(len(holding) - spent, all_units * design.freedom_per_unit - 1),
         freedom_per_unit=design.freedom_per_unit,
+        working=_working_model(study, residuals, bread, leverage.of_rows),
         bread_noise=study.family.bread_noise(theta, *study.labeled, design.label_weights),
     )
-    return Estimate(theta, cov, small_sample, study.family.ties)
+    mistakes = possible_mistakes(study, theta, bread)
+    return Estimate(theta, cov, small_sample, study.family.ties, mistakes, None, blind_spots)
 
 
 def label_pulls(study: Study, theta: Array, predicted: Array | None) -> Array:
@@ -40,49 +72,41 @@ def label_pulls(study: Study, theta: Array, predicted: Array | None) -> Array:
     H comes from the labeled rows even when all rows could give it. The learner fits the
     covariates freely, so a category with unusually few labels leans harder on each of them.
     """
-    design, weights = study.design, study.design.label_weights
+    weights = _factor(study, predicted is not None) * study.design.label_weights[:, None]
+    return weights * _residuals(study, theta, predicted) @ _bread(Equation(study), theta).T
+
+
+def _residuals(study: Study, theta: Array, predicted: Array | None) -> Array:
+    residuals = study.family.score(theta, *study.labeled) - (0 if predicted is None else predicted)
+    return residuals - study.design.label_weights @ residuals
+
+
+def _factor(study: Study, out_of_fold: bool) -> float:
+    design = study.design
     labels, columns = len(design.labeled), study.x.shape[1]
-    residuals = study.family.score(theta, *study.labeled)
-    if predicted is None:
-        # HC1, or the usual cluster-robust factor; `Design.spread` counts all units, not these.
-        units, all_units = design.labeled_unit_count, design.unit_count
-        factor = units / (units - 1) * (all_units - 1) / all_units
-        factor *= (labels - 1) / (labels - columns)
-    else:
+    if out_of_fold:
         # Out-of-fold residuals are too large by as much as fitted ones are too small.
-        residuals, factor = residuals - predicted, (labels - columns) / labels
-    centred = np.sqrt(factor) * weights[:, None] * (residuals - weights @ residuals)
-    return centred @ _bread(Equation(study), theta).T
+        return float(np.sqrt((labels - columns) / labels))
+    # HC1, or the usual cluster-robust factor; `unit_parts` counts all units, not these.
+    units, all_units = design.labeled_unit_count, design.units_by_stratum.sum()
+    factor = units / (units - 1) * (all_units - 1) / all_units
+    return float(np.sqrt(factor * (labels - 1) / (labels - columns)))
 
 
 def _bread(equation: Equation, theta: Array) -> Array:
     return -inverse(equation.jacobian(theta, for_variance=True))
 
 
-def _one_step_mistakes(study: Study, theta: Array) -> Array:
-    """How each labeled row's score would change if its label were one step off."""
-    family, (x, y), labels = study.family, study.labeled, study.known_labels
-    if study.annotates_covariate:
-        distinct, codes = np.unique(
-            labels.cat.codes if is_categorical(labels) else labels, return_inverse=True
-        )
-        first_with = np.unique(codes, return_index=True)[1]
-        neighbour = np.where(codes + 1 < len(distinct), codes + 1, codes - 1)
-        regressors = study.regressors.take(study.design.labeled)
-        moved = (
-            regressors.with_values(str(labels.name), labels.to_numpy()[first_with[neighbour]]),
-            y,
-        )
-    elif family.linear_in_y:
-        moved = x, y + np.diff(np.unique(y)).min()
-    else:
-        return np.zeros((len(x), len(theta)))
-    return family.score(theta, *moved) - family.score(theta, x, y)
-
-
-def _typical(mistakes: Array) -> Array:
-    """The mean of the mistakes' outer products, over the rows that bear on each parameter."""
-    sizes = np.abs(mistakes)
-    bearing = np.maximum(np.sum(sizes > 1e-9 * sizes.max(axis=0), axis=0), 1)
-    scaled = mistakes / np.sqrt(bearing)
-    return scaled.T @ scaled
+def _working_model(study: Study, residuals: Array, bread: Array, leverage: Array) -> WorkingModel:
+    design = study.design
+    x = study.geometry[design.labeled]
+    # A score is x times a residual for each outcome, and those residuals may be correlated.
+    readers = np.linalg.pinv(x / np.linalg.norm(x, axis=0)).T / np.linalg.norm(x, axis=0)
+    by_outcome = np.einsum("ioc,ic->io", residuals.reshape(len(x), -1, x.shape[1]), readers)
+    by_outcome /= np.maximum(np.sum(readers * x, axis=1, keepdims=True), 1e-300)
+    sizes, directions = np.linalg.eigh(by_outcome.T @ by_outcome)
+    root = directions * np.sqrt(np.maximum(sizes / max(sizes.max(), 1e-300), 1e-6))
+    loadings = np.tensordot(root.T, bread.T.reshape(len(root), x.shape[1], -1), axes=1)
+    rows = (design.label_weights * np.sqrt(design.left_to_chance))[:, None] * x
+    clusters = None if design.clusters is None else design.labeled_units
+    return WorkingModel(rows, loadings, clusters, leverage)

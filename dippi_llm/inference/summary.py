@@ -2,12 +2,11 @@
 
 import math
 import textwrap
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+
+import pandas as pd
 
 from dippi_llm.text import printable
-
-if TYPE_CHECKING:
-    from dippi_llm.inference.result import Result
 
 
 class Summary(str):
@@ -19,26 +18,25 @@ class Summary(str):
         return str(self)
 
 
-def summarise(result: "Result") -> Summary:
-    counts = f"{result.n_labeled:,} labeled and {result.n_unlabeled:,} unlabeled rows"
-    if result.n_failed:
-        counts += f"; elicitation failed on {result.n_failed:,}, kept with a neutral Q"
-    lines = [f"{result.formula}  (family: {result.family}, method: {result.method})", counts]
-    if result.design:
-        lines.append(", ".join(f"{name}: {value}" for name, value in result.design.items()))
-    lines += ["", *_table(result), ""]
+def summarise(
+    heading: list[str],
+    ours: pd.DataFrame,
+    alone: pd.DataFrame,
+    alpha: float,
+    warnings: Sequence[str],
+) -> Summary:
+    """`ours` and `alone` are the tidy tables of a result and of its labeled-only twin."""
+    lines = [*heading, "", *_table(ours, alone, alpha), ""]
     lines.append("effective n: the human labels that would be as precise alone.")
-    for warning in result.warnings:
+    for warning in warnings:
         lines += textwrap.wrap(f"Warning: {warning}", width=96, subsequent_indent="  ")
     return Summary("\n".join(printable(line) for line in lines))
 
 
-def _table(result: "Result") -> list[str]:
-    level = f"{100 * (1 - result.alpha):g}% interval"
+def _table(helped: pd.DataFrame, unhelped: pd.DataFrame, alpha: float) -> list[str]:
+    level = f"{100 * (1 - alpha):g}% interval"
     rows = [["", "estimate", "std err", level, "p", "labeled only", "effective n"]]
-    for ours, alone in zip(
-        result.tidy().itertuples(), result.classical.tidy().itertuples(), strict=True
-    ):
+    for ours, alone in zip(helped.itertuples(), unhelped.itertuples(), strict=True):
         number = _format_for(ours.std_error)
         rows.append(
             [
@@ -51,6 +49,9 @@ def _table(result: "Result") -> list[str]:
                 f"{ours.effective_n:,.0f}",
             ]
         )
+    rows = [[name, *("" if "nan" in cell else cell for cell in cells)] for name, *cells in rows]
+    if helped["p_value"].isna().all():
+        rows = [row[:4] + row[5:] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [
         "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
@@ -59,6 +60,8 @@ def _table(result: "Result") -> list[str]:
 
 def _format_for(standard_error: float) -> str:
     """Enough decimals to show two digits of the standard error, and three at least."""
+    if math.isnan(standard_error):
+        return ".3f"
     if not 1e-7 < standard_error < 1e9:
         return ".3e"
     return f".{max(3, 1 - math.floor(math.log10(standard_error)))}f"

@@ -59,7 +59,10 @@ def _in_panels(result: "Result", count: int, new_figure: Callable[[float], Any])
 
 def _layers(result: "Result") -> Layers:
     # For the classical method the two are one.
-    return {wording.METHOD_NAMES[one.method]: one.tidy() for one in (result, result.classical)}
+    return {
+        wording.METHOD_NAMES[one.method]: one.tidy(for_display=True)
+        for one in (result, result.classical)
+    }
 
 
 def _panels(layers: Layers, count: int) -> list[list[int]]:

@@ -14,7 +14,10 @@ CITATION = (
 )
 
 _DIPPI = "distribution-informed prediction-powered inference (DiPPI; Zhang, Zhang and He)"
-_STUDENT = "a sandwich variance and Student's t distribution, and are lengthened for skewness"
+_STUDENT = (
+    "a sandwich variance and Student's t distribution, and are lengthened for skewness, "
+    "leverage and mistakes that the labels may have missed"
+)
 _NORMAL = "a sandwich variance and the normal distribution"
 # Each method's description, and what its intervals use.
 _METHODS = {
@@ -46,6 +49,7 @@ _DESIGN = {
     "strata": "strata",
     "clusters": "clusters",
     "label_probability": "each row's probability of being labeled",
+    "label_strata": "the groups within which labels were drawn",
 }
 
 
@@ -61,6 +65,9 @@ def methods_paragraph(result: "Result") -> str:
         f"Of {result.n_labeled + result.n_unlabeled:,} rows, {result.n_labeled:,} had a human "
         f"label for {result.labels.name} [say who labeled them, and how they were drawn at random]."
     ]
+    if result.left_out:
+        counts = [f"{count:,} rows {reason}" for reason, count in result.left_out.items()]
+        sentences.append(f"These counts leave out {_and(counts)}.")
     if result.method != "classical":
         sources = dict.fromkeys(_source(q.provenance) for q in wording.qs_of(result).values())
         count = len(wording.qs_of(result))

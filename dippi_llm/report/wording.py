@@ -37,14 +37,18 @@ def facts(result: "Result") -> list[str]:
     ]
     if result.n_failed:
         stated.append(f"no answer from the LLM on {result.n_failed:,}")
+    stated += [f"left out: {count:,} {reason}" for reason, count in result.left_out.items()]
     return stated + [f"{name}: {value}" for name, value in result.design.items()]
 
 
 def estimates(result: "Result") -> list[list[str]]:
     """A header, and then a row for each term."""
     header = ["Term", "Estimate", "Std. error", interval_name(result).capitalize(), "p"]
-    pairs = zip(result.tidy().itertuples(), result.classical.tidy().itertuples(), strict=True)
-    return [[*header, "Labeled only", "Effective n"], *(_row(*pair) for pair in pairs)]
+    ours, alone = (one.tidy(for_display=True) for one in (result, result.classical))
+    pairs = zip(ours.itertuples(), alone.itertuples(), strict=True)
+    rows = [[*header, "Labeled only", "Effective n"], *(_row(*pair) for pair in pairs)]
+    rows = [[name, *("" if "nan" in cell else cell for cell in cells)] for name, *cells in rows]
+    return [row[:4] + row[5:] for row in rows] if ours["p_value"].isna().all() else rows
 
 
 def _row(ours: Any, alone: Any) -> list[str]:

@@ -137,10 +137,10 @@ def stratified_labels():
     return hide(data, keep=data.groupby("stratum").cumcount() < 100)
 
 
-def test_labels_drawn_by_stratum_are_noticed_and_a_useless_q_claims_no_gain():
+def test_labels_drawn_by_stratum_are_post_stratified_and_a_useless_q_claims_no_gain():
     data = stratified_labels()
-    with pytest.warns(dl.DippiWarning, match="within each stratum"):
-        result = dl.infer("y ~ 1", data, noise_q(2000), strata="stratum")
+    result = dl.infer("y ~ 1", data, noise_q(2000), strata="stratum")
+    assert not result.warnings
     by_stratum = data.groupby("stratum")["y"]
     assert result.classical.params.iloc[0] == pytest.approx(by_stratum.mean() @ [0.9, 0.1])
     textbook = np.sqrt(by_stratum.sem() ** 2 @ [0.81, 0.01])

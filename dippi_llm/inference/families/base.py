@@ -4,7 +4,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
 from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.estimate import BreadNoise
+from dippi_llm.inference.small_sample import BreadNoise
 from dippi_llm.inference.ties import Ties
 
 

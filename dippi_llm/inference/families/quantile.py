@@ -7,9 +7,9 @@ from scipy.special import expit
 
 from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array, inverse
-from dippi_llm.inference.estimate import BreadNoise
 from dippi_llm.inference.families.base import Family
 from dippi_llm.inference.families.smoothing import rough_quantile_fit, smoothing_for
+from dippi_llm.inference.small_sample import BreadNoise
 
 
 @dataclass(frozen=True)

@@ -21,7 +21,7 @@ _MOST_STEPS = 60
 
 
 @dataclass(frozen=True)
-class Scale:
+class KernelScale:
     """A kernel's scale: log-linear in x, and kept within limits."""
 
     coefficients: Array
@@ -34,8 +34,8 @@ class Scale:
 
 @dataclass(frozen=True)
 class Smoothing:
-    estimate: Scale
-    density: Scale
+    estimate: KernelScale
+    density: KernelScale
     ties: Ties | None = None
 
 
@@ -88,7 +88,9 @@ def _for_each_group(
         scales.append(scale)
     groups = [TiedGroup(y[m], weights[m], *s) for m, s in zip(members, scales, strict=True)]
     estimate, density = (
-        Scale(least_squares(patterns, logs[:, None])[:, 0], np.array([logs.min(), logs.max()]))
+        KernelScale(
+            least_squares(patterns, logs[:, None])[:, 0], np.array([logs.min(), logs.max()])
+        )
         for logs in np.log(scales).T
     )
     return Smoothing(estimate, density, Ties(groups) if any_tied else None)
@@ -109,7 +111,7 @@ def _along_slopes(level: float, x: Array, y: Array) -> Smoothing:
     sizes = np.log(np.maximum(np.abs(residuals[others]), nearest) / typical)
     coefficients = rough_quantile_fit(0.5, x[others], sizes, equal[others], nearest=0.5)
     limits = np.quantile(x @ coefficients, [0.025, 0.975])
-    window = _window(level, residuals / Scale(coefficients, limits)(x))
+    window = _window(level, residuals / KernelScale(coefficients, limits)(x))
     narrowest = window * np.exp(limits[0])
     if np.ptp(limits) > np.log(_MOST_UNEQUAL_SPREADS) or narrowest < 10 * nearest:
         raise InputError(
@@ -118,8 +120,8 @@ def _along_slopes(level: float, x: Array, y: Array) -> Smoothing:
             "or use family='logistic' on a threshold."
         )
     return Smoothing(
-        Scale(coefficients, limits, window * _ESTIMATE_SCALE),
-        Scale(coefficients, limits, window * _DENSITY_SCALE),
+        KernelScale(coefficients, limits, window * _ESTIMATE_SCALE),
+        KernelScale(coefficients, limits, window * _DENSITY_SCALE),
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.learning.folds import Folds
-from dippi_llm.inference.study.design import Design
+from dippi_llm.inference.sampling.design import Design
 
 # One half would be the Gaussian likelihood. Less averages more, which is steadier with few labels.
 _SHARPNESS = 0.25

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.study.design import Design
+from dippi_llm.inference.sampling.design import Design
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,8 @@ from dippi_llm.errors import InputError, suggestion
 from dippi_llm.inference.learning.estimators import check_learner
 from dippi_llm.inference.learning.folds import make_folds
 from dippi_llm.inference.learning.readings import Features
-from dippi_llm.inference.study.study import Question, Study
+from dippi_llm.inference.study.question import Question
+from dippi_llm.inference.study.study import Study
 
 METHODS = ("dippi", "dippi-3fold", "reppi", "ppi++", "ppi", "classical")
 _POINT_METHODS = ("reppi", "ppi++", "ppi")

@@ -1,7 +1,7 @@
 """`plan_labels`: how many labels and LLM calls a study needs."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,8 @@ from dippi_llm.inference.result import check_level
 
 _FEWEST_LABELS = 30
 _MOST_LABELS = 10**9
+# However clean the pilot, plan as if it had shown this many mistakes. It may have been lucky.
+_MISTAKES_ASSUMED = 2
 
 
 @dataclass(frozen=True)
@@ -44,13 +46,20 @@ class _Forecast:
     z: float
     # What the small-sample corrections add to the width, times the root of the label count.
     excess: float
+    # How far unseen mistakes make the interval reach down and up, times the label count.
+    least_reach: Array
+    # Infinite, unless the corpus is the target: its variance ends when every row is labeled.
+    target_size: float
 
     def multiplier(self, labels: Array) -> Array:
         return 2 * self.z * (1 + self.excess / np.sqrt(labels))
 
     def width(self, labels: Array, texts: Array) -> Array:
         helped = self.per_label / labels + self.per_text / np.maximum(texts, 1)
-        return self.multiplier(labels) * np.sqrt(np.where(texts > 0, helped, self.alone / labels))
+        variance = np.where(texts > 0, helped, self.alone / labels) - self.alone / self.target_size
+        reach = self.multiplier(labels) * np.sqrt(np.maximum(variance, 0)) / 2
+        least = self.least_reach[:, None] * (1 / labels - 1 / self.target_size)
+        return np.maximum(reach, least).sum(axis=0)
 
 
 def plan_labels(
@@ -84,7 +93,8 @@ def plan_labels(
     if effect is not None:
         width = 2 * forecast.z * abs(effect) / (forecast.z + ndtri(power))
 
-    fewest = min(max(_FEWEST_LABELS, 8 * len(pilot.study.terms)), pilot.corpus_size)
+    fewest = max(_FEWEST_LABELS, 8 * pilot.study.x.shape[1], pilot.study.design.size)
+    fewest = int(min(fewest, pilot.corpus_size))
     sizes = np.unique(np.geomspace(fewest, _MOST_LABELS, 100_000).round())
     labels = sizes[sizes <= pilot.corpus_size]
     texts = np.full(len(labels), float(pilot.corpus_size))
@@ -96,6 +106,7 @@ def plan_labels(
                     wanted = np.floor((budget - label_cost * labels) / llm_cost)
                 else:
                     room = (width / forecast.multiplier(labels)) ** 2 - forecast.per_label / labels
+                    room += forecast.alone / forecast.target_size
                     wanted = np.ceil(max(forecast.per_text, 1e-300) / np.maximum(room, 0))
             texts = np.clip(wanted, labels, min(pilot.corpus_size, 1e15))
         # Each size is also tried with no LLM at all.
@@ -105,7 +116,7 @@ def plan_labels(
 
     if budget is not None:
         feasible, objective = costs <= budget * (1 + 1e-12), widths
-        problem = f"The budget does not cover the {fewest:.0f} labels that an interval needs."
+        problem = f"The budget does not cover the first {fewest:,} labels, pilot included."
     else:
         feasible, objective = widths <= np.float64(width) * (1 + 1e-12), costs
         problem = (
@@ -138,14 +149,27 @@ def _forecast(pilot: Pilot, term: Any, alpha: float) -> tuple[str, _Forecast]:
             "would promise too narrow an interval. Label every row of the pilot's clusters."
         )
     alone = pilot.squared_pulls(contrast, [])
-    per_label, per_text = pilot.variance_parts(
-        alone, pilot.squared_pulls(contrast, [*pilot.qs.values()])
-    )
     labels, z = pilot.study.design.size, ndtri(1 - alpha / 2)
     classical = pilot.classical.combined(contrast)
-    excess = np.ptp(classical.interval(alpha)) / (2 * z * classical.standard_errors[0]) - 1
+    assert classical.mistakes is not None
+    mistakes = classical.mistakes.sizes[:, 0]
+    helped = pilot.squared_pulls(contrast, [*pilot.qs.values()])
+    least = min(_MISTAKES_ASSUMED * np.mean(mistakes**2), alone.sum() or np.inf)
+    helped += max(least - helped.sum(), 0) / len(helped)
+    alone += max(least - alone.sum(), 0) / len(alone)
+    per_label, per_text = pilot.variance_parts(alone, helped)
+    plain = replace(classical, mistakes=None)
+    excess = max(np.ptp(plain.interval(alpha)) / (2 * z * np.sqrt(alone.sum())) - 1, 0)
+    if pilot.corpus_is_target and np.isinf(pilot.corpus_size):
+        raise InputError("With target='corpus', give its number of texts as corpus_size=.")
     return names[0], _Forecast(
-        per_label.sum(), max(per_text.sum(), 0), labels * alone.sum(), z, excess * np.sqrt(labels)
+        per_label.sum(),
+        max(per_text.sum(), 0),
+        labels * alone.sum(),
+        z,
+        excess * np.sqrt(labels),
+        least_reach=-np.log(alpha) * labels * mistakes,
+        target_size=pilot.corpus_size if pilot.corpus_is_target else np.inf,
     )
 
 

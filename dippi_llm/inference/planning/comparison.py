@@ -39,7 +39,7 @@ def compare(
             all of those are labeled.
         alpha: The error rate of the bootstrap interval for `effective_n`.
         options: `infer`'s family, learner, features, folds, seed, design arguments, by,
-            reference and annotated.
+            reference, annotated, auxiliary, text, subset and drop_incomplete.
 
     Returns:
         A row for each name, with `effective_n`, `effective_n_low`, `effective_n_high`;

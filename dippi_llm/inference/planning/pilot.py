@@ -11,14 +11,17 @@ from dippi_llm.errors import InputError, warn
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.contrasts import read_hypotheses, slopes
 from dippi_llm.inference.estimate import Estimate
-from dippi_llm.inference.inputs import check_rows_match, varies
+from dippi_llm.inference.inputs import check_rows_match, shown_in_a_prompt, varies
 from dippi_llm.inference.learning.readings import Features
 from dippi_llm.inference.methods.options import Options
 from dippi_llm.inference.methods.pooled import cross_fitted_correction, fit_classical
+from dippi_llm.inference.sampling.columns import DesignColumns
+from dippi_llm.inference.sampling.variance import unit_parts
 from dippi_llm.inference.sandwich import label_pulls
-from dippi_llm.inference.study.design_columns import DesignColumns
+from dippi_llm.inference.study.formula import annotated_variable, parse
 from dippi_llm.inference.study.outcome import FamilyChoice
-from dippi_llm.inference.study.study import Question, Study, read_study
+from dippi_llm.inference.study.question import Question
+from dippi_llm.inference.study.study import Study, read_study
 from dippi_llm.inference.study.table import Table
 
 
@@ -35,6 +38,7 @@ class Pilot:
     # Each labeled unit's chance of being labeled, relative to the average row's.
     relative_rates: Array
     has_partly_labeled_clusters: bool
+    corpus_is_target: bool
 
     def focus(self, term: Any) -> tuple[list[str], Array]:
         """The names and weights of the contrasts in `term`; by default, the slopes."""
@@ -50,11 +54,11 @@ class Pilot:
         """Each unit's part in the variance from labeling: (units, contrasts)."""
         study, design, theta = self.study, self.study.design, self.classical.params
         predicted = None
-        if qs := [q for q in qs if varies(q)]:
+        if qs and ((qs := [q for q in qs if varies(q)]) or study.side):
             options = self.options if features is None else replace(self.options, features=features)
             predicted = cross_fitted_correction(study, qs, theta, options).values(theta)
         pulls = label_pulls(study, theta, predicted) @ contrasts.T
-        return design.spread(pulls)[1] ** 2
+        return unit_parts(design, pulls)[0] ** 2
 
     def variance_parts(self, alone: Array, helped: Array) -> tuple[Array, Array]:
         """Each unit's part in A and B, where the variance is A / labels + B / texts."""
@@ -82,26 +86,38 @@ def read_pilot(
     annotated: str | None = None,
     auxiliary: Any = None,
     text: str | None = None,
+    target: str = "population",
+    label_strata: str | None = None,
+    subset: Any = None,
+    drop_incomplete: bool = False,
 ) -> Pilot:
     """Each Q covers all rows of `data`, or just its labeled ones."""
     options = Options("dippi", learner, features, folds, seed)
-    columns = DesignColumns(weights, strata, clusters, label_probability)
-    question, table = (
-        Question(formula, family, reference, annotated, by, columns, auxiliary, text),
-        Table(data),
+    if target not in ("population", "corpus"):
+        raise InputError(f"target is 'population' or 'corpus', not {target!r}.")
+    # The target changes only the forecast: a pilot may be all the rows that were given.
+    columns = DesignColumns(
+        weights, strata, clusters, label_probability, "population", label_strata
     )
-    labeled = read_study(question, table, []).design.labeled
-    on_labeled, withheld = {}, np.zeros(len(table), dtype=bool)
+    question = Question(
+        formula, family, reference, annotated, by, columns, auxiliary, text, subset, drop_incomplete
+    )
+    whole = Table(data)
+    has_label = whole.column(annotated_variable(parse(formula, whole), whole, annotated)).notna()
+    inside, labeled = question.population(whole)[0], np.flatnonzero(has_label)
+    on_labeled = {}
     for name, q in qs.items():
         if len(q) == len(labeled):
-            check_rows_match(name, q, len(q), None if table.index is None else table.index[labeled])
-            on_labeled[name] = q
+            check_rows_match(name, q, len(q), None if whole.index is None else whole.index[labeled])
+            on_labeled[name] = q[inside[labeled]]
         else:
-            check_rows_match(name, q, len(table), table.index)
-            on_labeled[name] = q[labeled]
-        withheld[labeled] |= on_labeled[name].in_prompt
+            check_rows_match(name, q, len(whole), whole.index)
+            on_labeled[name] = q[labeled[inside[labeled]]]
+    table, labeled = whole.take(inside), np.flatnonzero(has_label[inside])
+    withheld = np.zeros(len(table), dtype=bool)
+    withheld[labeled] = shown_in_a_prompt(on_labeled)
     cautions: list[str] = []
-    study = read_study(question, table, cautions, withheld)
+    study = read_study(question, table, [*on_labeled.values()], cautions, withheld)
     for caution in cautions:
         warn(caution)
 
@@ -120,6 +136,7 @@ def read_pilot(
         classical=fit_classical(alone),
         corpus_size=corpus_size,
         relative_rates=np.bincount(units, rates) / np.bincount(units),
+        corpus_is_target=target == "corpus",
         has_partly_labeled_clusters=design.clusters is not None
         and bool(np.isin(design.clusters[design.unlabeled], design.clusters[design.labeled]).any()),
     )

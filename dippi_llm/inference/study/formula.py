@@ -20,7 +20,7 @@ from formulaic.utils.variables import get_expression_variables
 from dippi_llm.errors import InputError, listing
 from dippi_llm.inference.study import formula_text
 from dippi_llm.inference.study.formula_text import KEYWORD_MARK
-from dippi_llm.inference.study.table import Table, as_dates, is_categorical
+from dippi_llm.inference.study.table import Table, in_order
 
 _EXAMPLE = "as in 'stars ~ age + department', or 'stars ~ 1' for a mean"
 
@@ -175,10 +175,8 @@ def _as_needed(frame: pd.DataFrame, factors: list[Factor]) -> pd.DataFrame:
         calculated = [use.expr for use in uses if not is_expanded(use, str(name))]
         if not calculated and values.dtype.kind == "M":
             changed[name] = values.astype("category")
-        elif is_categorical(values) and not values.cat.ordered:
-            word = rf"`?(?<!\w){re.escape(str(name))}(?!\w)`?"
-            if re.search(rf"[<>]=?\s*{word}(?!\.)|{word}(\s*[<>]|\.dt\b)", " ".join(calculated)):
-                changed[name] = as_dates(values)
+        elif formula_text.orders(" ".join(calculated), str(name)):
+            changed[name] = in_order(values)
         if keyword.iskeyword(str(name)):
             changed[f"{name}{KEYWORD_MARK}"] = changed.get(name, values)
     return frame.assign(**changed) if changed else frame  # type: ignore[misc]

@@ -54,6 +54,12 @@ def is_arithmetic(side: str) -> bool:
     return any(c in "-*/^<>=" and at != "f" for c, at in zip(plain, _outline(side), strict=True))
 
 
+def orders(expression: str, name: str) -> bool:
+    """Whether the expression compares the column `name` by order, or takes it for dates."""
+    word = rf"`?(?<!\w){re.escape(name)}(?!\w)`?"
+    return bool(re.search(rf"[<>]=?\s*{word}(?!\.)|{word}(\s*[<>]|\.dt\b)", expression))
+
+
 def names_in(text: str) -> list[str]:
     """Every word that could name a column, judged by its spelling alone."""
     names = []

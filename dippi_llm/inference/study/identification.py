@@ -7,7 +7,7 @@ import pandas as pd
 
 from dippi_llm.errors import InputError, listing
 from dippi_llm.inference.arrays import Array, least_squares
-from dippi_llm.inference.study.design import Design
+from dippi_llm.inference.sampling.design import Design
 from dippi_llm.text import counted
 
 _SPARE_LABELS = 4
@@ -47,27 +47,19 @@ def check_categories(values: pd.Series, labeled: Array, cautions: list[str]) -> 
 
 
 def check_columns(x: Array, columns: Sequence[str], design: Design) -> None:
-    """Refuse collinear terms, and terms that hang on one row or one cluster."""
+    """Refuse collinear terms, and terms that hang on one row."""
     labeled = x[design.labeled]
     basis, dependent = _first_dependent(labeled)
     if dependent is not None:
         everywhere = _first_dependent(x)[1] == dependent
         raise InputError(_collinearity(labeled, columns, dependent, everywhere))
-    # A unit with leverage one is fitted exactly, so its residual says nothing of the variance.
-    if design.clusters is None:
-        leverage = np.sum(basis**2, axis=1)
-        alone = [basis[row] for row in np.flatnonzero(leverage > 1 - _RANK_TOLERANCE)]
-    else:
-        order = np.argsort(design.labeled_units)
-        blocks = np.split(basis[order], np.cumsum(np.bincount(design.labeled_units))[:-1])
-        heavy = [np.linalg.svd(b, full_matrices=False) for b in blocks if np.sum(b**2) > 0.99]
-        alone = [directions[0] for _, sizes, directions in heavy if sizes[0] > 1 - _RANK_TOLERANCE]
-    if alone:
-        unit = "row" if design.clusters is None else "cluster"
-        involved = _involved(labeled, basis @ alone[0], columns)
+    # A row with leverage one is fitted exactly, so its residual says nothing of the variance.
+    alone = np.flatnonzero(np.sum(basis**2, axis=1) > 1 - _RANK_TOLERANCE)
+    if len(alone) and design.clusters is None:
+        involved = _involved(labeled, basis @ basis[alone[0]], columns)
         raise InputError(
-            f"Only one labeled {unit} informs {listing(involved)}, so its variance cannot be "
-            f"estimated. Merge rare categories, drop the term, or label more {unit}s."
+            f"Only one labeled row informs {listing(involved)}, so its variance cannot be "
+            "estimated. Merge rare categories, drop the term, or label more rows."
         )
 
 

@@ -14,12 +14,15 @@ from dippi_llm.inference.families.custom import CustomFamily, EstimatingEquation
 from dippi_llm.inference.families.quantile import Quantile, SmoothedQuantile
 from dippi_llm.inference.study.formula import level_name
 from dippi_llm.inference.study.regressors import Regressors
+from dippi_llm.inference.study.scale import Scale
 from dippi_llm.inference.study.table import is_categorical
 
 FamilyChoice = str | Quantile | EstimatingEquation
 
 _NAMES = ("linear", "logistic", "multinomial", "poisson", "shares")
-_MOST_CLASSES = 50
+_MOST_CLASSES = 200
+# More numbers than this, nearly all different, are measurements.
+_MOST_NUMBERS = 50
 _SPELLINGS_OF_MISSING = {"", "na", "n/a", "nan", "null", "<na>", "#n/a", ".", "?"}
 
 
@@ -30,9 +33,11 @@ class Outcome:
     values: Array
     classes: list[Any] | None = None
     reference: Any = None
+    # Of a number's scale, where that is known.
+    ends: tuple[float, ...] = ()
 
 
-def code_outcome(values: pd.Series, family: FamilyChoice, reference: Any) -> Outcome:
+def code_outcome(values: pd.Series, family: FamilyChoice, reference: Any, scale: Scale) -> Outcome:
     if not isinstance(family, Quantile | EstimatingEquation) and family not in _NAMES:
         raise InputError(
             f"There is no family {family!r}. {suggestion(family, _NAMES)} Quantile(level) and "
@@ -40,12 +45,18 @@ def code_outcome(values: pd.Series, family: FamilyChoice, reference: Any) -> Out
         )
     if reference is not None and family not in ("logistic", "multinomial"):
         raise InputError("reference= applies to the logistic and multinomial families. Remove it.")
-    if values.nunique() == 1:
+    if family == "shares":
+        classes = scale.with_unseen(classes_of(values))
+        if len(classes) > 1:
+            return Outcome(indicators(values, classes), classes)
+    is_boundable = family == "linear" and _holds_numbers(values) and scale.ends(_numbers(values))
+    if values.nunique() == 1 and not is_boundable:
         raise InputError(
             f"The labels are constant: every {values.name!r} is {listing(values.iloc[:1])}, so "
-            "their spread cannot be estimated. Label more rows, until another value turns up."
+            "their spread cannot be estimated. Label more rows, until another value turns up. For "
+            'a bound on the other values\' share, use "I(label != value) ~ 1" and no family.'
         )
-    if family in ("logistic", "multinomial", "shares"):
+    if family in ("logistic", "multinomial"):
         return _code_classes(values, family, reference)
     numbers = _numbers(values)
     if family == "poisson" and numbers.min() < 0:
@@ -53,7 +64,7 @@ def code_outcome(values: pd.Series, family: FamilyChoice, reference: Any) -> Out
             f"The Poisson family needs counts, but {values.name!r} holds {numbers.min():g}. Make "
             "codes for 'missing' NaN, or use family='linear'."
         )
-    return Outcome(numbers[:, None])
+    return Outcome(numbers[:, None], ends=scale.ends(numbers))
 
 
 def make_family(
@@ -90,7 +101,8 @@ def make_family(
 def classes_of(values: pd.Series) -> list[Any]:
     """The distinct labels in order, provided that none is another in disguise."""
     classes = values.astype("category").cat.remove_unused_categories().cat.categories.tolist()
-    if len(classes) > _MOST_CLASSES:
+    is_measured = _holds_numbers(values) and len(classes) > max(_MOST_NUMBERS, len(values) * 0.9)
+    if len(classes) > _MOST_CLASSES or is_measured:
         raise InputError(
             f"{values.name!r} has {len(classes)} different values, too many to be classes. Merge "
             "them, or treat it as a number."
@@ -112,8 +124,8 @@ def classes_of(values: pd.Series) -> list[Any]:
 
 
 def indicators(values: Any, classes: list[Any]) -> Array:
-    cells = np.asarray(values, dtype=object)
-    return np.column_stack([cells == label for label in classes]).astype(float)
+    codes, distinct = pd.factorize(np.asarray(values, dtype=object), use_na_sentinel=False)
+    return np.column_stack([distinct == label for label in classes]).astype(float)[codes]
 
 
 def _code_classes(values: pd.Series, family: FamilyChoice, reference: Any) -> Outcome:
@@ -127,8 +139,6 @@ def _code_classes(values: pd.Series, family: FamilyChoice, reference: Any) -> Ou
             "reference=; with more, use family='multinomial'."
         )
     classes = classes_of(values)
-    if family == "shares":
-        return Outcome(indicators(values, classes), classes)
     if family == "logistic" and len(classes) != 2:
         raise InputError(
             f"The logistic family needs two classes, but {values.name!r} holds "

@@ -1,5 +1,6 @@
 """A study: the formula, family and design applied to a table, as checked arrays."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -8,14 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.families.base import Family
+from dippi_llm.inference.families.glm import Glm, Linear
 from dippi_llm.inference.learning.side import Side, read_side
+from dippi_llm.inference.limits import ShareLimits
+from dippi_llm.inference.sampling.columns import read_design
+from dippi_llm.inference.sampling.design import Design
+from dippi_llm.inference.sampling.drawing import with_balance_on
 from dippi_llm.inference.study import identification
 from dippi_llm.inference.study.across_rows import refuse_statistics_of
-from dippi_llm.inference.study.design import Design
-from dippi_llm.inference.study.design_columns import DesignColumns, read_design
 from dippi_llm.inference.study.formula import (
     ParsedFormula,
     annotated_variable,
@@ -23,28 +28,15 @@ from dippi_llm.inference.study.formula import (
     parse,
 )
 from dippi_llm.inference.study.outcome import (
-    FamilyChoice,
     Outcome,
     classes_of,
     code_outcome,
     make_family,
 )
+from dippi_llm.inference.study.question import Question
 from dippi_llm.inference.study.regressors import Regressors, expanded_variables
+from dippi_llm.inference.study.scale import Scale
 from dippi_llm.inference.study.table import Table, is_categorical
-
-
-@dataclass(frozen=True)
-class Question:
-    """What the user asked to estimate."""
-
-    formula: str
-    family: FamilyChoice = "linear"
-    reference: Any = None
-    annotated: str | None = None
-    by: str | None = None
-    design: DesignColumns = DesignColumns()  # noqa: RUF009 (it is immutable)
-    auxiliary: str | Sequence[str] | None = None
-    text: str | None = None
 
 
 @dataclass(frozen=True)
@@ -64,6 +56,7 @@ class Study:
     labels: pd.Series
     parsed: ParsedFormula
     side: Side
+    scale: Scale
 
     @property
     def terms(self) -> list[str]:
@@ -77,6 +70,32 @@ class Study:
     def labeled(self) -> tuple[Array, Array]:
         """x and y on the labeled rows."""
         return self.x[self.design.labeled], self.y[self.design.labeled]
+
+    @cached_property
+    def geometry(self) -> Array:
+        """x, where θ has a coefficient for each of its columns and each outcome; otherwise ones."""
+        if isinstance(self.family, Glm) or len(self.terms) == self.x.shape[1]:
+            return self.x
+        return np.ones((len(self.x), 1))
+
+    @cached_property
+    def share_limits(self) -> ShareLimits | None:
+        """None unless every coefficient is a share."""
+        x, outcome = self.labeled[0], self.outcome
+        is_share = outcome.classes is not None or outcome.ends == (0, 1)
+        if not (is_share and isinstance(self.family, Linear)):
+            return None
+        if not (((x == 0) | (x == 1)).all() and (x.sum(axis=1) == 1).all()):
+            return None
+        whole = np.tile(np.arange(x.shape[1]), self.y.shape[1])
+        return ShareLimits.of(whole, add_up_to_one=outcome.classes is not None)
+
+    @property
+    def display_order(self) -> Array:
+        """The terms' positions, with classes in the order that people expect."""
+        classes = self.outcome.classes
+        blocks = np.arange(len(self.terms)).reshape(len(classes or [0]), -1)
+        return blocks[self.scale.display_order(classes) if classes else 0].ravel()
 
     @cached_property
     def known_labels(self) -> pd.Series:
@@ -107,14 +126,20 @@ class Study:
 
 
 def read_study(
-    question: Question, table: Table, cautions: list[str], withheld: Array | None = None
+    question: Question,
+    table: Table,
+    qs: Sequence[Distributions],
+    cautions: list[str],
+    withheld: Array | None = None,
 ) -> Study:
     """Build and check a study. Rows marked in `withheld` count as unlabeled."""
     parsed = parse(question.formula, table)
     annotated = annotated_variable(parsed, table, question.annotated)
-    labels = _read_labels(table, annotated, withheld, cautions)
-    labeled = np.flatnonzero(labels.notna())
-    design = read_design(question.design, table, labeled, cautions)
+    table = _with_usable_labels(table, annotated, withheld, cautions)
+    design = read_design(question.design, table, annotated, cautions)
+    if qs and len(qs[0]) == len(table):
+        design = with_balance_on(qs[0], design)
+    labels, labeled = table.column(annotated), design.labeled
 
     columns = {
         name: labels if name == annotated else table.complete_column(name, "the formula")
@@ -142,42 +167,53 @@ def read_study(
         terms, side = (parsed.terms, frame) if annotated in frame else (parsed.outcome, left)
         refuse_statistics_of(annotated, terms, side.iloc[labeled])
     regressors, x = Regressors.build(parsed, frame, by)
-    check_finite(x, regressors.columns, table)
+    table.check_finite(x, regressors.columns)
 
     known = slice(None) if annotated in parsed.covariates else labeled
     values = outcome_values(parsed, left.iloc[known])
     identification.check_label_count(len(labeled), x.shape[1], [])
-    outcome = code_outcome(values, question.family, question.reference)
+    is_comparison = values.name not in left and bool(re.search(r"[=<>]|isin", str(values.name)))
+    scale = Scale(qs if values.name == annotated else (), is_comparison)
+    outcome = code_outcome(values, question.family, question.reference, scale)
     y = np.zeros((len(table), outcome.values.shape[1]))
     y[known] = outcome.values
-    check_finite(y, [str(values.name)] * y.shape[1], table)
+    table.check_finite(y, [str(values.name)] * y.shape[1])
 
     identification.check_columns(x, regressors.columns, design)
     family = make_family(
         question.family, outcome, regressors, x[labeled], y[labeled], design.label_weights
     )
-    known_columns = [question.design.weights, question.design.strata, *parsed.outcome_variables]
+    known_columns = [
+        question.design.weights,
+        question.design.strata,
+        question.design.label_strata,
+        *parsed.outcome_variables,
+    ]
     offered = [name for name in known_columns if name not in (None, annotated)]
-    extras = read_side(table, labeled, question.auxiliary, question.text, offered)
-    study = Study(family, design, regressors, outcome, x, y, labels, parsed, extras)
-    identification.check_label_count(len(labeled), len(study.terms), cautions)
+    extras = read_side(table, design, question.auxiliary, question.text, offered)
+    study = Study(family, design, regressors, outcome, x, y, labels, parsed, extras, scale)
+    identification.check_label_count(
+        len(labeled), x.shape[1] if question.family == "shares" else len(study.terms), cautions
+    )
     return study
 
 
-def _read_labels(table: Table, name: str, withheld: Array | None, cautions: list[str]) -> pd.Series:
+def _with_usable_labels(
+    table: Table, name: str, withheld: Array | None, cautions: list[str]
+) -> Table:
     labels = table.column(name)
     if withheld is not None and (shown := np.flatnonzero(withheld & labels.notna())).size:
         cautions.append(
             f"The prompt shows {table.describe_rows(shown)} to the model as examples. Their labels "
             "were kept out of the correction, and they count as unlabeled."
         )
-        labels = Table({name: labels.mask(withheld)}).column(name)
-    if labels.isna().all():
+        table = table.with_column(name, labels.mask(withheld))
+    if table.column(name).isna().all():
         raise InputError(
             f"No row has a label in {name!r}. Have people label a random sample of the rows; "
             "without that, nothing can correct the LLM."
         )
-    return labels
+    return table
 
 
 def _with_placeholders(labels: pd.Series, labeled: Array) -> pd.Series:
@@ -188,14 +224,3 @@ def _with_placeholders(labels: pd.Series, labeled: Array) -> pd.Series:
     sources[labeled] = labeled
     filled = labels.iloc[sources].reset_index(drop=True)
     return filled if is_categorical(filled) else filled.astype(float)
-
-
-def check_finite(values: Array, names: list[str], table: Table) -> None:
-    if np.isfinite(values.sum()):
-        return
-    for name, column in zip(names, values.T, strict=True):
-        table.refuse_rows(
-            ~np.isfinite(column),
-            f"{name!r} is infinite or undefined",
-            "Correct those values; the logarithm of zero is a common cause.",
-        )

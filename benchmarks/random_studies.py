@@ -1,0 +1,245 @@
+"""Whole studies made up at random: the estimand, how labels are drawn, and how the LLM errs."""
+
+import warnings
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import expit, ndtri, softmax
+
+import dippi_llm as dl
+
+POPULATION = 120_000
+DESIGNS = (
+    "uniform",
+    "quotas in strata",
+    "quotas by the LLM's class",
+    "oversampling",
+    "selection",
+    "whole clusters",
+    "partial clusters",
+)
+LLMS = ("useless", "biased", "good", "nearly exact")
+REGION_SHARES = np.array([0.45, 0.3, 0.17, 0.08])
+
+
+@dataclass(frozen=True)
+class Estimand:
+    """`label` turns a standard normal trait into the human label."""
+
+    formula: str
+    label: Callable[[np.ndarray], np.ndarray]
+    options: dict[str, Any]
+    has_few_values: bool = True
+
+
+def cut(*shares: float, values: Any = None) -> Callable[[np.ndarray], np.ndarray]:
+    edges = ndtri(np.cumsum(shares))
+    names = np.arange(len(shares) + 1.0) if values is None else np.array(values)
+    return lambda trait: names[np.digitize(trait, edges)]
+
+
+def expectile(theta: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+    residual = y - x @ theta
+    return x * (residual * (0.3 + 0.4 * expit(4 * residual)))[:, None]
+
+
+STARS = cut(0.15, 0.1, 0.1, 0.2, values=[1.0, 2, 3, 4, 5])
+ESTIMANDS = {
+    "mean": Estimand("y ~ 1", lambda trait: trait, {}, False),
+    "amount": Estimand("y ~ 1", lambda trait: np.exp(0.6 * trait), {}, False),
+    "rating": Estimand("y ~ 1", STARS, {}),
+    "rating at the ceiling": Estimand(
+        "y ~ 1", cut(0.04, 0.03, 0.03, 0.05, values=[1.0, 2, 3, 4, 5]), {"by": "half"}
+    ),
+    "share": Estimand("y ~ 1", cut(0.65), {}),
+    "rare share": Estimand("y ~ 1", cut(0.92), {}),
+    "shares": Estimand("y ~ 1", cut(0.4, 0.25, 0.2, 0.1), {"family": "shares"}),
+    "linear": Estimand("y ~ x + half", STARS, {}),
+    "logistic": Estimand("y ~ x", cut(0.6), {"family": "logistic"}),
+    "multinomial": Estimand("y ~ x", cut(0.35, 0.35), {"family": "multinomial"}),
+    "Poisson": Estimand(
+        "y ~ x", lambda trait: np.floor(np.exp(0.7 + 0.6 * trait)), {"family": "poisson"}, False
+    ),
+    "median": Estimand("y ~ 1", lambda trait: trait, {"family": dl.Quantile(0.5)}, False),
+    "own equation": Estimand(
+        "y ~ x", lambda trait: trait, {"family": dl.EstimatingEquation(expectile)}, False
+    ),
+    "annotated covariate": Estimand("income ~ y + x", cut(0.6), {}),
+}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    estimand: str
+    design: str
+    llm: str
+    labels: int
+    weighted: bool
+    target: str
+
+    @classmethod
+    def drawn(cls, rng: np.random.Generator) -> "Recipe":
+        return cls(
+            str(rng.choice(list(ESTIMANDS))),
+            str(rng.choice(DESIGNS)),
+            str(rng.choice(LLMS)),
+            int(np.exp(rng.uniform(np.log(50), np.log(500)))),
+            bool(rng.random() < 0.5),
+            str(rng.choice(["population", "corpus"])),
+        )
+
+
+class RandomStudy:
+    """A population with every label known, from which samples and their labels are drawn."""
+
+    def __init__(self, recipe: Recipe, rng: np.random.Generator) -> None:
+        self.recipe, self.estimand, self._rng = recipe, ESTIMANDS[recipe.estimand], rng
+        self.size = max(1000, 4 * recipe.labels)
+        self._table, self._q = self._population()
+        self._members = self._table.groupby("cluster").indices
+        self._corpus = self._sample() if recipe.target == "corpus" else None
+        whole = self._table if self._corpus is None else self._table.iloc[self._corpus]
+        weights = "weight" if self._corpus is not None and recipe.weighted else None
+        options = {"method": "classical", "weights": weights, **self.estimand.options}
+        with warnings.catch_warnings(action="ignore"):
+            truth = dl.infer(self.estimand.formula, whole, None, **options).params
+        self.term = str(rng.choice(truth.index))
+        self.truth = truth[self.term]
+
+    def analysed(self) -> dl.Result:
+        rows = self._sample() if self._corpus is None else self._corpus
+        data, q = self._table.iloc[rows].reset_index(drop=True), self._q[rows]
+        is_labeled, design = self._labeling(data, q)
+        data["y"] = data["y"].where(is_labeled)
+        design |= {
+            "target": self.recipe.target,
+            "weights": "weight" if self.recipe.weighted else None,
+        }
+        return dl.infer(self.estimand.formula, data, q, **self.estimand.options, **design)
+
+    def _population(self) -> tuple[pd.DataFrame, dl.Distributions]:
+        rng, recipe = self._rng, self.recipe
+        cluster = np.arange(POPULATION)
+        if "clusters" in recipe.design:
+            # From 15 unequal clusters in a sample to many even ones; 15 or more are labeled whole.
+            typical = self.size / rng.choice([15, 30, 100])
+            if recipe.design == "whole clusters":
+                typical = max(recipe.labels / rng.choice([15, 30]), 2)
+            spread = rng.choice([0.2, 0.9])
+            sizes = np.ceil(typical * rng.lognormal(-(spread**2) / 2, spread, POPULATION)).astype(
+                int
+            )
+            sizes = sizes[: np.searchsorted(np.cumsum(sizes), POPULATION) + 1]
+            cluster = np.repeat(np.arange(len(sizes)), sizes)[:POPULATION]
+        shared = rng.normal(size=(3, POPULATION))[:, cluster]
+        region = rng.choice(4, POPULATION, p=REGION_SHARES)
+        x = 0.5 * shared[0] + 0.85 * rng.normal(size=POPULATION)
+        trait = 0.4 * x + 0.3 * region + 0.4 * shared[1] + 0.8 * rng.normal(size=POPULATION)
+        trait = (trait - trait.mean()) / trait.std()
+        y = self.estimand.label(trait)
+        table = pd.DataFrame({"y": y, "x": x, "region": region, "cluster": cluster})
+        table["half"] = rng.integers(2, size=POPULATION)
+        table["income"] = trait + 0.5 * x + rng.normal(size=POPULATION)
+        table["weight"] = np.exp(-0.5 * np.clip(0.6 * shared[1] + 0.8 * shared[2], -2, 2))
+        return table, self._answers(trait, table)
+
+    def _answers(self, trait: np.ndarray, table: pd.DataFrame) -> dl.Distributions:
+        rng, noise = self._rng, self._rng.normal(size=POPULATION)
+        if self.recipe.llm == "nearly exact":
+            # As with sarcasm or a misread number: rare, large, and mostly in one direction.
+            side = rng.choice([-1, 1])
+            is_wrong = (side * trait > 0.5) & (rng.random(POPULATION) < rng.uniform(0.03, 0.1))
+            seen = np.where(is_wrong, -side * (1 + np.abs(noise) / 2), trait)
+            return dl.Distributions.from_points(self.estimand.label(seen))
+        seen = {
+            "useless": noise,
+            "biased": 0.5 + 0.6 * trait + 0.6 * noise - 0.3 * table["x"].to_numpy(),
+            "good": 0.92 * trait + 0.38 * noise,
+        }[self.recipe.llm]
+        if not self.estimand.has_few_values:
+            return dl.Distributions.from_points(self.estimand.label(seen))
+        nodes = np.linspace(-3, 3, 25)
+        support, codes = np.unique(self.estimand.label(nodes), return_inverse=True)
+        chances = softmax(-8 * (seen[:, None] - nodes) ** 2, axis=1) @ np.eye(len(support))[codes]
+        return dl.Distributions.from_probabilities(chances, support)
+
+    def _sample(self) -> np.ndarray:
+        """Clusters, which may be single rows, with chances that go against their weights."""
+        table, rng = self._table, self._rng
+        if not hasattr(self, "_frames"):
+            firsts = table.drop_duplicates("cluster")
+            is_stratified = self.recipe.design == "quotas in strata"
+            self._frames = []
+            for _, part in firsts.groupby(firsts["region"] * is_stratified):
+                sizes = 1 / part["weight"].to_numpy() ** self.recipe.weighted
+                count = round(self.size * sizes.sum() / sizes.mean() / len(table))
+                self._frames.append((part["cluster"].to_numpy(), np.cumsum(sizes), count))
+        drawn = np.concatenate(
+            [
+                clusters[np.searchsorted(ends, ends[-1] * rng.random(count))]
+                for clusters, ends, count in self._frames
+            ]
+        )
+        if "clusters" not in self.recipe.design:
+            return drawn
+        return np.concatenate([self._members[cluster] for cluster in np.unique(drawn)])
+
+    def _labeling(self, data: pd.DataFrame, q: dl.Distributions) -> tuple[Any, dict[str, Any]]:
+        """A mask of the rows to label, and what a user would then tell `infer`."""
+        rng, design, size = self._rng, self.recipe.design, len(data)
+        labels = min(self.recipe.labels, size // 2)
+        is_high = pd.Series(q.mean()).rank(method="first").to_numpy() > 0.8 * size
+        if design in ("quotas in strata", "quotas by the LLM's class"):
+            data["group"] = data["region"] if "strata" in design else is_high
+            places = data["group"].iloc[rng.permutation(size)].groupby(data["group"]).cumcount()
+            argument = "strata" if "strata" in design else "label_strata"
+            return places.sort_index() < labels / data["group"].nunique(), {argument: "group"}
+        if design == "oversampling":
+            data["chance"] = np.minimum((1 + 4 * is_high) * labels / (1.8 * size), 1)
+            return rng.random(size) < data["chance"], {"label_probability": "chance"}
+        if design == "selection":
+            chosen = dl.select_for_labeling(q, labels, seed=int(rng.integers(2**31)))
+            data["chance"] = chosen["label_probability"]
+            return chosen["selected"], {"label_probability": "chance"}
+        if design == "whole clusters":
+            clusters = data["cluster"].unique()
+            chosen = rng.choice(clusters, round(len(clusters) * labels / size), replace=False)
+            return data["cluster"].isin(chosen), {"clusters": "cluster"}
+        is_clustered = design == "partial clusters" and self._corpus is None
+        return rng.permutation(size) < labels, {"clusters": "cluster"} if is_clustered else {}
+
+
+def assess(number: int, draws: int, seed: int = 0) -> dict[str, Any]:
+    """How the study of this number fares."""
+    rng = np.random.default_rng([seed, number])
+    study = RandomStudy(Recipe.drawn(rng), rng)
+    runs, said = [], Counter()
+    with warnings.catch_warnings(action="ignore", category=dl.DippiWarning):
+        for _ in range(draws):
+            try:
+                result = study.analysed()
+            except dl.InputError as error:
+                said[f"refused: {str(error)[:40]}"] += 1
+                continue
+            if study.term not in result.params:
+                said["the term is left out"] += 1
+                continue
+            low, high = result.conf_int().loc[study.term]
+            alone = np.ptp(result.classical.conf_int().loc[study.term])
+            runs.append([low <= study.truth <= high, bool(result.warnings), high - low, alone])
+            said.update(warning[:40] for warning in result.warnings)
+    covered, warned, width, alone = np.mean(runs, axis=0)
+    return {
+        "study": number,
+        **vars(study.recipe),
+        "term": study.term,
+        "coverage": covered,
+        "warned": warned,
+        "no result": 1 - len(runs) / draws,
+        "width": width / alone,
+        "said most": said.most_common(1)[0][0] if said else "",
+    }

@@ -1,0 +1,85 @@
+"""From a checked study to its estimates, with what there is to say against them."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from dippi_llm.distributions import Distributions
+from dippi_llm.inference import diagnostics
+from dippi_llm.inference.equation import NoSolutionError
+from dippi_llm.inference.estimate import Estimate
+from dippi_llm.inference.fitted import Fitted
+from dippi_llm.inference.inputs import varies
+from dippi_llm.inference.methods.options import Options
+from dippi_llm.inference.methods.pooled import fit_classical, fit_pooled
+from dippi_llm.inference.methods.ppi import fit_ppi
+from dippi_llm.inference.methods.threefold import fit_threefold
+from dippi_llm.inference.study.study import Study
+from dippi_llm.inference.study.table import Table
+
+
+def fit(
+    study: Study,
+    qs: Mapping[str, Distributions],
+    table: Table,
+    options: Options,
+    cautions: list[str],
+) -> Fitted:
+    alone = fit_classical(study)
+    exact = diagnostics.exactly_fitted(alone, study, cautions)
+    cautions += diagnostics.terms_of_one_cluster(alone, study)
+    cautions += diagnostics.stray_labels(study, qs, table)
+    cautions += diagnostics.long_tail(study)
+    cautions += diagnostics.rare_classes(study, qs)
+    cautions += diagnostics.imbalance(study, qs)
+    cautions += diagnostics.strata_from_q(study, qs)
+
+    def finished(estimate: Estimate) -> Estimate:
+        assert alone.mistakes is not None
+        return estimate.allowing_for(alone.mistakes, exact).within(study.share_limits)
+
+    # Constant labels give the learner nothing to go on, and have had their warning.
+    helped = None if exact.all() else _helped(study, [*qs.values()], alone, options, cautions)
+    classical = finished(alone)
+    return Fitted(
+        terms=study.terms,
+        estimate=classical if helped is None else finished(helped),
+        classical=classical,
+        labels=study.labels if table.index is None else study.labels.set_axis(table.index),
+        study=study,
+        groups=study.regressors.groups,
+        display_order=study.display_order,
+        nulls=np.zeros(len(study.terms)),
+    )
+
+
+def _helped(
+    study: Study, qs: list[Distributions], alone: Estimate, options: Options, cautions: list[str]
+) -> Estimate | None:
+    """The chosen method's estimate; None where Q is not wanted or cannot be used."""
+    if options.method == "classical":
+        return None
+    instead = "so this is the labeled-only result."
+    if not study.design.unlabeled.any():
+        cautions.append(
+            f"There are no unlabeled rows ({study.labels.name!r} has no gaps), {instead}"
+        )
+        return None
+    qs = [q for q in qs if varies(q)]
+    if not qs and not (study.side and options.method == "dippi"):
+        cautions.append(
+            f"Q is constant, or failed, on every row. It says nothing of the labels, {instead}"
+        )
+        return None
+    if options.method in ("dippi-3fold", "reppi"):
+        return fit_threefold(study, qs, options, cautions)
+    try:
+        if options.method == "dippi":
+            return fit_pooled(study, qs, alone.params, options)
+        return fit_ppi(study, qs[0], alone.params, options)
+    except NoSolutionError:
+        cautions.append(
+            f"With Q's correction the equation has no solution, as happens with very rare "
+            f"outcomes, {instead}"
+        )
+        return None

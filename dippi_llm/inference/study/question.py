@@ -1,0 +1,48 @@
+"""What the user asked to estimate, and about which rows."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dippi_llm.errors import InputError
+from dippi_llm.inference.arrays import Array
+from dippi_llm.inference.sampling.columns import DesignColumns
+from dippi_llm.inference.study.formula import annotated_variable, parse
+from dippi_llm.inference.study.outcome import FamilyChoice
+from dippi_llm.inference.study.population import complete_rows, subset_mask
+from dippi_llm.inference.study.table import Table
+
+
+@dataclass(frozen=True)
+class Question:
+    formula: str
+    family: FamilyChoice = "linear"
+    reference: Any = None
+    annotated: str | None = None
+    by: str | None = None
+    design: DesignColumns = DesignColumns()  # noqa: RUF009 (it is immutable)
+    auxiliary: str | Sequence[str] | None = None
+    text: str | None = None
+    subset: Any = None
+    drop_incomplete: bool = False
+
+    def population(self, table: Table) -> tuple[Array, dict[str, int]]:
+        """A mask of the rows that the estimate is about, and the others' count by reason."""
+        parsed = parse(self.formula, table)
+        annotated = annotated_variable(parsed, table, self.annotated)
+        rules = {"outside the subset": subset_mask(self.subset, table, [annotated])}
+        if self.drop_incomplete:
+            needed = [*parsed.variables, *parsed.absorbed, self.by]
+            rules["with a missing covariate"] = complete_rows(
+                [name for name in needed if name not in (None, annotated)], table
+            )
+        inside, left_out = np.ones(len(table), dtype=bool), {}
+        for reason, mask in rules.items():
+            if count := int(np.sum(inside & ~mask)):
+                left_out[reason] = count
+            inside &= mask
+        if not inside.any():
+            raise InputError("Every row lacks a covariate. Drop the one with the most gaps.")
+        return inside, left_out

@@ -1,0 +1,52 @@
+"""The allowance for mistakes that the labels happened to miss.
+
+However well the LLM matches the labels, a few of its mistakes could have escaped them. Such a row's
+true label is taken to be like that of any other row, and its pull follows from its weight.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from dippi_llm.inference.arrays import Array
+
+POWER = 2
+
+
+@dataclass(frozen=True)
+class OtherLabel:
+    """If the labeled rows had this label instead, they would pull by `left @ right`."""
+
+    chance: float
+    left: Array
+    right: Array
+
+
+@dataclass(frozen=True)
+class Mistakes:
+    """Pulls are (labels, parameters)."""
+
+    actual_pulls: Array
+    others: Sequence[OtherLabel]
+
+    def combined(self, weights: Array) -> "Mistakes":
+        others = [OtherLabel(one.chance, one.left, one.right @ weights.T) for one in self.others]
+        return Mistakes(self.actual_pulls @ weights.T, others)
+
+    @cached_property
+    def sizes(self) -> Array:
+        """How far one mistake would move each parameter: a row for down, and a row for up.
+
+        Each possible mistake counts by the variance that it would add, so the large ones decide.
+        """
+        lower, higher = np.zeros((2, 2, self.actual_pulls.shape[1]))
+        for other in self.others:
+            moves = other.left @ other.right - self.actual_pulls
+            for side, signed in enumerate((-moves, moves)):
+                size = np.maximum(signed, 0)
+                powers = size**POWER
+                lower[side] += other.chance * powers.sum(axis=0)
+                higher[side] += other.chance * np.einsum("ij,ij->j", powers, size)
+        return higher / np.maximum(lower, 1e-300)
