@@ -7,11 +7,9 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy.optimize import fsolve
 from scipy.special import expit
-from sklearn.linear_model import LinearRegression, Ridge
+from sklearn.linear_model import LinearRegression
 
 import dippi_llm as dl
-from dippi_llm.inference.learning.folds import Folds
-from dippi_llm.inference.learning.ridge import RidgeFit
 from tests.inference.worlds import assert_same, hide, world
 
 pytestmark = pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
@@ -159,17 +157,6 @@ def test_threefold_is_algorithm_1(method, features, phi, outcome, family, link, 
     np.testing.assert_allclose(ours.params, theta, rtol=1e-8)
     np.testing.assert_allclose(ours.cov_params(), cov, rtol=1e-8)
     np.testing.assert_allclose(ours.conf_int()[1], theta + 1.959963985 * np.diag(cov) ** 0.5)
-
-
-def test_leave_one_out_shortcut_equals_refitting_without_each_row():
-    rng = np.random.default_rng(0)
-    features, values, weights = rng.normal(size=(40, 5)), rng.normal(size=(40, 2)), rng.random(40)
-    fit = RidgeFit(features, values, weights, np.full(5, 2.0), Folds(np.arange(40)))
-    for row in range(40):
-        rest = np.arange(40) != row
-        ridge = Ridge(2.0, fit_intercept=False).fit(features[rest], values[rest], weights[rest])
-        np.testing.assert_allclose(fit.out_of_fold[row], ridge.predict(features[[row]])[0])
-        np.testing.assert_allclose(fit.without(row), ridge.coef_.T)
 
 
 def linear_score(theta, x, y):

@@ -10,13 +10,14 @@ import numpy as np
 
 from dippi_llm.distributions import Distributions
 from dippi_llm.inference.arrays import Array, Rows, least_squares
-from dippi_llm.inference.learning.readings import Features, readers_for
+from dippi_llm.inference.learning.namesakes import Namesakes, find_namesakes
+from dippi_llm.inference.learning.readings import Features, Reader, readers_for
+from dippi_llm.inference.learning.sources import reference_rows
 from dippi_llm.inference.learning.targets import Target
 
 # Blocks that belong to no Q.
 SHARED = -1
 
-_REFERENCE_ROWS = 20_000
 _KNOT_LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
 _STEEPNESS = 1.5
 
@@ -27,14 +28,20 @@ class Basis:
     def __init__(self, target: Target, qs: Sequence[Distributions], features: Features) -> None:
         self._target = target
         design = target.study.design
-        self._readers = [r for q in qs for r in readers_for(q, features, target.is_classes)]
+        self._readers: list[Reader] = []
+        # For each source whose classes are the label's.
+        self.namesakes: dict[int, Namesakes] = {}
+        for q in qs:
+            tied = find_namesakes(target, q, features)
+            self._readers += readers_for(q, features, target.is_classes, tied and tied.values)
+            if tied is not None:
+                self.namesakes[len(self._readers) - 1] = tied
         self._scalings: dict[tuple[int, str], tuple[Array, Array, Array]] = {}
         self._knots: dict[int, Array] = {}
         self._label_fits: dict[int, tuple[Array, float]] = {}
-        reference = np.arange(design.size)
-        if design.size > _REFERENCE_ROWS:
-            drawn = np.random.default_rng(0).integers(design.size, size=_REFERENCE_ROWS)
-            reference = np.union1d(drawn, design.labeled)
+        reference = reference_rows(design.size)
+        if len(reference) < design.size:
+            reference = np.union1d(reference, design.labeled)
         self._labeled_in_reference = np.searchsorted(reference, design.labeled)
         # This first pass also fixes the scalings, knots and fits that later calls reuse.
         built = self._build(reference)
@@ -66,7 +73,7 @@ class Basis:
         def standard(name: str, values: Array) -> Array:
             return self._standard(source, name, values, reading.failed)
 
-        lead = standard("lead", reading.lead)
+        lead = self._standard(source, "lead", reading.lead, reading.failed, reading.lead_is_classes)
         if reading.lead_is_one_number and len(lead) > 1:
             lead = standard("blend", lead.sum(axis=0, keepdims=True))
         if self._target.is_indirect:
@@ -104,15 +111,25 @@ class Basis:
         return self._target.implied(rows, inputs @ slopes, spread).T
 
     def _standard(
-        self, source: int, name: str, values: Array, failed: Array | None = None
+        self,
+        source: int,
+        name: str,
+        values: Array,
+        failed: Array | None = None,
+        together: bool = False,
     ) -> Array:
-        """Mean zero and variance one, without the features that are constant."""
+        """Mean zero and variance one, without the features that are constant.
+
+        Features that are scaled `together` keep their relative sizes.
+        """
         if (source, name) not in self._scalings:
             known = values if failed is None else values[:, ~failed]
             if known.shape[1] == 0:
                 known = np.zeros((len(values), 1))
             means, sds = known.mean(axis=1), known.std(axis=1)
             varying = np.flatnonzero(sds > 1e-10 * np.abs(means))
+            if together and len(varying):
+                sds[:] = np.sqrt(np.mean(sds[varying] ** 2))
             self._scalings[source, name] = varying, means[varying, None], 1 / sds[varying, None]
         varying, means, factors = self._scalings[source, name]
         standard = np.ascontiguousarray(values[varying])

@@ -7,13 +7,15 @@ import numpy as np
 
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError
-from dippi_llm.inference.arrays import Array
+from dippi_llm.inference.arrays import Array, chunks
 from dippi_llm.inference.learning.averaging import candidate_weights
 from dippi_llm.inference.learning.folds import Folds
 from dippi_llm.inference.learning.readings import Features, checked_features, with_neutral_rows
+from dippi_llm.inference.learning.sources import Source, reference_rows
 from dippi_llm.inference.learning.targets import Target
 
-_MOST_CLASSES = 50
+_MOST_CLASSES, _MOST_VALUES = 200, 50
+_MOST_SIDE_INPUTS = 50
 # How far toward the user's learner to move from the model without Q.
 _TRUST = np.array([0, 0.25, 0.5, 0.75, 1])
 
@@ -29,14 +31,26 @@ def check_learner(learner: Any) -> None:
 
 
 def learner_inputs(target: Target, qs: Sequence[Distributions], features: Features) -> Array:
-    """The covariates that vary, each Q's features, and a flag for each Q that has failed rows."""
-    covariates = target.covariates
+    """The covariates that vary, each Q's features and failed rows, and the columns and text."""
+    covariates, side = target.covariates, target.study.side
     columns = [covariates[:, np.ptp(covariates, axis=0) > 0]]
     for q in qs:
         columns.append(with_neutral_rows(checked_features(q, features), q.failed))
         if q.failed.any():
             columns.append(q.failed)
+    columns += [_condensed(source, len(covariates)) for source in side.sources.values()]
     return np.column_stack(columns)
+
+
+def _condensed(source: Source, size: int) -> Array:
+    """A source's features if they are few, and otherwise their leading singular directions."""
+    directions = np.eye(min(len(source.variances), _MOST_SIDE_INPUTS))
+    if len(source.variances) > _MOST_SIDE_INPUTS:
+        from sklearn.utils.extmath import randomized_svd
+
+        reference = source.features(reference_rows(size))
+        directions = randomized_svd(reference, _MOST_SIDE_INPUTS, n_iter=2, random_state=0)[2].T
+    return np.vstack([source.times(rows, directions) for rows in chunks(size)])
 
 
 def fit_estimator(
@@ -57,12 +71,13 @@ def fit_estimator(
         return model.fit(inputs, labels)
 
     distinct, codes = np.unique(values, axis=0, return_inverse=True)
-    if len(distinct) == 1:
-        return lambda new: np.tile(distinct, (len(new), 1))
+    if len(distinct) == 1 or not inputs.shape[1]:
+        return lambda new: np.tile(values.mean(axis=0), (len(new), 1))
     if not is_classifier(learner):
         models = [fitted(column) for column in values.T]
         return lambda new: np.column_stack([model.predict(new) for model in models])
-    if len(distinct) > _MOST_CLASSES or not hasattr(learner, "predict_proba"):
+    most = _MOST_CLASSES if values.shape[1] > 1 else _MOST_VALUES
+    if len(distinct) > most or not hasattr(learner, "predict_proba"):
         raise InputError(
             "A classifier can be the learner only if it has predict_proba and the label has few "
             "classes. Pass a regressor."
@@ -91,5 +106,5 @@ def predict_with_estimator(
     change = target.limited(predictions) - without_q
     errors = (target.values - without_q[design.labeled])[:, None]
     errors = errors - _TRUST[:, None] * change[design.labeled][:, None]
-    trust = candidate_weights(errors, np.ones(len(_TRUST)), folds, design) @ _TRUST
+    trust = candidate_weights(errors, np.ones(len(_TRUST)), folds, target) @ _TRUST
     return without_q + trust[fold_of_row][:, None] * change

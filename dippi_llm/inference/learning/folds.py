@@ -1,6 +1,7 @@
 """Splitting labeled rows into folds that keep each cluster whole."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -18,13 +19,29 @@ class Folds:
 
     of_labeled: Array
 
-    @property
+    @cached_property
     def count(self) -> int:
         return int(self.of_labeled.max()) + 1
 
     @property
     def leave_one_out(self) -> bool:
         return self.count == len(self.of_labeled)
+
+    @cached_property
+    def by_size(self) -> list[Array]:
+        """The folds' rows, as one (folds, size) array for each size."""
+        sizes = np.bincount(self.of_labeled)[self.of_labeled]
+        order = np.argsort(self.of_labeled, kind="stable")
+        return [order[sizes[order] == size].reshape(-1, size) for size in np.unique(sizes)]
+
+    def totals_without(self, values: Array) -> Array:
+        """The total over labeled rows without each fold, and last the total of all."""
+        own = np.zeros((self.count + 1, *values.shape[1:]))
+        if self.leave_one_out:
+            own[self.of_labeled] = values
+        else:
+            np.add.at(own, self.of_labeled, values)
+        return values.sum(axis=0) - own
 
     def of_rows(self, design: Design) -> Array:
         """Each row's fold; `count` for a row that shares no cluster with a label."""

@@ -31,13 +31,18 @@ class Reading:
     # Q's uncertainty, which may say how far to trust the lead.
     spread: Array
     failed: Array
+    # Whether `lead` has a probability for each class, so that a rare class's should stay small.
+    lead_is_classes: bool = False
 
 
 class Reader:
     """Reads one Q a chunk of rows at a time, so that memory stays small."""
 
-    def __init__(self, q: Distributions, features: Features, *, by_class: bool) -> None:
-        self._q, self._features, self._by_class = q, features, by_class
+    def __init__(
+        self, q: Distributions, features: Features, by_class: bool, values: Array | None = None
+    ) -> None:
+        """`values` is what each of Q's classes stands for, in place of its own number."""
+        self._q, self._features, self._by_class, self._values = q, features, by_class, values
         # A user's function may look across rows, so it sees the whole batch once.
         self._chosen = None if features == "auto" else checked_features(q, features)
 
@@ -57,22 +62,44 @@ class Reader:
         flattened = _flattened(logs)
         if self._by_class:
             lead = (p + flattened)[1:] if len(p) == 2 else p + flattened
-            return Reading(
-                lead, False, np.vstack([p, logs]), 1 - np.sum(p * p, axis=0)[None], q.failed
-            )
-        values = q.support - q.support.mean()
+            spread = 1 - np.sum(p * p, axis=0)[None]
+            return Reading(lead, False, np.vstack([p, logs]), spread, q.failed, True)
+        values = q.support if self._values is None else self._values
+        values = values - values.mean()
         mean = values @ p
         sd = np.sqrt(np.maximum(values**2 @ p - mean**2, 0))
         lead = np.vstack([mean, values @ flattened])
         return Reading(lead, True, np.vstack([p, logs, sd]), sd[None], q.failed)
 
 
-def readers_for(q: Distributions, features: Features, for_classes: bool) -> list[Reader]:
-    """Numbers that stand for classes may or may not be ordered, so they are read both ways."""
+def readers_for(
+    q: Distributions, features: Features, for_classes: bool, values: Array | None
+) -> list[Reader]:
+    """Numbers that stand for classes may or may not be ordered, so they are read both ways.
+
+    `values` is the target at each of Q's classes, if known. The last reader goes by those classes.
+    """
+    if values is not None and not for_classes and features == "auto":
+        tied = Reader(q, features, False, values[:, -1])
+        if is_words(q) or _in_line(values[:, -1], q.support):
+            return [tied]
+        return [Reader(q, features, False), tied]
     ways = [is_words(q)]
     if for_classes and not is_words(q) and features in ("auto", "probabilities"):
-        ways += [True] if q.support is not None and len(q.support) <= _MOST_LEADING_CLASSES else []
-    return [Reader(q, features, by_class=by_class) for by_class in ways]
+        is_short = q.support is not None and len(q.support) <= _MOST_LEADING_CLASSES
+        ways += [True] if is_short or values is not None else []
+    return [Reader(q, features, by_class) for by_class in ways]
+
+
+def _in_line(values: Array, support: Any) -> bool:
+    """Whether the values are the support in other units."""
+    return bool(np.ptp(values) > 0 and abs(np.corrcoef(values, support)[0, 1]) > 0.99)
+
+
+def tempered(probabilities: Array, temperature: float) -> Array:
+    """Probabilities (rows, labels), flatter above a temperature of one and sharper below it."""
+    powers = np.exp(centred_logs(probabilities) / temperature)
+    return powers / (powers @ np.ones(powers.shape[1]))[:, None]
 
 
 def _flattened(logs: Array) -> Array:

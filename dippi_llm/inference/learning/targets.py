@@ -1,16 +1,21 @@
 """What the learner predicts in each kind of study, and how that becomes a correction."""
 
 from abc import ABC, abstractmethod
+from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy.special import ndtr
 
+from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array, Rows
 from dippi_llm.inference.corrections import Correction, Imputation, ImputedScores, PredictedScores
 from dippi_llm.inference.families.glm import Glm, Linear, Multinomial
 from dippi_llm.inference.families.quantile import SmoothedQuantile
+from dippi_llm.inference.study.formula import outcome_values
 from dippi_llm.inference.study.outcome import indicators
 from dippi_llm.inference.study.study import Study
+from dippi_llm.inference.study.table import is_categorical
 
 # Points and weights that match a normal distribution's first five moments.
 _NORMAL_NODES = ((-np.sqrt(3), 1 / 6), (0.0, 2 / 3), (np.sqrt(3), 1 / 6))
@@ -51,12 +56,19 @@ class Target(ABC):
         """The target's mean if the label were normal around `label`."""
         raise NotImplementedError
 
+    def values_at(self, labels: list[Any]) -> Array | None:
+        """The target if a row had each of these labels; None unless the label alone decides it."""
+        return None
+
     def limited(self, predictions: Array) -> Array:
         """Predictions held to those ends of the scale where labels pile up.
 
         An end that a single label marks is no limit: the population goes beyond it.
         """
         low, high = self.values.min(axis=0), self.values.max(axis=0)
+        if self.is_classes:
+            # A class that no label shows may still occur.
+            low, high = np.zeros_like(low), np.ones_like(high)
         two_valued = ((self.values == low) | (self.values == high)).all(axis=0)
         pile = max(3, _PILE_UP * len(self.values))
         limited = np.clip(
@@ -83,11 +95,34 @@ def target_for(study: Study, pilot: Array) -> Target:
     return _Outcome(study, pilot) if study.family.linear_in_y else _Score(study, pilot)
 
 
+def _outcome_at(study: Study, labels: list[Any]) -> Array | None:
+    """The formula's left side, coded as y is, for labels that no row need have."""
+    name, kind = study.labels.name, study.labels.dtype
+    if study.parsed.outcome_variables != [name]:
+        return None
+    column = pd.Series(labels)
+    if is_categorical(study.labels):
+        categories = list(dict.fromkeys([*kind.categories, *labels]))
+        column = pd.Series(pd.Categorical(labels, categories, kind.ordered))
+    try:
+        values = outcome_values(study.parsed, column.to_frame(name))
+        if study.outcome.classes is not None:
+            return indicators(values, study.outcome.classes)
+        numbers = values.to_numpy(dtype=float)[:, None]
+    except (InputError, ValueError):
+        # The formula need not be defined for a class that people never gave.
+        return None
+    return numbers if np.isfinite(numbers).all() else None
+
+
 class _Outcome(Target):
     def __init__(self, study: Study, pilot: Array) -> None:
         super().__init__(study, pilot, study.labeled[1], study.x)
         if isinstance(study.family, Glm) and not isinstance(study.family, Linear):
             self.baseline = study.family.mean(pilot, study.x)
+
+    def values_at(self, labels: list[Any]) -> Array | None:
+        return _outcome_at(self.study, labels)
 
     def correction(self, predictions: Array) -> Correction:
         return ImputedScores(self.study.family, [Imputation(self.study.x, predictions)])
@@ -99,6 +134,10 @@ class _AllClasses(Target):
     def __init__(self, study: Study, pilot: Array, family: Multinomial) -> None:
         super().__init__(study, pilot, self._completed(study.labeled[1]), study.x)
         self.baseline = self._completed(family.mean(pilot, study.x))
+
+    def values_at(self, labels: list[Any]) -> Array | None:
+        shares = _outcome_at(self.study, labels)
+        return None if shares is None else self._completed(shares)
 
     def correction(self, predictions: Array) -> Correction:
         return ImputedScores(self.study.family, [Imputation(self.study.x, predictions[:, :-1])])
@@ -160,6 +199,12 @@ class _Covariate(Target):
     @property
     def is_classes(self) -> bool:
         return self.values.shape[1] > 2
+
+    def values_at(self, labels: list[Any]) -> Array | None:
+        if self.classes is not None:
+            return indicators(labels, self.classes)
+        values = np.array(labels, dtype=float)[:, None]
+        return values if np.isfinite(values).all() else None
 
     def correction(self, predictions: Array) -> Correction:
         if self.classes is None:

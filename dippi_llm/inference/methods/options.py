@@ -60,6 +60,11 @@ class Options:
                 f"method={self.method!r} assumes simple random samples, and cannot honour "
                 f"{', '.join(f'{name}=' for name in design)}. Use method='dippi' or 'classical'."
             )
+        if self.method in ("ppi", "ppi++") and (study.side.named or study.side.text is not None):
+            raise InputError(
+                f"method={self.method!r} has no learner, so it cannot use auxiliary= or text=. "
+                "Remove them, or use method='dippi'."
+            )
         if self.method in ("ppi", "ppi++") and (q_count > 1 or study.annotates_covariate):
             raise InputError(
                 f"method={self.method!r} takes one q, for the outcome. Use method='dippi' for "

@@ -9,11 +9,11 @@ from dippi_llm.inference.arrays import Array, covariance, inverse
 from dippi_llm.inference.corrections import PredictedScores
 from dippi_llm.inference.equation import Equation, NoSolutionError
 from dippi_llm.inference.estimate import Estimate
-from dippi_llm.inference.learning.basis import Basis
 from dippi_llm.inference.learning.estimators import fit_estimator, learner_inputs
 from dippi_llm.inference.learning.folds import make_folds
+from dippi_llm.inference.learning.leaks import refuse_copies_of_labels
+from dippi_llm.inference.learning.learner import Learner, ridge_folds
 from dippi_llm.inference.learning.readings import Features, is_words
-from dippi_llm.inference.learning.ridge import predict_with_ridge, ridge_folds
 from dippi_llm.inference.learning.targets import target_for
 from dippi_llm.inference.methods.options import Options
 from dippi_llm.inference.study.study import Study
@@ -26,6 +26,7 @@ def fit_threefold(
     study: Study, qs: Sequence[Distributions], options: Options, cautions: list[str]
 ) -> Estimate:
     design, family = study.design, study.family
+    refuse_copies_of_labels(study.side.named, study.known_labels, qs, design)
     folds = make_folds(options.folds, design, options.seed, default=3)
     parts = [study.with_labeled(design.labeled[folds.of_labeled == k]) for k in range(3)]
     sizes = np.bincount(folds.of_labeled)
@@ -67,7 +68,7 @@ def _predicted_scores(
     target, design = target_for(training, pilot), training.design
     if options.learner is None:
         folds = ridge_folds(None, target, options.seed)
-        predictions = predict_with_ridge(target, Basis(target, qs, features), folds)
+        predictions = Learner(target, qs, features, folds).predictions()
     else:
         inputs = learner_inputs(target, qs, features)
         known = inputs[design.labeled], target.values, design.label_weights

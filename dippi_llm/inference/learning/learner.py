@@ -1,0 +1,185 @@
+"""The default learner: many ridge regressions, averaged by their out-of-fold error."""
+
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from dippi_llm.distributions import Distributions
+from dippi_llm.inference.arrays import Array, Rows, chunks
+from dippi_llm.inference.learning.averaging import candidate_weights, sharpened
+from dippi_llm.inference.learning.basis import Basis
+from dippi_llm.inference.learning.candidates import Variances, candidates_for, side_candidates
+from dippi_llm.inference.learning.effects import Effects
+from dippi_llm.inference.learning.folds import Folds, make_folds
+from dippi_llm.inference.learning.namesakes import CommonSlopes
+from dippi_llm.inference.learning.readings import Features
+from dippi_llm.inference.learning.ridge import RidgeFit, Ridges
+from dippi_llm.inference.learning.targets import Target
+
+_MOST_CLUSTER_FOLDS = 50
+# A candidate with less weight is dropped, which may spare a pass over all the texts.
+_NEGLIGIBLE = 1e-4
+
+
+def ridge_folds(folds: Any, target: Target, seed: int) -> Folds:
+    design = target.study.design
+    most = len(design.labeled) if design.clusters is None else _MOST_CLUSTER_FOLDS
+    return make_folds(folds, design, seed, default=most)
+
+
+@dataclass(frozen=True)
+class _Fitted:
+    """One candidate. `errors` is out of fold, for each of the layers that it regresses."""
+
+    prior: float
+    fit: RidgeFit
+    variances: Variances
+    start: int | None
+    errors: Array
+
+
+class Learner:
+    """Fitted when made. No prediction has seen a label from its row's own fold.
+
+    A candidate regresses the target less a start, whose slopes differ by fold. Since regression
+    is linear, it regresses each layer (the target, and each version of Q) once, and mixes them.
+    """
+
+    def __init__(
+        self, target: Target, qs: Sequence[Distributions], features: Features, folds: Folds
+    ) -> None:
+        self._target, self._folds = target, folds
+        design = self._design = target.study.design
+        self._basis = basis = Basis(target, qs, features)
+        # Any fit is valid. Full weights would let a few labels rule it, and none would let an
+        # oversampled group. Candidates are still judged under the full weights.
+        weights = np.sqrt(design.label_weights)
+        weights = weights / weights.mean()
+        self._effects = Effects(target.study, basis, weights)
+        self._starts = [
+            CommonSlopes(tied, features, design.labeled, weights, folds)
+            for tied in basis.namesakes.values()
+        ]
+        self._origin, self._unit = target.origin_and_unit()
+        origin, unit = self._origin[design.labeled], self._unit[design.labeled]
+        layers = [(target.values - origin)[None], *(start.labeled for start in self._starts)]
+        self._layers = np.concatenate(layers) / unit
+        self._fits = self._fit_candidates()
+
+        errors = [
+            np.einsum("il,lio->io", self._mix(fit.start)[folds.of_labeled], fit.errors)
+            for fit in self._fits
+        ]
+        self._out_of_fold = target.values - unit * np.array(errors)
+        self._errors = np.moveaxis(target.values - target.limited(self._out_of_fold), 0, 1)
+        self._weights = self._weights_with(self._effects.names)
+
+    def predictions(self) -> Array:
+        """(all rows, outputs)."""
+        design, folds = self._design, self._folds
+        predictions = np.empty((design.size, self._layers.shape[2]))
+        if design.clusters is None and design.unlabeled.any():
+            predict = self._predictor(folds.count)
+            for rows in chunks(design.size):
+                predictions[rows] = predict(rows)
+        elif design.clusters is not None:
+            # An unlabeled row resembles its cluster's labeled ones, so it shares their fold.
+            fold_of_row = np.where(design.unlabeled, folds.of_rows(design), -1)
+            for fold in np.unique(fold_of_row[design.unlabeled]):
+                members, predict = np.flatnonzero(fold_of_row == fold), self._predictor(fold)
+                for part in chunks(len(members)):
+                    predictions[members[part]] = predict(members[part])
+        predictions[design.labeled] = self._averaged(self._weights)
+        predictions = self._target.limited(predictions)
+        return sharpened(predictions, design.labeled, folds.of_rows(design), folds, self._target)
+
+    def on_labeled_without(self, sources: Collection[str]) -> Array:
+        """The labeled rows' predictions, had "columns" or "text" or both not been given."""
+        names = [
+            name
+            for name in self._effects.names
+            if ("text" if name == "text" else "columns") not in sources
+        ]
+        predictions = self._target.limited(self._averaged(self._weights_with(names)))
+        folds = self._folds
+        return sharpened(predictions, slice(None), folds.of_labeled, folds, self._target)
+
+    def _fit_candidates(self) -> list[_Fitted]:
+        layers, labels, outputs = self._layers.shape
+        values = np.moveaxis(self._layers, 0, 1).reshape(labels, -1)
+        columns = np.arange(layers * outputs).reshape(layers, outputs)
+        alone, fits = candidates_for(self._basis, beside=False), []
+        beside = list(candidates_for(self._basis, beside=True)) if self._effects.names else []
+        for belief, variances in side_candidates(self._effects.names):
+            precision = self._effects.precision(variances)
+            shared = Ridges(self._basis.labeled, values, precision, self._folds)
+            for candidate in beside if variances else alone:
+                fit, start = RidgeFit(shared, candidate.penalty), candidate.start
+                errors = fit.errors(columns[self._layers_of(start)].ravel())
+                errors = errors.reshape(labels, -1, outputs).swapaxes(0, 1)
+                fits.append(_Fitted(belief * candidate.prior, fit, variances, start, errors))
+        return fits
+
+    def _layers_of(self, start: int | None) -> list[int]:
+        if start is None:
+            return [0]
+        versions = len(self._starts[start].labeled)
+        return [0, *range(1 + start * versions, 1 + (start + 1) * versions)]
+
+    def _mix(self, start: int | None) -> Array:
+        """What each layer is multiplied by: (folds + 1, layers)."""
+        ones = np.ones((self._folds.count + 1, 1))
+        return ones if start is None else np.hstack([ones, -self._starts[start].slopes])
+
+    def _weights_with(self, blocks: Sequence[str]) -> Array:
+        allowed = np.array([set(fit.variances) <= set(blocks) for fit in self._fits])
+        priors = np.array([fit.prior for fit in self._fits])[allowed]
+        weights = np.zeros((self._folds.count + 1, len(allowed)))
+        weights[:, allowed] = candidate_weights(
+            self._errors[:, allowed], priors, self._folds, self._target
+        )
+        weights = np.maximum(weights - _NEGLIGIBLE, 0)
+        return weights / weights.sum(axis=1, keepdims=True)
+
+    def _averaged(self, weights: Array) -> Array:
+        return np.einsum("ic,cio->io", weights[self._folds.of_labeled], self._out_of_fold)
+
+    def _predictor(self, fold: int) -> Callable[[Rows], Array]:
+        """The averaged fit without one fold's labels; `folds.count` leaves none out."""
+        held_out = np.flatnonzero(self._folds.of_labeled == fold)
+        slopes = np.zeros((self._basis.labeled.shape[1], self._layers.shape[2]))
+        duals: dict[str, Any] = defaultdict(float)
+        trust: dict[int, float] = defaultdict(float)
+        values_from = {}
+        for start in [None, *range(len(self._starts))]:
+            mix = self._mix(start)[fold]
+            values_from[start] = mix, np.tensordot(mix, self._layers[self._layers_of(start)], 1)
+        for weight, fitted in zip(self._weights[fold], self._fits, strict=True):
+            if not weight:
+                continue
+            mix, values = values_from[fitted.start]
+            if len(held_out):
+                values = values.copy()
+                values[held_out] -= np.einsum("l,lio->io", mix, fitted.errors[:, held_out])
+            own_slopes, own_duals = fitted.fit.solve(weight * values)
+            slopes += own_slopes
+            for name, variance in fitted.variances.items():
+                duals[name] += variance * own_duals
+            if fitted.start is not None:
+                trust[fitted.start] += weight
+        from_side = self._effects.predictor(duals)
+
+        def predict(rows: Rows) -> Array:
+            dense = self._basis(rows)
+            values = self._origin[rows] + self._unit[rows] * (
+                dense @ slopes + from_side(rows, dense)
+            )
+            for number, share in trust.items():
+                start = self._starts[number]
+                values += np.tensordot(share * start.slopes[fold], start(rows), 1)
+            return values
+
+        return predict

@@ -1,0 +1,65 @@
+"""The out-of-fold prediction of a study's target, by the default learner or the user's."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+from dippi_llm.distributions import Distributions
+from dippi_llm.inference.arrays import Array
+from dippi_llm.inference.learning.estimators import learner_inputs, predict_with_estimator
+from dippi_llm.inference.learning.folds import make_folds
+from dippi_llm.inference.learning.learner import Learner, ridge_folds
+from dippi_llm.inference.learning.readings import Features
+from dippi_llm.inference.learning.side import Side
+from dippi_llm.inference.learning.targets import Target, target_for
+from dippi_llm.inference.study.study import Study
+
+_ESTIMATOR_FOLDS = 10
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """`values` is (all rows, outputs), and no row's has seen a label from its own fold."""
+
+    target: Target
+    values: Array
+    # The labeled rows' values as each of the LLM, the columns and the text joins those before it.
+    # Empty when the LLM is all there is.
+    stages: dict[str, Array]
+
+
+def predict_target(
+    study: Study,
+    qs: Sequence[Distributions],
+    pilot: Array,
+    learner: Any = None,
+    features: Features = "auto",
+    folds: Any = None,
+    seed: int = 0,
+) -> Prediction:
+    """Studies that share a `side` share its preparation, whichever rows they have labeled."""
+    target, side, labeled = target_for(study, pilot), study.side, study.design.labeled
+    added = ["columns"] * bool(side.named) + ["text"] * (side.text is not None)
+    if learner is None:
+        fitted = Learner(target, qs, features, ridge_folds(folds, target, seed))
+        values = fitted.predictions()
+        # The design's own columns are nobody's addition.
+        stages = {"LLM": fitted.on_labeled_without(added)} if added else {}
+        for done, name in enumerate(added, start=1):
+            left = added[done:]
+            stages[name] = fitted.on_labeled_without(left) if left else values[labeled]
+        return Prediction(target, values, stages)
+
+    split = make_folds(folds, study.design, seed, default=_ESTIMATOR_FOLDS)
+
+    def with_estimator(target: Target) -> Array:
+        without_q = Learner(target, [], "auto", split).predictions()
+        inputs = learner_inputs(target, qs, features)
+        return predict_with_estimator(learner, target, inputs, split, without_q, seed)
+
+    values, stages = with_estimator(target), {}
+    if added:
+        # Each stage costs the user's learner a whole refit, so columns and text share one.
+        alone = target_for(replace(study, side=Side(offered=side.offered)), pilot)
+        stages = {"LLM": with_estimator(alone)[labeled], " and ".join(added): values[labeled]}
+    return Prediction(target, values, stages)

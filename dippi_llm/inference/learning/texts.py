@@ -1,0 +1,130 @@
+"""A text as TF-IDF of its runs of characters, which needs no download and suits any language.
+
+scikit-learn's vectorisers cut each run in Python, which takes ten minutes for a million texts.
+Here a batch of texts is one array of code points, and its runs are hashed together.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array, vstack
+
+from dippi_llm.inference.arrays import Array, Rows
+from dippi_llm.inference.learning.sources import Source, reference_rows
+
+_HASH_BITS = 20
+_MIXER, _SCRAMBLER = np.uint32(0x9E3779B1), np.uint32(0x85EBCA6B)
+# A row's number shares 32 bits with a hash, and a batch should stay in the processor's cache.
+_BATCH = 256
+# Of a longer text, the start and the end are read.
+_MOST_CHARACTERS = 2000
+_MOST_REMEMBERED_CHARACTERS = 5_000_000
+
+
+@dataclass(frozen=True)
+class _Vocabulary:
+    """The runs that occur in two or more reference texts, and those texts' features."""
+
+    # For each hash, its feature's number, or -1.
+    numbers: Array
+    rarity: Array
+    reference: csr_array
+    variances: Array
+
+
+class Texts(Source):
+    """Only the reference rows' features are kept. Other rows are read again when asked for."""
+
+    def __init__(self, texts: pd.Series) -> None:
+        self._texts = texts
+        reference = reference_rows(len(texts))
+        self._all_kept = len(reference) == len(texts)
+        sample = self._read(slice(None) if self._all_kept else reference)
+        is_small = sum(map(len, sample)) <= _MOST_REMEMBERED_CHARACTERS
+        self._vocabulary = (_remembered if is_small else _vocabulary)(tuple(sample))
+        self.variances = self._vocabulary.variances
+        self.notable_correlation = max(1 / len(reference), 1 / 2500)
+
+    def features(self, rows: Rows) -> csr_array:
+        vocabulary = self._vocabulary
+        if not self._all_kept:
+            return _tf_idf(_runs(self._read(rows)), vocabulary.numbers, vocabulary.rarity)
+        size = len(self._texts)
+        everyone = isinstance(rows, slice) and rows.indices(size) == (0, size, 1)
+        return vocabulary.reference if everyone else vocabulary.reference[rows]
+
+    def times(self, rows: Rows, slopes: Array) -> Array:
+        return self.features(rows) @ slopes
+
+    def totals(self, values: Array) -> Array:
+        return self._vocabulary.reference.T @ values
+
+    def _read(self, rows: Rows) -> list[str]:
+        half = _MOST_CHARACTERS // 2
+        return [
+            text if len(text) <= _MOST_CHARACTERS else f"{text[:half]} {text[-half:]}"
+            for text in self._texts.iloc[rows].tolist()
+        ]
+
+
+def _vocabulary(texts: tuple[str, ...]) -> _Vocabulary:
+    runs = _runs(list(texts))
+    counts = np.bincount(runs.indices, minlength=runs.shape[1])
+    shared = np.flatnonzero((counts > 1) & (counts < len(texts)))
+    numbers = np.full(len(counts), -1, dtype=np.int32)
+    numbers[shared] = np.arange(len(shared))
+    rarity = 1 + np.log(len(texts) / counts[shared])
+    reference = _tf_idf(runs, numbers, rarity)
+    means, squares = reference.mean(axis=0), reference.power(2).mean(axis=0)
+    return _Vocabulary(numbers, rarity, reference, np.maximum(squares - means**2, 0))
+
+
+# The key is the texts themselves, so an edited table cannot meet a stale entry.
+_remembered = lru_cache(maxsize=2)(_vocabulary)
+
+
+def _runs(texts: list[str]) -> csr_array:
+    """Whether each text holds each hashed run."""
+    batches = [_runs_of_batch(texts[at : at + _BATCH]) for at in range(0, len(texts), _BATCH)]
+    return vstack(batches, format="csr")
+
+
+def _runs_of_batch(texts: list[str]) -> csr_array:
+    # Spaces mark the first and last words, and leave room for a run from every character.
+    padded = [f" {text.lower()}   " for text in texts]
+    points = np.frombuffer(
+        "".join([*padded, "   "]).encode("utf-32-le", "surrogatepass"), dtype=np.uint32
+    )
+    lengths = np.fromiter(map(len, padded), int, len(padded))
+    row_keys = np.arange(len(texts) + 1, dtype=np.uint32) << _HASH_BITS
+    owners = np.repeat(row_keys[:-1], lengths)
+    # A run that starts in the closing spaces would reach into the next text.
+    owners[np.cumsum(lengths)[:, None] - np.arange(1, 4)] = row_keys[-1]
+    # Pairs hold punctuation, and the words of scripts without spaces; fours hold others' stems.
+    pairs = _hashed(points[:-1], points[1:])
+    fours = _hashed(pairs[:-2], pairs[2:])
+    keys = np.concatenate([owners | (runs >> (32 - _HASH_BITS)) for runs in (pairs[:-2], fours)])
+    keys.sort()
+    keys = keys[np.concatenate([[True], keys[1:] != keys[:-1]])]
+    starts = np.searchsorted(keys, row_keys).astype(np.int32)
+    hashes = (keys[: starts[-1]] & ((1 << _HASH_BITS) - 1)).view(np.int32)
+    return csr_array((np.ones(len(hashes), bool), hashes, starts), (len(texts), 1 << _HASH_BITS))
+
+
+def _hashed(first: Array, second: Array) -> Array:
+    mixed = first * _MIXER + second
+    mixed ^= mixed >> 15
+    return mixed * _SCRAMBLER
+
+
+def _tf_idf(runs: csr_array, numbers: Array, rarity: Array) -> csr_array:
+    """Each row has length one, unless it shares no run with the reference texts."""
+    found = numbers.take(runs.indices)
+    known = np.flatnonzero(found >= 0)
+    found, starts = found.take(known), np.searchsorted(known, runs.indptr).astype(np.int32)
+    values, counts = rarity.take(found), np.diff(starts)
+    lengths = np.sqrt(np.add.reduceat(values**2, starts[:-1][counts > 0]))
+    values /= np.repeat(lengths, counts[counts > 0])
+    return csr_array((values, found, starts), (runs.shape[0], len(rarity)))
