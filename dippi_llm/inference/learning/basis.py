@@ -33,7 +33,8 @@ class Basis:
         self.namesakes: dict[int, Namesakes] = {}
         for q in qs:
             tied = find_namesakes(target, q, features)
-            self._readers += readers_for(q, features, target.is_classes, tied and tied.values)
+            values = None if tied is None else tied.values
+            self._readers += readers_for(q, features, target.is_classes, values)
             if tied is not None:
                 self.namesakes[len(self._readers) - 1] = tied
         self._scalings: dict[tuple[int, str], tuple[Array, Array, Array]] = {}

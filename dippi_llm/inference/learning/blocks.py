@@ -42,7 +42,7 @@ class Block:
 
     @property
     def width(self) -> int:
-        return np.count_nonzero(self._counts)
+        return int(np.count_nonzero(self._counts))
 
     @cached_property
     def dense(self) -> Array:

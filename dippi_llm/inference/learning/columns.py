@@ -24,7 +24,7 @@ _LINE, _CURVE = 0.4, 0.15
 
 def has_many_levels(values: pd.Series) -> bool:
     """Such a column (an author, an outlet) needs a variance of its own, or others drown it."""
-    return values.dtype.kind != "f" and np.count_nonzero(np.bincount(_codes(values))) > _FEW_LEVELS
+    return values.dtype.kind != "f" and len(np.bincount(_codes(values)).nonzero()[0]) > _FEW_LEVELS
 
 
 class Columns(Source):

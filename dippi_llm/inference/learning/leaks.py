@@ -13,7 +13,7 @@ from scipy.special import bdtrc
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.study.design import Design
+from dippi_llm.inference.sampling.design import Design
 from dippi_llm.inference.study.table import is_categorical
 from dippi_llm.spelling import match_classes
 
@@ -91,7 +91,7 @@ def _differs(values: pd.Series, q: Distributions) -> Array:
 
 def _follows_labeling(marked: Array, design: Design) -> bool:
     on_labeled = marked[design.labeled]
-    found, total = np.count_nonzero(on_labeled), np.count_nonzero(marked)
+    found, total = int(np.count_nonzero(on_labeled)), int(np.count_nonzero(marked))
     elsewhere = (total - found) / (design.size - len(on_labeled))
     if not found or found / len(on_labeled) < _RARER * elsewhere:
         return False

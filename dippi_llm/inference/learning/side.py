@@ -15,7 +15,7 @@ from dippi_llm.inference.learning.columns import Columns, has_many_levels
 from dippi_llm.inference.learning.leaks import refuse_if_filled_by_coders
 from dippi_llm.inference.learning.sources import Source
 from dippi_llm.inference.learning.texts import Texts
-from dippi_llm.inference.study.design import Design
+from dippi_llm.inference.sampling.design import Design
 from dippi_llm.inference.study.table import Table, is_categorical
 
 _ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:.*)?"
