@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         plan_labels,
         select_for_labeling,
     )
+    from dippi_llm.tables import read_table
 
 __version__ = "0.1.0"
 
@@ -47,6 +48,7 @@ __all__ = [
     "estimate_cost",
     "infer",
     "plan_labels",
+    "read_table",
     "select_for_labeling",
 ]
 
@@ -56,7 +58,9 @@ _NAMES_BY_MODULE = {
     "distributions": "Distributions",
     "elicit": "Cache Prompt elicit_distributions elicit_distributions_async estimate_cost",
     "errors": "DippiError DippiWarning ElicitationError InputError",
-    "inference": "EstimatingEquation Quantile Result compare infer plan_labels select_for_labeling",
+    "inference": "EstimatingEquation Quantile Result",
+    "inference.intake.wired": "compare infer plan_labels select_for_labeling",
+    "tables": "read_table",
 }
 
 

@@ -1,18 +1,20 @@
-"""`analyze`: elicitation and inference in one call."""
+"""`analyze`, and the other studies that join elicitation to inference."""
 
 import inspect
-import warnings
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
+import pandas as pd
 
-from dippi_llm.distributions import Distributions
-from dippi_llm.elicit import Prompt, as_prompt, elicit_distributions
-from dippi_llm.errors import DippiWarning, InputError, suggestion, warn
-from dippi_llm.inference import Result, infer
-from dippi_llm.naming import by_name, each_with_each
+from dippi_llm.asking import Asking, is_several
+from dippi_llm.cells.lookup import as_frame
+from dippi_llm.distributions import Distributions, stand_in
+from dippi_llm.elicit import elicit_distributions
+from dippi_llm.errors import InputError, recorded_warnings, suggestion, warn
+from dippi_llm.inference import Result
+from dippi_llm.inference.intake.wired import infer
+from dippi_llm.naming import distinct_names
 
 
 def analyze(
@@ -23,6 +25,7 @@ def analyze(
     *,
     text: str | None = None,
     elicitation: str = "auto",
+    learn_from_text: bool = True,
     **options: Any,
 ) -> Result:
     """Ask `model` about every row of `data`, and combine its answers with the human labels.
@@ -31,35 +34,109 @@ def analyze(
     `elicitation` is the former's method. `prompt` and `model` may be lists, or mappings from
     names: every pair is then elicited, and all are combined. The formula, columns and labels are
     checked before the first request. The distributions are in the result's `q`.
+
+    The default method also learns from the words of the texts, as with `infer`'s `text`, unless
+    `learn_from_text` is False.
     """
     if options.get("method") in ("logprobs", "samples", "stated", "auto"):
         raise InputError(
             f"In analyze, method= is the estimator. Write elicitation={options['method']!r}."
         )
     for_elicit, for_infer = _route(options)
-    prompts = {name: as_prompt(one) for name, one in _named(prompt, "prompt").items()}
-    runs = each_with_each(prompts, _named(model, "model"))
-    is_several = isinstance(prompt, list | tuple | Mapping) or isinstance(
-        model, list | tuple | Mapping
-    )
+    asking = Asking(prompt, model, text, method=elicitation, **for_elicit)
+    analysis = Analysis(formula, as_frame(data), asking, learn_from_text, **for_infer)
+    result = analysis.result()
+    if len(asking.runs) == 1 and result.q is not None and (is_several(prompt) or is_several(model)):
+        return replace(result, q=dict.fromkeys(asking.runs, result.q))  # type: ignore[arg-type]
+    return result
 
-    rehearsal = _rehearse(formula, data, list(runs), for_infer)
-    for one in prompts.values():
-        _check_columns(one, text, data, rehearsal.labels.name)
-    if not rehearsal.n_unlabeled or for_infer.get("method") == "classical":
-        # The LLM's answers could not change this result, so none is paid for.
-        for warning in rehearsal.warnings:
-            warn(warning)
-        return replace(rehearsal, q=None)
 
-    qs = {}
-    for name, (one_prompt, one_model) in runs.items():
-        qs[name] = elicit_distributions(
-            data, one_prompt, one_model, text=text, method=elicitation, **for_elicit
-        )
-        if for_elicit.get("max_requests") is not None:
-            for_elicit["max_requests"] -= qs[name].usage["requests"]
-    return infer(formula, data, qs if is_several else qs[name], **for_infer)
+class Analysis:
+    """A study that has passed every check which needs no answer from a model."""
+
+    def __init__(
+        self,
+        formula: str,
+        data: pd.DataFrame,
+        asking: Asking | None,
+        learn_from_text: bool = True,
+        **keywords: Any,
+    ) -> None:
+        self._formula, self._data, self._asking, self._keywords = formula, data, asking, keywords
+        if asking:
+            asking.check_columns(data)
+            is_default = keywords.get("method", "dippi") == "dippi" and not keywords.get("learner")
+            if learn_from_text and is_default and "text" in asking.columns:
+                keywords["text"] = asking.columns["text"]
+
+    def rows_to_ask(self) -> pd.DataFrame:
+        """All of them; or none, if the LLM's answers could not change the result."""
+        return self._data if self._needs_answers(self._rehearsal({})) else self._data[:0]
+
+    def result(self) -> Result:
+        assert self._asking is not None
+        rehearsal = self._rehearsal({})
+        if not self._needs_answers(rehearsal):
+            for caution in rehearsal.warnings:
+                warn(caution)
+            return replace(rehearsal, q=None)
+        qs = self._asking.distributions(self._data)
+        q = qs if len(qs) > 1 else next(iter(qs.values()))
+        return infer(self._formula, self._data, q, **self._keywords)
+
+    def pilot_rows(
+        self, function: Callable[..., Any], given: Mapping[str, Distributions], **goal: Any
+    ) -> pd.DataFrame:
+        """The rows that `compare` or `plan_labels` needs answers for, once its checks pass."""
+        rehearsal = self._rehearsal(given)
+        if self._asking:
+            with recorded_warnings(hold_back=True):
+                function(
+                    self._formula, self._data, self._stand_ins(given), **self._keywords, **goal
+                )
+        return self._data.loc[rehearsal.labels.dropna().index]
+
+    def on_pilot(
+        self, function: Callable[..., Any], given: Mapping[str, Distributions], **goal: Any
+    ) -> Any:
+        """Call `function` with the Qs that are `given`, and with answers for the labeled rows."""
+        rows = self.pilot_rows(function, given, **goal)
+        pairs = [(name, self._paired(q, rows)) for name, q in given.items()]
+        pairs += self._asking.distributions(rows).items() if self._asking else ()
+        names = distinct_names(name for name, _ in pairs)
+        qs = {name: self._padded(q) for name, (_, q) in zip(names, pairs, strict=True)}
+        return function(self._formula, self._data, qs, **self._keywords, **goal)
+
+    def _paired(self, q: Distributions, rows: pd.DataFrame) -> Distributions:
+        if q.index.equals(self._data.index) and "answer_columns" in q.provenance:
+            return q
+        try:
+            return q.paired_with(rows)
+        except InputError:
+            return q.paired_with(self._data)
+
+    def _padded(self, q: Distributions) -> Distributions:
+        """With a filler for each row that a pilot does not read."""
+        index = self._data.index
+        return q[q.index.get_indexer(index).clip(0)].with_index(index)
+
+    def _stand_ins(self, given: Mapping[str, Distributions]) -> dict[str, Distributions]:
+        """Qs that say nothing, but have the scales of the real ones."""
+        size = len(self._data)
+        blanks = {f"given {n}": stand_in(size, q.support, q.provenance) for n, q in given.items()}
+        return blanks | (self._asking.stand_ins(self._data) if self._asking else {})
+
+    def _rehearsal(self, given: Mapping[str, Distributions]) -> Result:
+        # The texts are not learned from where Q says nothing, so that this stays quick.
+        keywords = {name: value for name, value in self._keywords.items() if name != "text"}
+        with recorded_warnings(hold_back=True):
+            rehearsal = infer(self._formula, self._data, self._stand_ins(given), **keywords)
+        if self._asking:
+            self._asking.check_columns(self._data, rehearsal.labels.name)
+        return rehearsal
+
+    def _needs_answers(self, rehearsal: Result) -> bool:
+        return bool(rehearsal.n_unlabeled) and self._keywords.get("method") != "classical"
 
 
 def _route(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -74,35 +151,3 @@ def _route(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
         {name: value for name, value in options.items() if name in of_elicit},
         {name: value for name, value in options.items() if name in of_infer},
     )
-
-
-def _named(given: Any, kind: str) -> dict[str, Any]:
-    if not isinstance(given, list | tuple | Mapping):
-        given = [given]
-    if not given:
-        raise InputError(f"The list of {kind}s is empty. Give at least one.")
-    return dict(given) if isinstance(given, Mapping) else by_name(given)
-
-
-def _rehearse(formula: str, data: Any, names: list[str], options: dict[str, Any]) -> Result:
-    """Inference with a Q that says nothing, which runs every check that needs no real one."""
-    blank = Distributions.from_points(np.zeros(getattr(data, "shape", [0])[0]))
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DippiWarning)
-        return infer(formula, data, dict.fromkeys(names, blank), **options)
-
-
-def _check_columns(prompt: Prompt, text: str | None, data: Any, label: object) -> None:
-    """Refuse a prompt that reads a missing column, or that gives the answer away."""
-    for field in prompt.fields:
-        column = text if field == "text" and text is not None else field
-        if column == label:
-            raise InputError(
-                f"The prompt would show the model {column!r}, the very label to be predicted. "
-                "Remove that column from the template, or pass the texts' column as text=."
-            )
-        if column not in map(str, data.columns):
-            raise InputError(
-                f"The prompt needs a column {column!r}, which the data do not have. "
-                f"{suggestion(column, data.columns)} The column behind {{text}} is set with text=."
-            )

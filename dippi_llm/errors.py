@@ -57,7 +57,8 @@ def recorded_warnings(*, hold_back: bool = False) -> Iterator[list[str]]:
 
 def note(message: str) -> None:
     """Say what is being done, where nothing is in doubt. The commands show these."""
-    LOGGER.info(message)
+    if not any(holds_back for _, holds_back in _RECORDERS.get()):
+        LOGGER.info(message)
 
 
 def suggestion(name: object, choices: Iterable[object]) -> str:

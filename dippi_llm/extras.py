@@ -13,7 +13,7 @@ def require(module: str) -> ModuleType:
         return import_module(module)
     except ImportError:
         raise InputError(
-            f"Excel and Parquet files need the extra 'files', and {module} is not installed. Run "
+            f"This kind of file needs the extra 'files', and {module} is not installed. Run "
             'pip install ".[files]" in a clone of dippi_llm, or use a .csv file.'
         ) from None
 

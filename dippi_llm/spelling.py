@@ -10,7 +10,7 @@ from typing import Any
 
 _INVISIBLE = dict.fromkeys(map(ord, "\ufeff\u200b\u200e\u200f\u2060\0"))
 _NUMERAL = re.compile(r"[+-]?(0|[1-9]\d*)(\.\d+)?")
-_TRUTH = {"false": 0.0, "no": 0.0, "true": 1.0, "yes": 1.0}
+TRUTH_WORDS = {"false": 0.0, "no": 0.0, "true": 1.0, "yes": 1.0}
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a", "n.a.", "nan", "null", "none", "nil", "<na>", "#n/a", "#na", "#null!"}
@@ -32,7 +32,7 @@ def as_text(cell: Any) -> str:
     if isinstance(cell, float):
         # Spreadsheets keep 15 digits.
         return str(int(cell)) if cell.is_integer() else f"{cell:.15g}"
-    if isinstance(cell, datetime.datetime):
+    if isinstance(cell, datetime.date):
         return str(cell).removesuffix(" 00:00:00")
     return "" if cell is None else str(cell)
 
@@ -82,7 +82,7 @@ def _number(label: Any) -> float | None:
     if isinstance(label, Real):
         return float(label)
     key = word_key(label)
-    return float(key) if _NUMERAL.fullmatch(key) else _TRUTH.get(key)
+    return float(key) if _NUMERAL.fullmatch(key) else TRUTH_WORDS.get(key)
 
 
 _LIKENESSES = (tidy, word_key, name_key, _number)

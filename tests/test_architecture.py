@@ -12,11 +12,12 @@ BASICS = {"cells", "errors", "extras", "files", "naming", "spelling", "text"}
 PUBLIC = set(dippi_llm.__all__) | {"__version__"}
 ALLOWED = {
     "distributions": set(),
-    "elicit": {"distributions"},
+    "elicit": {"distributions", "tables"},
     "inference": {"distributions"},
     "tables": set(),
     "report": PUBLIC,
-    "cli": PUBLIC | {"tables", "demo"},
+    "cli": PUBLIC
+    | {"tables", "demo", "analysis", "asking", "labeling", "distributions", "inference"},
 }
 
 

@@ -7,11 +7,11 @@ import click
 
 from dippi_llm import __version__
 from dippi_llm.cli import console
+from dippi_llm.cli.commands.analyze_and_infer import analyze, infer
 from dippi_llm.cli.commands.cache import cache
+from dippi_llm.cli.commands.compare_and_plan import compare, plan
 from dippi_llm.cli.commands.demo import demo
 from dippi_llm.cli.commands.elicit import elicit
-from dippi_llm.cli.commands.estimate import analyze, infer
-from dippi_llm.cli.commands.pilot import compare, plan
 from dippi_llm.cli.commands.prompts import prompts
 from dippi_llm.cli.commands.select import select
 from dippi_llm.errors import DippiError
@@ -52,6 +52,6 @@ class _Dippi(click.Group):
 def main() -> None:
     """Valid confidence intervals from many texts, an LLM and a few human labels.
 
-    FILE is a CSV, TSV, Excel, Parquet, JSON Lines or Stata file with a row for each text, whose
-    label column is empty where nobody has labeled the row.
+    FILE is a table with a row for each text: CSV, Excel, SPSS, Stata, SAS, Parquet or JSON, or a
+    folder of text files. Its label column is empty where nobody has labeled the row.
     """

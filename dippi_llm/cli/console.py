@@ -2,6 +2,7 @@
 
 import io
 import json
+import logging
 import math
 import re
 import sys
@@ -12,18 +13,12 @@ from typing import Any
 
 import click
 
-from dippi_llm.errors import DippiWarning
+from dippi_llm.errors import LOGGER, DippiWarning
 from dippi_llm.text import printable
 
 _WARNINGS = "dippi_llm.warnings"
-_KEYWORDS = (
-    "alpha|annotated|base_url|batch|batches|budget|by|cache|cache_only|clusters|concurrency|corpus_size|"
-    "effect|failures|family|features|folds|formula|label_cost|label_probability|llm_cost|max_requests|"
-    "method|model|older_than_days|reference|samples|strata|strategy|target|term|text|timeout|"
-    "weights|width"
-)
 _KEYWORD = re.compile(
-    rf"""(?<![\w'-])(?<!\| )({_KEYWORDS})=(?:True|'([\w+-]+)'|"([\w+-]+)"|(?=['"\d])( ?)|(?!\w))"""
+    r"""(?<![\w'-])(?<!\| )([a-z_]+)=(?:True|'([\w+-]+)'|"([\w+-]+)"|(?=['"\d])( ?)|(?!\w))"""
 )
 # The library speaks of Python keywords and index labels, which here are flags and row numbers.
 _REWORDINGS = {
@@ -51,10 +46,22 @@ def opened() -> Iterator[None]:
             shown.append(text)
             note(f"Warning: {text}")
 
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", DippiWarning)
-        warnings.showwarning = show  # type: ignore[assignment]
-        yield
+    notes, level = _Notes(), LOGGER.level
+    LOGGER.setLevel(logging.INFO)
+    LOGGER.addHandler(notes)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("always", DippiWarning)
+            warnings.showwarning = show  # type: ignore[assignment]
+            yield
+    finally:
+        LOGGER.removeHandler(notes)
+        LOGGER.setLevel(level)
+
+
+class _Notes(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        note(record.getMessage())
 
 
 def warnings_shown() -> tuple[str, ...]:
@@ -69,7 +76,14 @@ def in_our_terms(message: str) -> str:
 
 def _as_flag(match: re.Match[str]) -> str:
     flag, value = "--" + match[1].replace("_", "-"), match[2] or match[3]
+    if flag not in _flags_of(click.get_current_context().find_root().command):
+        return match[0]
     return f"{flag} {value or ''}" if value or match[4] is not None else flag
+
+
+def _flags_of(command: click.Command) -> set[str]:
+    below = getattr(command, "commands", {}).values()
+    return {name for option in command.params for name in option.opts}.union(*map(_flags_of, below))
 
 
 def note(text: str) -> None:

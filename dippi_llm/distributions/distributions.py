@@ -1,8 +1,7 @@
 """The public face of a batch of predictive distributions."""
 
-import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -10,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.distributions import checks, storage
+from dippi_llm.cells.lookup import as_frame
+from dippi_llm.distributions import answer_columns, checks, pairing, saving
 from dippi_llm.distributions.features import features_of
 from dippi_llm.distributions.forms import Array, Probabilities
 from dippi_llm.distributions.record import Record
@@ -59,13 +59,37 @@ class Distributions:
         return cls(Record.of(checks.checked_points(y_hat), checks.index_of(y_hat)))
 
     @classmethod
+    def from_columns(
+        cls,
+        data: Any,
+        *,
+        probabilities: str | None = None,
+        verdict: str | None = None,
+        confidence: str | None = None,
+    ) -> "Distributions":
+        """From answers that stand in a table. Give `probabilities` or `verdict`.
+
+        Args:
+            probabilities: The start of columns such as p_1 ... p_5; or one column, with the
+                chance of a yes.
+            verdict: A column with the model's class or score. An empty cell is a failed row.
+            confidence: How sure the model said it was of its verdict: from 0 to 1, in percent,
+                on a scale up to 10, or as low, medium and high.
+        """
+        if probabilities is not None and verdict is None and confidence is None:
+            return cls(answer_columns.from_probability_columns(as_frame(data), probabilities))
+        if verdict is None or probabilities is not None:
+            raise InputError("Give either probabilities= or verdict=; confidence= needs a verdict.")
+        return cls(answer_columns.from_verdict_column(as_frame(data), verdict, confidence))
+
+    @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Distributions":
         """Read a file written by `save`."""
-        return cls(storage.load(path))
+        return cls(saving.load(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the batch with its index and provenance to exactly `path`, atomically."""
-        storage.save(self._record, path)
+        saving.save(self._record, path)
 
     def __len__(self) -> int:
         return len(self._record.form)
@@ -91,6 +115,14 @@ class Distributions:
             raise InputError(f"The index needs one label for each of the {len(self):,} rows.")
         labels = index if isinstance(index, pd.Index) else pd.Index(index)
         return Distributions(replace(self._record, index=labels.copy()))
+
+    def paired_with(self, data: Any) -> "Distributions":
+        """The distributions for the rows of `data`, in its order and under its index.
+
+        Rows are found by their texts if the batch is from `dippi elicit`, and by the column that
+        its index is named for if there is one. Otherwise they pair by position, with a warning.
+        """
+        return Distributions(pairing.paired(self._record, as_frame(data)))
 
     def __repr__(self) -> str:
         over = "continuous" if self.support is None else f"over {listing(self.support, most=7)}"
@@ -195,39 +227,3 @@ class Distributions:
         if reasons := self._record.failure_reasons:
             columns["failure_reason"] = [reasons.get(row) for row in range(len(self))]
         return pd.DataFrame(columns, index=self.index)
-
-
-def annotate(
-    q: Distributions,
-    *,
-    index: pd.Index | None = None,
-    label_mass: Array | None = None,
-    failure_reasons: Mapping[int, str] | None = None,
-    in_prompt: Array | None = None,
-    provenance: Mapping[str, Any] | None = None,
-) -> Distributions:
-    """A copy of `q` that also carries what elicitation learned about its rows."""
-    record = q._record
-    return Distributions(
-        replace(
-            record,
-            index=record.index if index is None else index,
-            label_mass=record.label_mass if label_mass is None else np.array(label_mass, float),
-            in_prompt=record.in_prompt if in_prompt is None else np.array(in_prompt, bool),
-            failure_reasons={int(row): why for row, why in (failure_reasons or {}).items()},
-            # Through JSON, so that whatever is accepted here can be saved.
-            provenance=json.loads(json.dumps(dict(provenance or record.provenance))),
-        )
-    )
-
-
-def record_of(q: Distributions) -> Record:
-    """The arrays behind `q`, for the inference layer."""
-    return q._record
-
-
-def answer_words(q: Distributions) -> dict[Any, Any]:
-    """What the model could answer with, and the member of the support that each stands for."""
-    support = [] if q.support is None else q.support.tolist()
-    asked = q._record.provenance.get("prompt", {}).get("labels")
-    return {label: label for label in support} | (asked if isinstance(asked, dict) else {})

@@ -1,1 +1,5 @@
-"""Reading and writing users' spreadsheets (docs/spreadsheets.md). Internal."""
+"""Reading and writing users' files (docs/spreadsheets.md)."""
+
+from dippi_llm.tables.reading import read_table
+
+__all__ = ["read_table"]

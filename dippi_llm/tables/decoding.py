@@ -22,7 +22,7 @@ _CODE_PAGES = (
 )
 _SAMPLE_BYTES = 1_000_000
 _WORD_BEYOND_ASCII = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][\x40-\xff]{0,200}")
-_REMEDY = "Save the file as CSV UTF-8, or name its encoding with --encoding."
+_REMEDY = "Save the file as CSV UTF-8, or name its encoding with encoding=."
 
 
 def decode(data: bytes, encoding: str | None) -> str:
@@ -75,7 +75,7 @@ def _decode_legacy(data: bytes) -> str:
         sample = b" ".join(list(dict.fromkeys(words))[:5]).decode(encoding, "replace")[:60]
         warn(
             f"The file is not in UTF-8, and was read in the code page {encoding}, which gives "
-            f"{sample!r}. If that looks wrong, name its encoding with --encoding."
+            f"{sample!r}. If that looks wrong, name its encoding with encoding=."
         )
         return text
     raise InputError(f"The file is not text in UTF-8 or in a usual code page. {_REMEDY}")

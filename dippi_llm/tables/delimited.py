@@ -3,7 +3,9 @@
 import csv
 import io
 import re
+from collections import Counter
 from collections.abc import Collection, Iterator
+from contextlib import suppress
 from itertools import islice
 
 from dippi_llm.errors import InputError, warn
@@ -12,6 +14,9 @@ from dippi_llm.tables.limits import MOST_CHARACTERS_IN_A_CELL, check_limit
 
 _SEPARATORS = ",\t;|"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;]*(\r\n|\r|\n)', re.IGNORECASE)
+# R's write.table parts its cells with spaces, and quotes every name.
+_SPACED_HEADER = re.compile(r'"[^"\n]*"( "[^"\n]*")+\r?\n')
+_BACKSLASHED = re.compile(r'\\([\\"])')
 _SAMPLE_CHARACTERS = 500_000
 
 
@@ -22,6 +27,8 @@ def split_rows(text: str, wanted: Collection[str]) -> tuple[list[list[str]], str
         check_limit(text.count("\n") - layout.ROWS_SEARCHED, "rows")
     if hint := _EXCEL_HINT.match(text):
         separator, text = hint[1], text[hint.end() :]
+    elif _SPACED_HEADER.match(text):
+        separator = " "
     else:
         sample = text[:_SAMPLE_CHARACTERS]
         separator = max(_SEPARATORS, key=lambda mark: _fit(sample, mark, wanted))
@@ -33,12 +40,18 @@ def _reader(text: str, separator: str, *, strict: bool = False) -> Iterator[list
     return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
-def _fit(sample: str, separator: str, wanted: Collection[str]) -> tuple[int, bool, float]:
-    """Best is the separator that shows the wanted names, and then rows as wide as the header."""
+def _fit(sample: str, separator: str, wanted: Collection[str]) -> tuple[float, ...]:
+    """Best is the separator that shows the wanted names, and then rows of one width."""
     rows = list(islice(_reader(sample, separator), layout.ROWS_SEARCHED))
     header = layout.find_header(rows, wanted)
-    widths = [len(row) for row in rows[header.position :] if row] or [0]
-    return header.matches, widths[0] > 1, widths.count(widths[0]) / len(widths)
+    width, *widths = [len(row) for row in rows[header.position :] if row] or [0]
+    # Rows may lack their last cells, or begin with a row name.
+    alike = Counter(one for one in widths if min(width, max(width / 2, 2)) <= one <= width + 1)
+    evenness = (max(alike.values(), default=0) + 1) / (len(widths) + 1)
+    skipped = sum(map(any, rows[: header.position]))
+    # In a single column of texts, some line will hold any mark.
+    splits = width > 1 and (header.matches > 0 or not skipped or evenness >= 0.8)
+    return header.matches, splits, round(evenness, 1), -skipped, evenness, width
 
 
 def _rows(text: str, separator: str) -> list[list[str]]:
@@ -52,6 +65,12 @@ def _rows(text: str, separator: str) -> list[list[str]]:
                 f"Row {len(rows) + 1:,} has a cell of more than {MOST_CHARACTERS_IN_A_CELL:,} "
                 "characters, which is the limit. Shorten it, or close its quotation mark."
             ) from None
+        if '\\"' in text:
+            with suppress(csv.Error):
+                reader = _reader(_BACKSLASHED.sub(_doubled, text), separator, strict=True)
+                rows = list(layout.within_limits(reader))
+                warn("A backslash before a quotation mark was read as keeping it in the text.")
+                return rows
         plain = _unquoted_rows(text, separator)
         if plain is None:
             raise InputError(
@@ -67,6 +86,10 @@ def _rows(text: str, separator: str) -> list[list[str]]:
             return rows
     warn("The file's quotation marks do not enclose cells, so they were read as part of the texts.")
     return plain
+
+
+def _doubled(escape: re.Match[str]) -> str:
+    return '""' if escape[1] == '"' else escape[1]
 
 
 def _holds_rows(row: list[str], separator: str) -> bool:

@@ -1,21 +1,20 @@
-"""Reading and writing .xlsx workbooks."""
+"""Reading and writing .xlsx workbooks, and reading the kinds that are not."""
 
 import io
 import re
 import warnings
-import zipfile
 from collections.abc import Collection, Iterator
 from itertools import islice
 from typing import Any, BinaryIO
 
 import pandas as pd
 
-from dippi_llm.errors import InputError, listing, suggestion
+from dippi_llm.errors import InputError
 from dippi_llm.extras import require
-from dippi_llm.spelling import name_key
 from dippi_llm.tables import layout
 from dippi_llm.tables.escaping import escaped, keeping_apostrophe
-from dippi_llm.tables.limits import check_limit
+from dippi_llm.tables.limits import check_shape
+from dippi_llm.tables.parts import choose_part
 
 _MOST_ROWS = 1_048_575
 _MOST_CHARACTERS = 32_767
@@ -27,13 +26,16 @@ _WIDEST_COLUMN = 80
 def read_rows(data: bytes, wanted: Collection[str], sheet: str | None) -> list[list[Any]]:
     """The rows of the sheet that is named, or else of the one with the wanted columns."""
     openpyxl = require("openpyxl")
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        check_limit(sum(member.file_size for member in archive.infolist()), "bytes when unpacked")
     with warnings.catch_warnings():
         # It warns of styles and extensions that it would lose on saving.
         warnings.filterwarnings("ignore", module="openpyxl")
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
-        title = _choose(book, wanted, sheet)
+        tops = {
+            one.title: [list(map(_value, row)) for row in islice(_cells(one), layout.ROWS_SEARCHED)]
+            for one in book.worksheets
+        }
+        hidden = [one.title for one in book.worksheets if one.sheet_state != "visible"]
+        title = _choose(tops, hidden, wanted, sheet)
         rows, formulas = [], {}
         for number, cells in enumerate(layout.within_limits(_cells(book[title]))):
             rows.append([_value(cell) for cell in cells])
@@ -61,24 +63,35 @@ def _value(cell: Any) -> Any:
     return unescape(cell.value) if isinstance(cell.value, str) else cell.value
 
 
-def _choose(book: Any, wanted: Collection[str], name: str | None) -> str:
-    if name is not None:
-        for sheet in book.worksheets:
-            if name_key(sheet.title) == name_key(name):
-                return sheet.title
-        raise InputError(f"There is no sheet {name!r}. {suggestion(name, book.sheetnames)}")
-    fits = {}
-    for sheet in book.worksheets:
-        rows = [list(map(_value, row)) for row in islice(_cells(sheet), layout.ROWS_SEARCHED)]
-        if rows and sheet.sheet_state == "visible":
-            fits[sheet.title] = layout.find_header(rows, wanted).matches
-    best = [title for title, matches in fits.items() if matches == max(fits.values())]
-    if len(best) > 1:
+def read_other_rows(data: bytes, wanted: Collection[str], sheet: str | None) -> list[list[Any]]:
+    """The same for .xls, .xlsb and .ods."""
+    calamine = require("python_calamine")
+    try:
+        book = calamine.CalamineWorkbook.from_filelike(io.BytesIO(data))
+    except calamine.CalamineError as error:
         raise InputError(
-            f"The sheets {listing(best)} fit the columns asked for equally well. Choose one with "
-            "--sheet."
-        )
-    return best[0] if best else book.worksheets[0].title
+            f"The workbook has a password, or is damaged ({error}). Save it as .xlsx or as CSV "
+            "UTF-8, with no password."
+        ) from error
+    sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
+    for one in sheets.values():
+        check_shape(one.total_height, one.total_width)
+    tops = {name: one.to_python(nrows=layout.ROWS_SEARCHED) for name, one in sheets.items()}
+    visible = calamine.SheetVisibleEnum.Visible
+    hidden = [about.name for about in book.sheets_metadata if about.visible != visible]
+    return sheets[_choose(tops, hidden, wanted, sheet)].to_python(skip_empty_area=False)
+
+
+def _choose(
+    tops: dict[str, list[Any]], hidden: list[str], wanted: Collection[str], name: str | None
+) -> str:
+    """`tops` has the first rows of each sheet."""
+    fits = {
+        title: layout.find_header(rows, wanted).matches
+        for title, rows in tops.items()
+        if rows and title not in hidden
+    }
+    return choose_part(list(tops), fits, name)
 
 
 def check_fits(table: pd.DataFrame) -> None:

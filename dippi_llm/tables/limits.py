@@ -10,6 +10,7 @@ _LIMITS = {
     "cells": 100_000_000,
 }
 MOST_BYTES = _LIMITS["bytes"]
+MOST_BYTES_UNPACKED = _LIMITS["bytes when unpacked"]
 MOST_CHARACTERS_IN_A_CELL = 1_000_000
 
 
@@ -17,7 +18,7 @@ def check_limit(count: int, what: str) -> None:
     if count > _LIMITS[what]:
         raise InputError(
             f"The file has more than {_LIMITS[what]:,} {what}, which is the limit. Keep only the "
-            "rows and columns that you need, or load the data in Python and call dippi_llm there."
+            "rows and columns that you need, or load the data with pandas instead."
         )
 
 

@@ -1,83 +1,102 @@
-"""Opening a user's file, whichever format it is in."""
+"""`read_table`: from a user's file to a data frame."""
 
-import io
 import os
-import zipfile
-from collections.abc import Collection
+from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
-from dippi_llm.errors import InputError, suggestion
-from dippi_llm.tables import excel, layout, records
-from dippi_llm.tables.decoding import decode
-from dippi_llm.tables.delimited import split_rows
-from dippi_llm.tables.limits import MOST_BYTES, check_limit
-from dippi_llm.tables.sheet import Hints, Sheet
+import pandas as pd
 
-_SAVE_AGAIN = "Save it as .xlsx or as CSV UTF-8."
-_NOT_READ = {
-    b"\xd0\xcf\x11\xe0": f"an old .xls workbook, or one with a password. {_SAVE_AGAIN}",
-    b"$FL2": f"an SPSS file. {_SAVE_AGAIN}",
-    b"%PDF": f"a PDF document. Find the spreadsheet behind it. {_SAVE_AGAIN}",
-    b"\x1f\x8b": "compressed. Unpack it first.",
-    b"BZh9": "compressed. Unpack it first.",
-}
+from dippi_llm.cells.conventions import Conventions
+from dippi_llm.cells.label_column import LabelColumn
+from dippi_llm.cells.lookup import find, own_name
+from dippi_llm.cells.our_columns import OUR_PREFIX
+from dippi_llm.errors import InputError
+from dippi_llm.spelling import as_text, name_key
+from dippi_llm.tables import column_types
+from dippi_llm.tables.formats import Hints, read_cells
+from dippi_llm.tables.joining import joined
+from dippi_llm.tables.sheet_order import in_original_order
+
+PathLike = str | os.PathLike[str]
 
 
-def read_sheet(path: Path, wanted: Collection[str] = (), hints: Hints | None = None) -> Sheet:
-    """Read the table in `path`. Names in `wanted` help to find its sheet, separator and header."""
-    hints = hints or Hints()
-    data = _read_bytes(path)
-    for signature, what in _NOT_READ.items():
-        if data.startswith(signature):
-            raise InputError(f"{path.name!r} is {what}")
-    if hints.sheet is not None and not data.startswith(b"PK"):
-        raise InputError(f"{path.name!r} is not an Excel workbook, so leave --sheet out.")
-    try:
-        sheet = _parse(data, path.suffix.lower(), wanted, hints)
-    except (InputError, MemoryError):
-        raise
-    except Exception as error:
-        # On a damaged file, each format's library raises errors of many kinds.
+def read_table(
+    path: PathLike,
+    *,
+    label: str | None = None,
+    text: str | Iterable[str] | bool = (),
+    columns: Iterable[str] = (),
+    labels: PathLike | None = None,
+    id: str | None = None,
+    missing: Any = (),
+    sheet: str | None = None,
+    encoding: str | None = None,
+    decimal: str | None = None,
+) -> pd.DataFrame:
+    """Read a table as a spreadsheet, survey or labeling tool exported it.
+
+    The frame has all the file's columns, and is indexed by the row numbers that a spreadsheet
+    program shows. A column is numbers where that is the only way to read it, and otherwise text,
+    which `infer` reads when it knows what the column is for.
+
+    Args:
+        path: CSV, TSV, Excel, .ods, Parquet, JSON, JSON Lines, Stata, SPSS or SAS, perhaps
+            compressed or zipped; or a folder of text files.
+        label: The column of human labels. Whatever marks its unlabeled rows becomes a gap.
+        text: Columns for a prompt, in which "NA" and "TRUE" stay as written; True for all.
+        columns: Other columns that you will use. They help to find the sheet and the header.
+        labels, id: A second file that holds the labels, and the column that joins the two.
+        missing: One or more labels that mean unlabeled, such as -99.
+        sheet: Which sheet of a workbook, file of an archive, or key of a JSON file.
+        encoding: A text file's encoding, if it is neither Unicode nor guessed rightly.
+        decimal: The decimal mark, "." or ",", if the file does not show it.
+    """
+    if decimal not in (None, ".", ","):
+        raise InputError(f"The decimal mark is '.' or ',', not {decimal!r}.")
+    if (labels is None) != (id is None):
         raise InputError(
-            f"{path.name!r} is damaged or was cut short ({error}). Export it again."
-        ) from error
-    if sheet.cells.empty:
-        raise InputError(f"{path.name!r} has no rows of data. Export it again.")
-    return sheet
+            "labels= and id= go together: the labels' file, and the column to join by."
+        )
+    texts = [] if isinstance(text, bool) else _listed(text)
+    used = [*_listed(label), *_listed(columns)]
+    hints = Hints([*used, *texts, *_listed(id)], sheet, encoding, decimal)
+    marks = tuple(map(as_text, _listed(missing)))
+    table = in_original_order(_read(path, hints, marks, True if text is True else texts))
+    if labels is not None and id is not None:
+        own_hints = replace(hints, sheet=None)
+        table = joined(table, _read(labels, own_hints, marks, []), id, used)
+    if label is not None:
+        name, conventions = own_name(table, label), Conventions.of(table)
+        cells = LabelColumn(table[name], conventions).without_marks()
+        table[name] = column_types.typed_column(cells, conventions)
+    return table
 
 
-def _read_bytes(path: Path) -> bytes:
-    try:
-        with path.open("rb") as file:
-            check_limit(os.fstat(file.fileno()).st_size, "bytes")
-            # A pipe has no size to check beforehand.
-            data = file.read() if path.is_file() else file.read(MOST_BYTES + 1)
-    except OSError as error:
-        advice = "Check the path."
-        if isinstance(error, FileNotFoundError):
-            nearest = suggestion(path.name, (other.name for other in path.parent.glob("*.*")))
-            advice = nearest if nearest.endswith("?") else advice
-        raise InputError(f"Cannot read {str(path)!r}: {error.strerror}. {advice}") from error
-    check_limit(len(data), "bytes")
-    if not data:
-        raise InputError(f"{path.name!r} is empty. Export it again.")
-    return data
+def _read(
+    path: PathLike, hints: Hints, missing: tuple[str, ...], texts: list[str] | bool
+) -> pd.DataFrame:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"read_table takes the path of a file, not a {type(path).__name__}.")
+    cells, conventions = read_cells(Path(path).expanduser(), hints)
+    conventions = replace(
+        conventions,
+        from_file=True,
+        stated_mark=hints.decimal,
+        proved_marks=column_types.proved_marks(
+            cells, has_parsed_floats=bool(conventions.separator)
+        ),
+        missing=missing,
+    )
+    names = list(cells.columns)
+    as_written = names if isinstance(texts, bool) else [find(names, name) for name in texts]
+    is_ours = any(name_key(name).startswith(OUR_PREFIX) for name in names)
+    table = column_types.typed(cells, conventions, as_written, is_ours=is_ours)
+    return conventions.attached_to(table)
 
 
-def _parse(data: bytes, suffix: str, wanted: Collection[str], hints: Hints) -> Sheet:
-    if data.startswith(b"PK\x03\x04"):
-        if "xl/workbook.xml" not in zipfile.ZipFile(io.BytesIO(data)).namelist():
-            raise InputError(f"The file is an archive, but not an .xlsx workbook. {_SAVE_AGAIN}")
-        grid = excel.read_rows(data, wanted, hints.sheet)
-        return Sheet(layout.table_in(grid, wanted, is_delimited=False), hints)
-    if data.startswith(b"PAR1"):
-        return Sheet(records.read_parquet(data), hints, usual_mark=".")
-    if data.startswith(b"<stata_dta>") or suffix == ".dta":
-        cells, codes = records.read_stata(data)
-        return Sheet(cells, hints, usual_mark=".", codes=codes)
-    text = decode(data, hints.encoding)
-    if suffix in (".jsonl", ".ndjson", ".json") or text.startswith('{"'):
-        return Sheet(records.read_json(text), hints, usual_mark=".")
-    rows, separator = split_rows(text, wanted)
-    cells = layout.table_in(rows, wanted, is_delimited=True)
-    return Sheet(cells, hints, separator=separator, usual_mark=None if separator == ";" else ".")
+def _listed(given: Any) -> list[Any]:
+    if given is None:
+        return []
+    return list(given) if pd.api.types.is_list_like(given) else [given]

@@ -9,12 +9,12 @@ from typing import Any, BinaryIO
 
 import pandas as pd
 
+from dippi_llm.cells.conventions import Conventions
 from dippi_llm.errors import InputError
 from dippi_llm.extras import require
 from dippi_llm.files import atomic_write
 from dippi_llm.tables import excel
 from dippi_llm.tables.escaping import escaped, keeping_apostrophe
-from dippi_llm.tables.sheet import Sheet
 
 _SUFFIXES = (".csv", ".tsv", ".xlsx", ".jsonl")
 
@@ -28,12 +28,7 @@ def check_format(path: Path, *others: str) -> None:
         require("openpyxl")
 
 
-def copy_of(sheet: Sheet) -> pd.DataFrame:
-    """The sheet with its numbers as numbers, so that any format reads them back the same."""
-    return pd.concat([sheet.column_at(i).values() for i in range(len(sheet.names))], axis=1)
-
-
-def write_table(table: pd.DataFrame, path: Path, like: Sheet | None = None) -> None:
+def write_table(table: pd.DataFrame, path: Path, like: Conventions | None = None) -> None:
     """Write in the format that `path` names. A CSV file keeps the semicolons of `like`."""
     check_format(path)
     suffix, names = path.suffix.lower(), [str(name) for name in table.columns]
@@ -46,7 +41,7 @@ def write_table(table: pd.DataFrame, path: Path, like: Sheet | None = None) -> N
             _write_json_lines(names, rows, file)
         else:
             separator = ";" if like and like.separator == ";" else ","
-            mark = "," if like and like.uses_decimal_commas() else "."
+            mark = "," if like and like.writes_decimal_commas else "."
             _write_delimited([names, *rows], "\t" if suffix == ".tsv" else separator, mark, file)
 
 

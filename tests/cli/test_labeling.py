@@ -73,7 +73,7 @@ def test_the_labeler_does_not_see_the_llms_answers(dippi, corpus, truth):
     assert dippi(f"infer back.csv {MEAN} --q other.q1.npz").refused("from another file")
 
 
-def test_a_second_round_builds_on_a_uniform_pilot(dippi, corpus, truth):
+def test_further_rounds_build_on_the_earlier_chances(dippi, corpus, truth):
     dippi("select corpus.csv --budget 40 --annotated stars -o pilot.csv")
     pilot = filled(pd.read_csv("pilot.csv"), truth)
     pilot.to_csv("pilot.csv", index=False)
@@ -86,7 +86,13 @@ def test_a_second_round_builds_on_a_uniform_pilot(dippi, corpus, truth):
         == pilot.set_index("dippi_row").stars.dropna().to_dict()
     )
     assert more.label_probability.min() > 40 / 160
-    assert dippi("select more.csv --budget 9 --annotated stars -o third.csv").refused("unequal")
+
+    more = filled(more, truth)
+    more.to_csv("more.csv", index=False)
+    dippi("select more.csv --budget 9 --annotated stars -o third.csv")
+    third = pd.read_csv("third.csv").set_index("dippi_row").label_probability
+    before = more.set_index("dippi_row").label_probability[third.index]
+    assert third.tolist() == pytest.approx((1 - (1 - before) * (1 - 9 / 90)).tolist())
 
 
 def test_a_sheet_is_never_overwritten(dippi, corpus):

@@ -1,16 +1,15 @@
 import pytest
 
-from dippi_llm.tables.reading import read_sheet
-from dippi_llm.tables.sheet import Hints
+import dippi_llm as dl
 
 
 @pytest.fixture
 def read(tmp_path):
     """Save text or bytes under a name, and read the file."""
 
-    def save_and_read(content, name="data.csv", wanted=("text", "stars"), **hints):
+    def save_and_read(content, name="data.csv", columns=("text", "stars"), **keywords):
         path = tmp_path / name
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_sheet(path, wanted, Hints(**hints))
+        return dl.read_table(path, columns=columns, **keywords)
 
     return save_and_read

@@ -1,6 +1,9 @@
 import pytest
 
 from dippi_llm import DippiWarning, InputError
+from dippi_llm.cells.conventions import Conventions
+from dippi_llm.cells.label_column import LabelColumn
+from dippi_llm.cells.lookup import column_of
 
 
 @pytest.fixture
@@ -13,7 +16,9 @@ def sheet_of(read):
 
 
 def labels(sheet, answers=None, as_numbers=False):
-    values = sheet.label_column("stars").labels(answers or {}, as_numbers=as_numbers)
+    values = LabelColumn(sheet.stars, Conventions.of(sheet), answers or {}).labels(
+        "numbers" if as_numbers else "either"
+    )
     return values.astype(object).where(values.notna(), None).tolist()
 
 
@@ -31,15 +36,15 @@ def labels(sheet, answers=None, as_numbers=False):
     ],
 )
 def test_numbers_as_people_write_them(sheet_of, cells, numbers):
-    assert sheet_of(*cells).column("stars").variable().tolist() == numbers
+    assert column_of(sheet_of(*cells), "stars").variable().tolist() == numbers
 
 
 def test_an_ambiguous_mark_is_settled_by_other_columns_or_by_the_user(sheet_of):
     with pytest.raises(InputError, match=r"Row 2 .* 1\.234 with a decimal point and 1234 with"):
-        sheet_of("1.234", "987").column("stars").numbers()
+        column_of(sheet_of("1.234", "987"), "stars").numbers()
     assert labels(sheet_of("1.234", "987", beside="0,5")) == [1234, 987]
     assert labels(sheet_of("1.234", "987", decimal=".")) == [1.234, 987]
-    with pytest.raises(InputError, match="--decimal"):
+    with pytest.raises(InputError, match="decimal="):
         labels(sheet_of("1,234", separator=","))
     with pytest.warns(DippiWarning, match="decimal point"):
         assert labels(sheet_of("1.234", separator=",")) == [1.234]
@@ -63,7 +68,7 @@ def test_a_comma_that_may_part_two_codes_is_pointed_out(sheet_of):
 )
 def test_numbers_with_a_slip_do_not_turn_into_categories(sheet_of, cells, cause):
     with pytest.raises(InputError, match=cause):
-        sheet_of(*cells).column("stars").variable()
+        column_of(sheet_of(*cells), "stars").variable()
 
 
 def test_spellings_of_missing(sheet_of):
@@ -74,11 +79,11 @@ def test_spellings_of_missing(sheet_of):
 def test_the_users_own_mark_applies_to_labels_only(sheet_of):
     sheet = sheet_of("4", "-99.0", "tbd", beside="-99", missing=("-99", "TBD"))
     assert labels(sheet) == [4, None, None]
-    assert sheet.column("text").numbers().tolist() == [-99] * 3
+    assert column_of(sheet, "text").numbers().tolist() == [-99] * 3
 
 
 def test_an_unknown_mark_on_most_rows_is_refused(sheet_of):
-    with pytest.raises(InputError, match=r"'tbd'.*--missing"):
+    with pytest.raises(InputError, match=r"'tbd'.*missing="):
         labels(sheet_of("4", "tbd", "tbd"), as_numbers=True)
 
 
@@ -93,10 +98,10 @@ def test_none_is_a_class_only_on_evidence(sheet_of):
     assert labels(sheet_of(*cells), {"favor": 1, "none": 0}) == ["favor", "None", None]
     assert labels(sheet_of(*cells, missing=("",))) == ["favor", "None", None]
     assert labels(sheet_of(*cells, missing=("none",))) == ["favor", None, None]
+    with pytest.warns(DippiWarning, match="counts as a class"):
+        assert labels(sheet_of(*cells)) == ["favor", "None", None]
     with pytest.warns(DippiWarning, match="read as unlabeled"):
-        assert labels(sheet_of(*cells), {"favor": 1, "against": 0}) == ["favor", None, None]
-    with pytest.raises(InputError, match="could be a class"):
-        labels(sheet_of(*cells))
+        assert labels(sheet_of("favor", "None", "None"), {"favor": 1}) == ["favor", None, None]
 
 
 def test_words_take_the_prompts_numbers(sheet_of):
@@ -107,15 +112,15 @@ def test_words_take_the_prompts_numbers(sheet_of):
 
 def test_na_in_a_covariate_of_words_is_a_category(sheet_of):
     with pytest.warns(DippiWarning, match="'NA' .* category of its own"):
-        assert sheet_of("EU", "NA").column("stars").variable().tolist() == ["EU", "NA"]
+        assert column_of(sheet_of("EU", "NA"), "stars").variable().tolist() == ["EU", "NA"]
 
 
 def test_ids_are_not_merged(sheet_of):
     with pytest.warns(DippiWarning, match="letter case"):
-        ids = sheet_of("aB", "Ab", "007", "7", " 7").column("stars").identifiers()
+        ids = column_of(sheet_of("aB", "Ab", "007", "7", " 7"), "stars").identifiers()
     assert ids.tolist() == ["aB", "Ab", "007", "7", "7"]
 
 
 def test_a_prompt_sees_the_same_cell_in_every_format(sheet_of):
-    assert sheet_of("34.0", "3,50", "").column("stars").texts().tolist() == ["34", "3.5", ""]
-    assert sheet_of("02134", "10001").column("stars").texts().tolist() == ["02134", "10001"]
+    assert column_of(sheet_of("34.0", "3,50", ""), "stars").texts().tolist() == ["34", "3.5", ""]
+    assert column_of(sheet_of("02134", "10001"), "stars").texts().tolist() == ["02134", "10001"]

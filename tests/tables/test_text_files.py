@@ -1,7 +1,7 @@
 import pytest
 
-from dippi_llm import DippiWarning, InputError
-from dippi_llm.tables.reading import read_sheet
+from dippi_llm import DippiWarning, InputError, read_table
+from dippi_llm.cells.lookup import column_of, find
 
 CLEAN = 'id,text,stars\n1,"Très bien, ""oui""",5\n2,NA,\n3,"two\nlines",2\n4,None,1\n'
 TEXTS = ['Très bien, "oui"', "NA", "two\nlines", "None"]
@@ -9,8 +9,8 @@ TABS = CLEAN.replace(",", "\t").replace("bien\t", "bien,")
 
 
 def assert_clean(sheet):
-    assert sheet.column("text").texts().tolist() == TEXTS
-    assert sheet.column("stars").numbers().fillna(0).tolist() == [5, 0, 2, 1]
+    assert column_of(sheet, "text").texts().tolist() == TEXTS
+    assert column_of(sheet, "stars").numbers().fillna(0).tolist() == [5, 0, 2, 1]
 
 
 @pytest.mark.filterwarnings("error")
@@ -72,30 +72,30 @@ def test_what_is_skipped_or_guessed_is_said(read, content, said):
 )
 def test_legacy_code_pages(read, encoding, text):
     content = f'text,stars\n"{text}",5\nplain words,\n'.encode(encoding)
-    with pytest.warns(DippiWarning, match="--encoding"):
-        assert read(content).column("text").texts().iloc[0] == text
-    assert read(content, encoding=encoding).column("text").texts().iloc[0] == text
+    with pytest.warns(DippiWarning, match="encoding="):
+        assert column_of(read(content), "text").texts().iloc[0] == text
+    assert column_of(read(content, encoding=encoding), "text").texts().iloc[0] == text
 
 
 def test_stray_quotes_in_an_unquoted_file_swallow_no_row(read):
     with pytest.warns(DippiWarning, match="quotation marks"):
         sheet = read('text\tstars\n"Best ever\t5\nso-so\t3\nI am 5\'8"\t4\n')
-    assert sheet.column("text").texts().tolist() == ['"Best ever', "so-so", "I am 5'8\""]
+    assert column_of(sheet, "text").texts().tolist() == ['"Best ever', "so-so", "I am 5'8\""]
 
 
 def test_one_column_of_texts_with_commas_is_not_split(read):
-    assert read("text\nyes, and no\nfine\n").column("text").texts().tolist() == [
+    assert column_of(read("text\nyes, and no\nfine\n"), "text").texts().tolist() == [
         "yes, and no",
         "fine",
     ]
 
 
 def test_unlabeled_rows_below_an_empty_row_are_not_notes(read):
-    assert len(read("text,stars\na,1\nb,\nc,2\n\nd,\ne,\n").cells) == 5
+    assert len(read("text,stars\na,1\nb,\nc,2\n\nd,\ne,\n")) == 5
 
 
 def test_a_last_text_that_reads_average_is_data(read):
-    assert len(read("text,verdict\nfine,good\nAverage,bad\n").cells) == 2
+    assert len(read("text,verdict\nfine,good\nAverage,bad\n")) == 2
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,7 @@ def test_a_last_text_that_reads_average_is_data(read):
         ("text,stars\n", "no rows"),
         ("", "is empty"),
         (" \n\n", "is empty"),
-        (b"\xd0\xcf\x11\xe0 and so on", "old .xls"),
+        (b"\xd0\xcf\x11\xe0 and so on", "password, or is damaged"),
         (b"PK\x03\x04 and so on", "damaged"),
         (b"PAR1 and so on", "damaged"),
         ('{"text": "a"}\n{"text": "b",}\n', "Line 2 is not valid JSON"),
@@ -130,14 +130,14 @@ def test_too_large_a_file_is_refused_unread(tmp_path):
     with (tmp_path / "big.csv").open("wb") as file:
         file.truncate(1_000_000_001)
     with pytest.raises(InputError, match="more than 1,000,000,000 bytes"):
-        read_sheet(tmp_path / "big.csv")
+        read_table(tmp_path / "big.csv")
 
 
 def test_names_match_loosely_unless_two_could_be_meant(read):
-    sheet = read("Star Rating,age,Age\n1,2,3\n", wanted=())
-    assert sheet.find("star_rating") == "Star Rating"
-    assert sheet.find("Age") == "Age"
+    sheet = read("Star Rating,age,Age\n1,2,3\n", columns=())
+    assert find(sheet, "star_rating") == "Star Rating"
+    assert find(sheet, "Age") == "Age"
     with pytest.raises(InputError, match="Several columns could be 'AGE'"):
-        sheet.find("AGE")
+        find(sheet, "AGE")
     with pytest.raises(InputError, match="Did you mean 'Star Rating'"):
-        sheet.column("star ratng")
+        column_of(sheet, "star ratng")

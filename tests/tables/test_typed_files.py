@@ -8,6 +8,9 @@ import pandas as pd
 import pytest
 
 from dippi_llm import DippiWarning, InputError
+from dippi_llm.cells.conventions import Conventions
+from dippi_llm.cells.label_column import LabelColumn
+from dippi_llm.cells.lookup import column_of
 
 ROWS = [["text", "stars"], ["NA", 5], ["b", None], ["c", 2]]
 
@@ -39,18 +42,18 @@ def saved(table, method, **options):
 
 
 def stars(sheet):
-    return sheet.label_column("stars").labels({}, as_numbers=True).fillna(0).tolist()
+    return LabelColumn(sheet.stars, Conventions.of(sheet), {}).labels("numbers").fillna(0).tolist()
 
 
 def test_the_sheet_with_the_columns_is_found(read):
     sheet = read(workbook(Notes=[["Read me"]], Data=[[], *([None, *row] for row in ROWS)]))
     assert stars(sheet) == [5, 0, 2]
-    assert sheet.column("text").texts().to_dict() == {3: "NA", 4: "b", 5: "c"}
+    assert column_of(sheet, "text").texts().to_dict() == {3: "NA", 4: "b", 5: "c"}
 
 
 def test_two_sheets_that_fit_need_a_choice(read):
     data = workbook(Spring=ROWS, Autumn=ROWS[:2])
-    with pytest.raises(InputError, match=r"'Spring', 'Autumn'.*--sheet"):
+    with pytest.raises(InputError, match=r"'Spring', 'Autumn'.*sheet="):
         read(data)
     assert stars(read(data, sheet="autumn")) == [5]
 
@@ -70,12 +73,12 @@ def test_a_formula_gives_its_value_and_is_never_a_silent_gap(read):
 def test_json_records_may_differ_in_their_keys(read):
     sheet = read('{"text": "a\u2028b", "stars": 5}\n\n{"text": "c"}\n{"text": "d", "Stars": "2"}\n')
     assert stars(sheet) == [5, 0, 2]
-    assert sheet.column("text").texts().to_dict() == {1: "a\u2028b", 3: "c", 4: "d"}
+    assert column_of(sheet, "text").texts().to_dict() == {1: "a\u2028b", 3: "c", 4: "d"}
 
 
 def test_a_json_array_with_nested_keys(read):
     sheet = read('[{"who": {"age": 30}, "tags": [1]}, {"who": {"age": 40}}]', "data.json")
-    assert sheet.column("who.age").numbers().tolist() == [30, 40]
+    assert column_of(sheet, "who.age").numbers().tolist() == [30, 40]
 
 
 def test_parquet_keeps_long_ids_and_the_order_of_categories(read):
@@ -89,9 +92,9 @@ def test_parquet_keeps_long_ids_and_the_order_of_categories(read):
         }
     )
     sheet = read(saved(table, "to_parquet"))
-    assert sheet.column("id").identifiers().nunique() == 2
-    assert sheet.column("size").variable().cat.categories.tolist() == ["small", "large"]
-    assert sheet.column("day").texts().tolist() == ["2024-01-31", "", "2024-02-01"]
+    assert column_of(sheet, "id").identifiers().nunique() == 2
+    assert column_of(sheet, "size").variable().cat.categories.tolist() == ["small", "large"]
+    assert column_of(sheet, "day").texts().tolist() == ["2024-01-31", "", "2024-02-01"]
     assert stars(sheet) == [5, 0, 2]
 
 
@@ -102,9 +105,9 @@ def test_stata_value_labels_are_classes_or_their_codes(read):
     sheet = read(data, "data.dta", missing=("-9",))
     with pytest.warns(DippiWarning, match="1 star = 1, 5 stars = 5"):
         assert stars(sheet) == [5, 0, 1, 0]
-    classes = sheet.label_column("stars").labels({}, as_numbers=False)
+    classes = LabelColumn(sheet.stars, Conventions.of(sheet), {}).labels("classes")
     assert classes.cat.categories.tolist() == ["1 star", "5 stars"]
-    assert sheet.column("ends").variable().tolist() == [1, 2, 3, 3]
+    assert column_of(sheet, "ends").variable().tolist() == [1, 2, 3, 3]
 
 
 def test_stata_labels_that_are_numerals_are_the_values(read):

@@ -6,10 +6,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from dippi_llm import InputError
+from dippi_llm import InputError, read_table
+from dippi_llm.cells.conventions import Conventions
+from dippi_llm.cells.lookup import column_of
 from dippi_llm.spelling import as_text
-from dippi_llm.tables.reading import read_sheet
-from dippi_llm.tables.writing import copy_of, write_table
+from dippi_llm.tables.writing import write_table
 
 FORMATS = [".csv", ".tsv", ".xlsx", ".jsonl"]
 RISKY = ["=1+1", "+cmd", "- a list", "@SUM(A1)", "'=quoted", "''-twice", "'plain", "#N/A", "a\x1bb"]
@@ -25,9 +26,9 @@ def table_of(texts):
 def test_texts_and_numbers_read_back_as_they_were(tmp_path_factory, suffix, texts):
     path = tmp_path_factory.mktemp("out") / f"out{suffix}"
     write_table(table_of(RISKY + texts), path)
-    sheet = read_sheet(path, ["=name", "stars"])
-    assert sheet.column("=name").texts().tolist() == RISKY + texts
-    assert set(sheet.column("dippi_x").numbers()) == {-1.125}
+    sheet = read_table(path, columns=["=name", "stars"])
+    assert column_of(sheet, "=name").texts().tolist() == RISKY + texts
+    assert set(column_of(sheet, "dippi_x").numbers()) == {-1.125}
 
 
 def test_no_text_becomes_a_formula(tmp_path):
@@ -43,12 +44,12 @@ def test_no_text_becomes_a_formula(tmp_path):
 
 
 def test_apostrophes_in_other_peoples_files_stay(read):
-    assert read("text,stars\n'-ish',1\n").column("text").texts().tolist() == ["'-ish'"]
+    assert column_of(read("text,stars\n'-ish',1\n"), "text").texts().tolist() == ["'-ish'"]
 
 
 def test_a_copy_keeps_the_locale_and_the_leading_zeros(read, tmp_path):
     sheet = read("text;stars;zip\na;1.234,5;02134\nb;;10001\n")
-    write_table(copy_of(sheet), tmp_path / "out.csv", like=sheet)
+    write_table(sheet, tmp_path / "out.csv", like=Conventions.of(sheet))
     assert (tmp_path / "out.csv").read_text(
         "utf-8-sig"
     ) == "text;stars;zip\na;1234,5;02134\nb;;10001\n"

@@ -5,14 +5,14 @@ from pathlib import Path
 import click
 
 import dippi_llm as dl
-from dippi_llm.cli import console, options
-from dippi_llm.cli.options import Flags, flag
+from dippi_llm.cli import console, flags
+from dippi_llm.cli.flags import Flags, flag
 from dippi_llm.cli.outputs import check_output
 
 _folder = click.option(
     "--cache",
     "folder",
-    type=options.PATH,
+    type=flags.PATH,
     metavar="FOLDER",
     help="The cache; by default DIPPI_CACHE, or the user's cache folder.",
 )
@@ -27,7 +27,7 @@ def cache(ctx: click.Context) -> None:
 
 
 @cache.command()
-@options.together(_folder, options.as_json)
+@flags.together(_folder, flags.as_json)
 def show(folder: Path | None, as_json: bool) -> None:
     """Count the replies and tokens of each model (the default)."""
     replies = dl.Cache(folder)
@@ -53,7 +53,7 @@ def prune(conditions: Flags, folder: Path | None) -> None:
 
 
 @cache.command()
-@options.file
+@flags.file
 @click.option("--model", metavar="NAME", help="Only the replies of this model or version.")
 @_folder
 def export(file: Path, model: str | None, folder: Path | None) -> None:
@@ -63,7 +63,7 @@ def export(file: Path, model: str | None, folder: Path | None) -> None:
 
 
 @cache.command("import")
-@options.together(options.file, _folder)
+@flags.together(flags.file, _folder)
 def import_(file: Path, folder: Path | None) -> None:
     """Add the replies of an exported FILE."""
     console.show(f"Added {dl.Cache(folder).import_from(file):,} replies.")

@@ -4,8 +4,9 @@ from pathlib import Path
 
 import click
 
-from dippi_llm.cli import console, options
-from dippi_llm.cli.options import Flags
+import dippi_llm as dl
+from dippi_llm.cli import console, flags
+from dippi_llm.cli.flags import Flags
 from dippi_llm.cli.outputs import check_output
 from dippi_llm.errors import warn
 
@@ -13,9 +14,9 @@ _SAVED_Q = ".npz"
 
 
 @click.command()
-@options.together(options.file, options.asking(required=True, several=False))
-@options.output("A .npz file for --q; or a .csv, .tsv, .xlsx or .jsonl copy of FILE with Q added.")
-@options.together(options.as_json, options.reading)
+@flags.together(flags.file, flags.asking(required=True, several=False))
+@flags.output("A .npz file for --q; or a .csv, .tsv, .xlsx or .jsonl copy of FILE with Q added.")
+@flags.together(flags.as_json, flags.reading)
 def elicit(file: Path, asking: Flags, reading: Flags, output: Path | None, as_json: bool) -> None:
     """Ask an LLM about every row, and save its answers.
 
@@ -24,38 +25,35 @@ def elicit(file: Path, asking: Flags, reading: Flags, output: Path | None, as_js
     """
     import pandas as pd
 
-    from dippi_llm.cli.asking import Asking
-    from dippi_llm.cli.pairing import fingerprints
-    from dippi_llm.cli.study import open_sheet
-    from dippi_llm.tables.labeling import ROW_ID
-    from dippi_llm.tables.sheet import OUR_PREFIX
-    from dippi_llm.tables.writing import check_format, copy_of, write_table
+    from dippi_llm.cells.conventions import Conventions
+    from dippi_llm.cells.our_columns import OUR_PREFIX, ROW_ID
+    from dippi_llm.cli import arguments
+    from dippi_llm.distributions.pairing import fingerprints
+    from dippi_llm.tables.writing import check_format, write_table
 
-    request = Asking(asking)
+    request = arguments.asking_of(asking)
     if len(request.runs) > 1:
         raise click.UsageError("Give one --prompt and one --model, and run once for each pair.")
-    sheet = open_sheet(file, request.columns.values(), reading)
-    texts = request.texts(sheet)
-    if request.is_dry_run:
-        request.show_cost(texts, as_json=as_json)
+    columns = list(request.columns.values())
+    data = dl.read_table(file, text=True, columns=columns, **reading)
+    if asking.get("dry_run"):
+        arguments.show_costs(request, data, asking, as_json)
         return
     if output is None:
         raise click.UsageError("Say where the answers go, as in --output answers.npz.")
-    check_output(output, [file, Path(asking["prompt"][0])])
-
-    if output.suffix.lower() == _SAVED_Q:
-        index = fingerprints(sheet, list(request.columns.values()))
-        (q,) = request.distributions(texts.set_axis(index)).values()
-        q.save(output)
-    else:
+    check_output(output, arguments.files_read(file, reading, asking))
+    if output.suffix.lower() != _SAVED_Q:
         check_format(output, _SAVED_Q)
-        table = copy_of(sheet)
-        (q,) = request.distributions(texts).values()
+
+    (q,) = request.distributions(data).values()
+    if output.suffix.lower() == _SAVED_Q:
+        q.with_index(fingerprints(data, columns)).save(output)
+    else:
         if q.in_prompt.any():
             warn(f"Some rows are examples in the prompt. Only a {_SAVED_Q} file records that.")
-        answers = q.to_frame().add_prefix(OUR_PREFIX)
-        earlier = table.columns.str.startswith(OUR_PREFIX) & (table.columns != ROW_ID)
-        write_table(pd.concat([table.loc[:, ~earlier], answers], axis=1), output, like=sheet)
+        earlier = data.columns.str.startswith(OUR_PREFIX) & (data.columns != ROW_ID)
+        table = pd.concat([data.loc[:, ~earlier], q.to_frame().add_prefix(OUR_PREFIX)], axis=1)
+        write_table(table, output, like=Conventions.of(data))
     if as_json:
         console.show_json({"rows": len(q), "failed": int(q.failed.sum()), **q.usage})
     else:

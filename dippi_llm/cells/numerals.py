@@ -6,12 +6,10 @@ from collections.abc import Iterable
 from numbers import Number
 from typing import Any
 
-import pandas as pd
-
 from dippi_llm.spelling import tidy
 
 _WHOLE = re.compile(r"-?[0-9]+")
-_PLAIN = re.compile(r"[-+.0-9eE\n]*")
+_PLAIN = re.compile(r"(?:-?(?:0|[1-9][0-9]{0,10})(?:\.[0-9]+)?(?:e-[0-9]+)?(?:\n|$))++")
 _CLEARLY_DECIMAL = re.compile(r"\.(?![0-9]{3}$)[0-9]", re.MULTILINE)
 _CURRENCY = re.compile(r"[$€£¥₹]")
 _WITH_UNIT = re.compile(r"[+-]?\d[\d.,]* ?(%|°?[^\W\d]+(?:/\w+)?)")
@@ -46,24 +44,19 @@ def readings(cell: Any) -> dict[str, float]:
     }
 
 
-def plain_floats(cells: pd.Series) -> pd.Series | None:
-    """A shortcut for a column as programs write it; None if any cell needs a closer look."""
-    if pd.api.types.is_numeric_dtype(cells):
-        return cells.astype(float)
-    try:
-        joined = "\n".join(cells.tolist())
-        if _PLAIN.fullmatch(joined) and ("." not in joined or _CLEARLY_DECIMAL.search(joined)):
-            return cells.replace("", "nan").astype(float)
-    except (TypeError, ValueError):
-        pass
-    return None
+def are_plain_numerals(cells: list[Any]) -> bool:
+    """A shortcut for many numbers as programs write them; False if any needs a closer look."""
+    if not all(isinstance(cell, str) for cell in cells):
+        return False
+    joined = "\n".join(cells)
+    return bool(_PLAIN.fullmatch(joined) and ("." not in joined or _CLEARLY_DECIMAL.search(joined)))
 
 
 def is_number(cell: Any) -> bool:
     return bool(readings(cell))
 
 
-def decimal_marks(values: Iterable[dict[str, float]]) -> set[str]:
+def marks_proved_by(values: Iterable[dict[str, float]]) -> set[str]:
     """The marks proved by cells that can be read in only one way, such as "3,5" or "0.125"."""
     return {mark for value in values if len(value) == 1 for mark in value}
 

@@ -49,7 +49,9 @@ def output(help: str, *, required: bool = False) -> Decorator:
 
 
 reading = together(
-    flag("reading", "--sheet", "NAME", "The sheet of an Excel workbook."),
+    flag("reading", "--labels", "FILE", "A second file that holds the labels.", type=PATH),
+    flag("reading", "--id", "COLUMN", "The column that joins --labels to FILE."),
+    flag("reading", "--sheet", "NAME", "The sheet of a workbook, or the table in an archive."),
     flag("reading", "--encoding", "NAME", "A text file's encoding, such as cp1250."),
     flag("reading", "--decimal", ".|,", "The file's decimal mark.", type=click.Choice(".,")),
     flag(
@@ -60,6 +62,18 @@ reading = together(
         multiple=True,
     ),
 )
+
+
+def learning(bundle: str) -> Decorator:
+    return together(
+        flag(bundle, "--auxiliary", "COLUMN", "One more to learn from. Repeatable.", multiple=True),
+        flag(bundle, "--subset", "QUERY", 'The rows that matter, such as "age >= 18".'),
+    )
+
+
+def text(bundle: str) -> Decorator:
+    return flag(bundle, "--text", "COLUMN", "The texts, to learn from and to check.")
+
 
 question = together(
     flag("question", "--formula", "TEXT", 'Such as "stars ~ age" or "stars ~ 1".', required=True),
@@ -81,6 +95,9 @@ question = together(
         "COLUMN",
         "Each row's chance of being labeled. By default label_probability, if the file has it.",
     ),
+    flag("question", "--label-strata", "COLUMN", "Groups within which the labels were drawn."),
+    learning("question"),
+    flag("question", "--drop-incomplete", None, "Leave out the rows that lack a covariate."),
     flag("question", "--alpha", "RATE", "The error rate; by default 0.05.", type=float),
     flag("question", "--features", "NAME", "auto, probabilities, summary, mean or mode."),
     flag("question", "--folds", "N", "The number of cross-fitting folds.", type=int),
@@ -92,9 +109,11 @@ given = together(
         "given",
         "--probabilities",
         "PREFIX",
-        "Take Q from columns such as p_1 ... p_5, by their prefix p_. Repeatable.",
+        "Take Q from columns such as p_1 ... p_5, by their prefix p_; or from one. Repeatable.",
         multiple=True,
     ),
+    flag("given", "--verdict", "COLUMN", "A model's class or score. Repeatable.", multiple=True),
+    flag("given", "--confidence", "COLUMN", "How sure each --verdict is.", multiple=True),
     flag("given", "--q", "FILE", "Take Q from dippi elicit. Repeatable.", type=PATH, multiple=True),
 )
 
@@ -103,6 +122,9 @@ connection = together(
     flag("asking", "--api-key-env", "NAME", "The environment variable that holds the API key."),
     flag("asking", "--cache", "FOLDER", "Where replies are kept.", type=PATH),
 )
+
+
+words_apart = flag("question", "--no-learn-from-text", None, "Learn nothing from the texts' words.")
 
 
 def asking(*, required: bool, several: bool = True) -> Decorator:

@@ -9,15 +9,15 @@ from typing import Any
 import click
 
 import dippi_llm as dl
-from dippi_llm.cli import console, options
-from dippi_llm.cli.options import Flags, flag
+from dippi_llm.cli import console, flags
+from dippi_llm.cli.flags import Flags, flag
 
-_focus = options.together(
+_focus = flags.together(
     flag("goal", "--term", "NAME", "The coefficient or contrast that matters."),
     flag("goal", "--corpus-size", "N", "The texts in the full study; by default FILE's.", type=int),
 )
-_sources = options.together(
-    options.given, options.asking(required=False), options.as_json, options.reading
+_sources = flags.together(
+    flags.given, flags.asking(required=False), flags.words_apart, flags.as_json, flags.reading
 )
 _COMPARISON_COLUMNS = {
     "effective n": "{effective_n:,.0f}",
@@ -33,8 +33,8 @@ _COMPARISON_COLUMNS = {
 
 
 @click.command()
-@options.together(options.file, options.question, _focus, _sources)
-def compare(as_json: bool, **flags: Any) -> None:
+@flags.together(flags.file, flags.question, _focus, _sources)
+def compare(as_json: bool, **bundles: Any) -> None:
     """Rank prompts and models by what they are worth in labels.
 
     Only the labeled rows are sent, so you choose before paying for the rest.
@@ -43,7 +43,7 @@ def compare(as_json: bool, **flags: Any) -> None:
     dippi compare sheet.xlsx --formula "stars ~ 1" --text review \\
         --prompt star_rating --prompt sentiment --model local
     """
-    table = _on_labeled_rows(dl.compare, as_json=as_json, **flags)
+    table = _on_labeled_rows(dl.compare, as_json=as_json, **bundles)
     records = table.reset_index().to_dict("records")
     if as_json:
         console.show_json(records)
@@ -60,15 +60,15 @@ def compare(as_json: bool, **flags: Any) -> None:
 
 
 @click.command()
-@options.together(options.file, options.question)
+@flags.together(flags.file, flags.question)
 @flag("goal", "--width", "X", "The goal: an interval of this full width.", type=float)
 @flag("goal", "--effect", "X", "The goal: detect an effect of this size.", type=float)
 @flag("goal", "--power", "X", "The power for --effect; by default 0.8.", type=float)
 @flag("goal", "--budget", "X", "The goal: the best use of this much money.", type=float)
 @flag("goal", "--label-cost", "X", "The price of one human label.", type=float)
 @flag("goal", "--llm-cost", "X", "The price of asking the LLM about one text.", type=float)
-@options.together(_focus, _sources)
-def plan(as_json: bool, **flags: Any) -> None:
+@flags.together(_focus, _sources)
+def plan(as_json: bool, **bundles: Any) -> None:
     """Work out from a pilot how many labels a study needs.
 
     Only the labeled rows are sent.
@@ -76,7 +76,7 @@ def plan(as_json: bool, **flags: Any) -> None:
     \b
     dippi plan sheet.xlsx --formula "stars ~ 1" --width 0.2 --q stars.npz
     """
-    planned = _on_labeled_rows(dl.plan_labels, as_json=as_json, **flags)
+    planned = _on_labeled_rows(dl.plan_labels, as_json=as_json, **bundles)
     if as_json:
         console.show_json(asdict(planned))
         return
@@ -101,19 +101,22 @@ def _on_labeled_rows(
     goal: Flags,
     as_json: bool,
 ) -> Any:
-    from dippi_llm.cli.study import Study
+    from dippi_llm.analysis import Analysis
+    from dippi_llm.cli import arguments
 
     if not given and "prompt" not in asking:
-        raise click.UsageError("Give --prompt and --model, or --q FILE, or --probabilities PREFIX.")
-    study = Study(file, reading, question, given, asking)
-    labeled = study.rehearse(dl.infer).labels.dropna().index
-    if study.asking.runs:
-        study.rehearse(function, **goal)
-    if study.asking.is_dry_run:
-        study.asking.show_cost(study.texts.loc[labeled], as_json=as_json)
+        raise click.UsageError("Give --prompt and --model, or --q, --probabilities or --verdict.")
+    keywords = arguments.study_keywords(question)
+    request = arguments.asking_of(asking) if {"prompt", "model"} & asking.keys() else None
+    if request is None and "text" in asking:
+        keywords["text"] = asking["text"]
+    texts = request.columns.values() if request else ()
+    data, qs = arguments.read_data_and_qs(file, reading, keywords, given, texts, to_pair=False)
+    analysis = Analysis(data=data, asking=request, **keywords)
+    if asking.get("dry_run"):
+        arguments.show_costs(request, analysis.pilot_rows(function, qs, **goal), asking, as_json)
         raise click.exceptions.Exit
-    qs = study.distributions(labeled)
-    return function(study.formula, study.data, qs, **study.keywords, **goal)
+    return analysis.on_pilot(function, qs, **goal)
 
 
 def _cell(pattern: str, record: dict[str, Any]) -> str:

@@ -1,0 +1,105 @@
+"""Each prompt with each model, and the checks that come before a paid request."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+
+from dippi_llm.cells.conventions import Conventions
+from dippi_llm.cells.lookup import column_of, find
+from dippi_llm.distributions import Distributions, stand_in
+from dippi_llm.elicit import Prompt, as_prompt, elicit_distributions, estimate_cost
+from dippi_llm.errors import InputError, note, suggestion
+from dippi_llm.naming import by_name, each_with_each
+from dippi_llm.text import counted
+
+
+class Asking:
+    """Takes `elicit_distributions`' keywords. Only `distributions` sends anything."""
+
+    def __init__(self, prompt: Any, model: Any, text: str | None = None, **keywords: Any) -> None:
+        prompts = {name: as_prompt(one) for name, one in _named(prompt, "prompt").items()}
+        self.runs = each_with_each(prompts, _named(model, "model"))
+        self._keywords = keywords
+        fields = [field for one in prompts.values() for field in one.fields]
+        if text is not None and "text" not in fields:
+            raise InputError("text= names the column behind {text}, which the prompt lacks.")
+        # The column behind each field.
+        self.columns = {field: (text or field) if field == "text" else field for field in fields}
+
+    def check_columns(self, data: pd.DataFrame, label: Any = None) -> None:
+        """Refuse a prompt that reads a missing column, or that gives the `label` away."""
+        for field, column in self.columns.items():
+            if not (own := find(map(str, data.columns), column)):
+                hint = " Name the texts' column with text=." if field == "text" else ""
+                raise InputError(
+                    f"The prompt needs a column {column!r}, which the data do not have. "
+                    f"{suggestion(column, data.columns)}{hint}"
+                )
+            if label is not None and own == find(data.columns, label):
+                raise InputError(
+                    f"The prompt would show the model {column!r}, the very label to be predicted. "
+                    "Remove it from the template, or name another column with text=."
+                )
+
+    def stand_ins(self, data: pd.DataFrame) -> dict[str, Distributions]:
+        """For each run a Q that says nothing, with which a study's checks can be rehearsed."""
+        return {name: self._stand_in(prompt, len(data)) for name, (prompt, _) in self.runs.items()}
+
+    def distributions(self, data: pd.DataFrame) -> dict[str, Distributions]:
+        qs, keywords, texts = {}, dict(self._keywords), self._texts(data)
+        for name, (prompt, model) in self.runs.items():
+            note(f"Asking {model} about {len(texts):,} rows with {prompt.name or name}.")
+            qs[name] = q = elicit_distributions(
+                texts, prompt, model, **self._text(prompt), **keywords
+            )
+            usage = q.usage
+            note(
+                f"Sent {counted(usage['requests'], 'request')} ({usage['input_tokens']:,} tokens "
+                f"in, {usage['output_tokens']:,} out); the cache held "
+                f"{counted(usage['cached'], 'reply', 'replies')}."
+            )
+            if keywords.get("max_requests") is not None:
+                keywords["max_requests"] -= usage["requests"]
+        return qs
+
+    def costs(self, data: pd.DataFrame, **prices: float) -> dict[str, Any]:
+        texts = self._texts(data)
+        return {
+            name: estimate_cost(
+                texts, prompt, model, **self._text(prompt), **prices, **self._keywords
+            )
+            for name, (prompt, model) in self.runs.items()
+        }
+
+    def _text(self, prompt: Prompt) -> dict[str, Any]:
+        return {"text": self.columns["text"]} if "text" in prompt.fields else {}
+
+    def _texts(self, data: pd.DataFrame) -> pd.DataFrame:
+        """The prompts' columns, under the names that were typed for them."""
+        self.check_columns(data)
+        from_file, data = Conventions.of(data).from_file, data.rename(columns=str)
+        columns = {name: column_of(data, name) for name in self.columns.values()}
+        cells = {name: one.texts() if from_file else one.cells for name, one in columns.items()}
+        return pd.DataFrame({name: one.array for name, one in cells.items()}, index=data.index)
+
+    def _stand_in(self, prompt: Prompt, size: int) -> Distributions:
+        labels = prompt.labels
+        words = dict(labels) if isinstance(labels, Mapping) else {one: one for one in labels or ()}
+        provenance = {
+            "prompt": {"labels": words if isinstance(labels, Mapping) else None},
+            "columns": {field: self.columns[field] for field in prompt.fields},
+        }
+        return stand_in(size, list(dict.fromkeys(words.values())) or None, provenance)
+
+
+def is_several(given: Any) -> bool:
+    return isinstance(given, list | tuple | Mapping)
+
+
+def _named(given: Any, kind: str) -> dict[str, Any]:
+    if not is_several(given):
+        given = [given]
+    if not given:
+        raise InputError(f"The list of {kind}s is empty. Give at least one.")
+    return dict(given) if isinstance(given, Mapping) else by_name(given)

@@ -1,0 +1,190 @@
+"""Reading one column's cells as texts, numbers or categories."""
+
+import re
+from collections import Counter
+from collections.abc import Collection, Mapping
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dippi_llm.cells.conventions import Conventions
+from dippi_llm.cells.decimal_marks import one_number_each
+from dippi_llm.cells.numerals import are_plain_numerals, currencies, readings, unit_of
+from dippi_llm.cells.tally import Tally
+from dippi_llm.errors import InputError, listing, warn
+from dippi_llm.spelling import MISSING, as_text, is_blank, tidy, word_key
+
+TRUTH = {"true": 1.0, "false": 0.0}
+# A long id as Excel leaves it, such as 1.50000E+18.
+ROUNDED_ID = re.compile(r"\d([.,]\d{1,5})?E\+[12]\d")
+# Leading zeros, a plus sign, a currency or a long id would not survive as a number.
+_MORE_THAN_A_NUMBER = re.compile(r"0\d|\+|.*[$€£¥₹]|-?\d{16}|\d+[eE]\d")
+_CODE_WITH_A_POINT = re.compile(r"\d+\.\d*[1-9]0*")
+_MOST_CODES = 500
+
+
+class Column(Tally):
+    """Each reading is a Series with the index of `cells`."""
+
+    def __init__(self, cells: pd.Series, conventions: Conventions) -> None:
+        super().__init__(cells)
+        self.conventions = conventions
+        self.holds_numbers = cells.dtype.kind in "iuf"
+
+    def values(self) -> pd.Series:
+        """Plain numbers if that is all the column holds; otherwise texts, and "NA" is a text."""
+        if self.holds_numbers:
+            return self.cells
+        numbers = self.plain_numbers(gaps=())
+        return self.trimmed() if numbers is None else numbers
+
+    def plain_numbers(self, gaps: Collection[Any]) -> pd.Series | None:
+        """None unless every cell but the blanks and `gaps` is a number and nothing more."""
+        # The first cells tell a column of texts, whose tally would be slow.
+        first = self.cells.iloc[:20].dropna().tolist()
+        if not all(is_blank(c) or c in gaps or self._is_plain_number(c) for c in first):
+            return None
+        filled = [cell for cell in self.counts if not is_blank(cell) and cell not in gaps]
+        if self.conventions.stated_mark != "," and are_plain_numerals(filled):
+            return self.mapped({cell: float(cell) for cell in filled}, float)
+        if not all(map(self._is_plain_number, filled)):
+            return None
+        return self._as_floats({cell: readings(cell) for cell in filled})
+
+    def trimmed(self) -> pd.Series:
+        """Every cell as text; missing where it is blank."""
+        gaps = self.cells.isna().tolist()
+        pairs = zip(self.cells.tolist(), gaps, strict=True)
+        texts = [np.nan if gap else as_text(cell) or np.nan for cell, gap in pairs]
+        return pd.Series(texts, index=self.cells.index, name=self.name, dtype=object)
+
+    def texts(self) -> pd.Series:
+        """What a prompt is filled with; "" for an empty cell."""
+        values = self.values().astype(object).fillna("")
+        texts = [value if isinstance(value, str) else as_text(value) for value in values.tolist()]
+        return pd.Series(texts, index=values.index, name=self.name, dtype=object)
+
+    def numbers(self, remedy: str = "Correct it.") -> pd.Series:
+        if self.holds_numbers:
+            return self.cells
+        if self._words:
+            self.refuse(self._words, "which is not a number", remedy)
+        if len(signs := currencies(self._readings)) > 1:
+            raise InputError(
+                f"Column {self.name!r} mixes the currencies {listing(sorted(signs))}. Convert "
+                "the amounts to one."
+            )
+        return self._as_floats(self._readings)
+
+    def variable(self) -> pd.Series:
+        """Numbers, or categories if the column is mainly words."""
+        if not self.holds_numbers and not self.is_quantity():
+            return self.categories()
+        return self.numbers(
+            "Leave just the number in each cell; or, if these are categories, write "
+            f"C({self.name}) in the formula."
+        )
+
+    def numbers_if_possible(self) -> pd.Series:
+        return self.cells if self.holds_numbers or self._words else self.numbers()
+
+    def categories(self) -> pd.Series:
+        if self.holds_numbers:
+            return self.cells
+        if not self._words and not self.spelled_as(TRUTH) and not self.keeps_codes_apart():
+            return self.numbers()
+        blanks = self.spelled_as([""])
+        if kept := self._gaps - blanks:
+            warn(
+                f"{listing(sorted(map(tidy, kept)))} in column {self.name!r} counts as a category "
+                "of its own, not as a gap."
+            )
+        return self.categorical({c: word_key(c) for c in self.counts if c not in blanks})
+
+    def identifiers(self) -> pd.Series:
+        """Ids such as a cluster's, in which letter case and leading zeros can matter."""
+        if self.holds_numbers:
+            return self.cells
+        ids = {cell: tidy(cell) for cell in self.counts if word_key(cell) not in MISSING}
+        if len(set(map(word_key, ids.values()))) < len(set(ids.values())):
+            warn(f"Some ids in column {self.name!r} differ only in letter case. They stay apart.")
+        return self.mapped(ids, object)
+
+    def rounded_id(self) -> str | None:
+        """An example, if the column holds long ids that have lost their last digits."""
+        if self.cells.dtype.kind == "f":
+            return f"{largest:.5E}" if (largest := self.cells.abs().max()) >= 1e15 else None
+        texts = () if self.holds_numbers else (c for c in self.counts if isinstance(c, str))
+        return next(filter(ROUNDED_ID.fullmatch, texts), None)
+
+    def is_quantity(self) -> bool:
+        """Whether most cells are numbers, bare or with one unit, so that the rest are slips."""
+        if self._words and isinstance(self.cells.dtype, pd.CategoricalDtype):
+            return False
+        filled = sum(self.counts[cell] for cell in self._readings)
+        units: Counter[str | None] = Counter()
+        for cell in self._words:
+            units[unit_of(cell)] += self.counts[cell]
+        numbers = filled - units.total()
+        del units[None]
+        return numbers + max(units.values(), default=0) >= filled / 2
+
+    def like_codes(self) -> list[str]:
+        """Cells such as "1.1" and "1.10", which are one number but two codes of a codebook."""
+        codes: dict[float, set[str]] = {}
+        for text in map(tidy, self.counts if len(self.counts) <= _MOST_CODES else ()):
+            if _CODE_WITH_A_POINT.fullmatch(text):
+                codes.setdefault(float(text), set()).add(text)
+        return next((sorted(texts) for texts in codes.values() if len(texts) > 1), [])
+
+    def keeps_codes_apart(self) -> bool:
+        if alike := self.like_codes():
+            warn(f"In column {self.name!r}, {listing(alike)} were read as different classes.")
+        return bool(alike)
+
+    @cached_property
+    def _all_readings(self) -> dict[Any, dict[str, float]]:
+        return {cell: readings(cell) or readings(TRUTH.get(word_key(cell))) for cell in self.counts}
+
+    @cached_property
+    def _gaps(self) -> set[Any]:
+        words = (cell for cell, value in self._all_readings.items() if not value)
+        return {cell for cell in words if word_key(cell) in MISSING}
+
+    @cached_property
+    def _readings(self) -> dict[Any, dict[str, float]]:
+        return {cell: value for cell, value in self._all_readings.items() if cell not in self._gaps}
+
+    @cached_property
+    def _words(self) -> list[Any]:
+        return [cell for cell, value in self._readings.items() if not value]
+
+    def _is_plain_number(self, cell: Any) -> bool:
+        value, mark = readings(cell), self.conventions.stated_mark
+        if isinstance(cell, bool) or not value or (mark and mark not in value):
+            return False
+        return isinstance(cell, float) or not _MORE_THAN_A_NUMBER.match(as_text(cell))
+
+    def _as_floats(self, values: Mapping[Any, dict[str, float]]) -> pd.Series:
+        return self.mapped(one_number_each(values, self.name, self.conventions, self.refuse), float)
+
+    def categorical(self, keys: Mapping[Any, str], preferred: Collection[Any] = ()) -> pd.Series:
+        """Cells with one key are one category: in its `preferred` spelling, or its commonest."""
+        variants: dict[str, Counter[str]] = {}
+        for cell, key in keys.items():
+            variants.setdefault(key, Counter())[tidy(cell)] += self.counts[cell]
+        spelling = {
+            key: min(seen, key=lambda word: (word not in preferred, -seen[word], word))
+            for key, seen in variants.items()
+        }
+        if merged := [" = ".join(map(repr, seen)) for seen in variants.values() if len(seen) > 1]:
+            warn(f"In column {self.name!r}, spellings were read as one: {'; '.join(merged[:5])}.")
+        # As pandas would order them, unless letter case has proved to be haphazard.
+        order = sorted(spelling.values(), key=word_key if merged else str)
+        if isinstance(self.cells.dtype, pd.CategoricalDtype):
+            declared = (spelling[keys[cell]] for cell in self.cells.cat.categories if cell in keys)
+            order = list(dict.fromkeys(declared))
+        words = {cell: spelling[key] for cell, key in keys.items()}
+        return self.mapped(words, pd.CategoricalDtype(order))

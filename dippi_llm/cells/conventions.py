@@ -1,0 +1,38 @@
+"""What a file says about its cells, beyond the cells themselves."""
+
+from dataclasses import dataclass, field
+
+import pandas as pd
+
+_KEY = "dippi_llm"
+
+
+@dataclass(frozen=True)
+class Conventions:
+    """They travel in the `attrs` of a frame from `read_table`, as plain values."""
+
+    # In a file, a text may be a number in disguise. In Python, the user has chosen the types.
+    from_file: bool = False
+    # Decimal marks: the user's, those that the file's numbers prove, and the format's own.
+    stated_mark: str | None = None
+    proved_marks: str = ""
+    usual_mark: str | None = "."
+    separator: str | None = None
+    # The user's marks for an unlabeled row.
+    missing: tuple[str, ...] = ()
+    # By column: the number behind each value label, and how often a code for "no answer" stood.
+    codes: dict[str, dict[str, float]] = field(default_factory=dict)
+    non_answers: dict[str, dict[str, int]] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame) -> "Conventions":
+        return cls(**frame.attrs.get(_KEY, {}))
+
+    def attached_to(self, frame: pd.DataFrame) -> pd.DataFrame:
+        frame.attrs[_KEY] = dict(vars(self))
+        return frame
+
+    @property
+    def writes_decimal_commas(self) -> bool:
+        """Whether a CSV file for the same spreadsheet program should."""
+        return self.separator == ";" and (self.stated_mark or self.proved_marks) != "."

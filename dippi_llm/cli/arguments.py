@@ -1,0 +1,130 @@
+"""From the bundles of flags to the library's arguments."""
+
+import json
+import os
+from collections.abc import Iterable
+from dataclasses import asdict
+from itertools import zip_longest
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pandas as pd
+
+import dippi_llm as dl
+from dippi_llm.cli import console
+from dippi_llm.cli.flags import Flags
+from dippi_llm.distributions.pairing import fingerprinted_columns
+from dippi_llm.errors import InputError
+from dippi_llm.inference.intake.roles import columns_named
+from dippi_llm.naming import distinct_names
+
+if TYPE_CHECKING:
+    from dippi_llm.asking import Asking
+
+
+def read_data(
+    file: Path, reading: Flags, keywords: Flags, texts: Iterable[str] | bool = ()
+) -> pd.DataFrame:
+    """`keywords` are those of the study, and `texts` the columns that a prompt shows."""
+    return dl.read_table(file, text=texts, columns=columns_named(keywords), **reading)
+
+
+def read_data_and_qs(
+    file: Path,
+    reading: Flags,
+    keywords: Flags,
+    given: Flags,
+    texts: Iterable[str] | bool = (),
+    *,
+    to_pair: bool = True,
+) -> tuple[pd.DataFrame, dict[str, dl.Distributions]]:
+    """The data, and the Qs from its columns and then from files."""
+    saved = [(path.stem, dl.Distributions.load(path)) for path in given.get("q", ())]
+    if not isinstance(texts, bool):
+        texts = [*texts, *(name for _, q in saved for name in fingerprinted_columns(q.index))]
+    data = read_data(file, reading, keywords, texts)
+    verdicts, confidences = given.get("verdict", ()), given.get("confidence", ())
+    if confidences and len(confidences) != len(verdicts):
+        raise InputError("Give one --confidence for each --verdict, in the same order, or none.")
+    columns = {prefix: {"probabilities": prefix} for prefix in given.get("probabilities", ())}
+    columns |= {v: {"verdict": v, "confidence": c} for v, c in zip_longest(verdicts, confidences)}
+    qs = [(name, dl.Distributions.from_columns(data, **how)) for name, how in columns.items()]
+    qs += [(name, _paired(name, q, data) if to_pair else q) for name, q in saved]
+    return data, dict(zip(distinct_names(name for name, _ in qs), (q for _, q in qs), strict=True))
+
+
+def _paired(name: str, q: dl.Distributions, data: pd.DataFrame) -> dl.Distributions:
+    try:
+        return q.paired_with(data)
+    except InputError as error:
+        raise InputError(str(error).replace("The Q ", f"The Q {name!r} ", 1)) from None
+
+
+def files_read(file: Path, *bundles: Flags) -> list[Path]:
+    named = [(one.get("labels"), *one.get("q", ()), *one.get("prompt", ())) for one in bundles]
+    return [file, *(Path(path) for paths in named for path in paths if path)]
+
+
+def study_keywords(question: Flags) -> Flags:
+    keywords = dict(question)
+    if "auxiliary" in keywords:
+        keywords["auxiliary"] = list(keywords["auxiliary"])
+    if keywords.pop("no_learn_from_text", False):
+        keywords["learn_from_text"] = False
+    if "family" in keywords:
+        name, _, level = keywords["family"].lower().partition(":")
+        keywords["family"] = _quantile(level) if name == "quantile" else keywords["family"].lower()
+    return keywords
+
+
+def _quantile(level: str) -> Any:
+    if not level.replace(".", "", 1).isdecimal():
+        raise InputError("Give the quantile's level with the family, as in --family quantile:0.9.")
+    return dl.Quantile(float(level))
+
+
+def asking_of(asking: Flags) -> "Asking":
+    from dippi_llm.asking import Asking
+
+    if ("prompt" in asking) != ("model" in asking):
+        raise InputError("--prompt and --model go together. Give at least one of each.")
+    if "prices" in asking and "dry_run" not in asking:
+        raise InputError("--prices is for estimating the cost beforehand. Add --dry-run.")
+    return Asking(**elicitation_keywords(asking))
+
+
+def show_costs(request: "Asking | None", rows: pd.DataFrame, asking: Flags, as_json: bool) -> None:
+    prices = dict(zip(("input_price", "output_price"), asking.get("prices", ()), strict=False))
+    costs = request.costs(rows, **prices) if request else {}
+    if as_json:
+        console.show_json([{"name": name, **asdict(cost)} for name, cost in costs.items()])
+    else:
+        console.show("\n".join(f"{name}: {cost}" for name, cost in costs.items()))
+
+
+def elicitation_keywords(asking: Flags) -> Flags:
+    """The flags under the names, and in the forms, that `elicit_distributions` takes."""
+    keywords = {name: value for name, value in asking.items() if name not in ("dry_run", "prices")}
+    if "elicitation" in keywords:
+        keywords["method"] = keywords.pop("elicitation")
+    if "parameter" in keywords:
+        keywords["parameters"] = dict(map(_parameter, keywords.pop("parameter")))
+    if (variable := keywords.pop("api_key_env", None)) is not None:
+        keywords["api_key"] = os.environ.get(variable)
+        if not keywords["api_key"]:
+            # The name is not repeated, in case it is the key itself.
+            raise InputError(
+                "--api-key-env takes the name of an environment variable that holds the key, and "
+                "the one given is not set."
+            )
+    return keywords
+
+
+def _parameter(assignment: str) -> tuple[str, Any]:
+    key, equals, value = assignment.partition("=")
+    if not (key and equals):
+        raise InputError("--parameter takes KEY=VALUE, such as reasoning_effort=none.")
+    try:
+        return key, json.loads(value)
+    except json.JSONDecodeError:
+        return key, value

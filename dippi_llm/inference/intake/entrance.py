@@ -1,0 +1,52 @@
+"""The steps of the intake, in order, around a public function."""
+
+import inspect
+from collections.abc import Callable
+from dataclasses import replace
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
+
+from dippi_llm.errors import recorded_warnings
+from dippi_llm.inference.intake import drawn_rows, no_text, raters, roles
+from dippi_llm.inference.intake.case import Case
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def through_intake(function: Callable[P, T]) -> Callable[P, T]:
+    """Give `function` its `data` as plain columns, under the names that the caller typed.
+
+    A function with a `labeled` argument draws rows, and reads no label column.
+    """
+    signature = inspect.signature(function)
+    is_drawing = "labeled" in signature.parameters
+
+    @wraps(function)
+    def wrapper(*positional: P.args, **keywords: P.kwargs) -> T:
+        arguments = signature.bind(*positional, **keywords).arguments
+        for name, parameter in signature.parameters.items():
+            if parameter.kind is parameter.VAR_KEYWORD:
+                arguments |= arguments.pop(name, {})
+        with recorded_warnings() as cautions:
+            if arguments.get("data") is not None:
+                arguments = take_in(arguments, is_drawing=is_drawing)
+        result: Any = function(**arguments)  # type: ignore[call-arg]
+        if cautions and isinstance(getattr(result, "warnings", None), tuple):
+            return replace(result, warnings=tuple(dict.fromkeys([*cautions, *result.warnings])))
+        return result
+
+    return wrapper
+
+
+def take_in(arguments: dict[str, Any], *, is_drawing: bool) -> dict[str, Any]:
+    case = Case(arguments)
+    if not is_drawing:
+        drawn_rows.adopt_chances(case)
+    roles.read_columns(case, with_label=not is_drawing)
+    drawn_rows.leave_out_undrawn_labels(case)
+    texts = no_text.text_columns(case)
+    lacking = no_text.leave_out_rows_with_no_text(case, texts)
+    drawn_rows.mention_blanks(case, lacking)
+    raters.settle_repeats(case, texts, lacking)
+    return case.arguments()

@@ -1,0 +1,1 @@
+"""Getting labels from people. It stands on inference/, which draws the rows."""

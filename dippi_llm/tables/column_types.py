@@ -1,0 +1,112 @@
+"""Giving each column of a file its type, as far as that loses nothing and guesses nothing.
+
+A column that could be read in two ways stays text. It is settled, or refused, when a study uses
+it, so that no message is about a column that does not matter.
+"""
+
+from collections.abc import Callable, Collection
+from contextlib import suppress
+
+import numpy as np
+import pandas as pd
+
+from dippi_llm.cells.column import TRUTH, Column
+from dippi_llm.cells.conventions import Conventions
+from dippi_llm.cells.label_column import TYPED_BY_CODERS
+from dippi_llm.cells.numerals import marks_proved_by, readings
+from dippi_llm.errors import InputError, recorded_warnings
+from dippi_llm.spelling import MISSING, is_blank, word_key
+from dippi_llm.tables.escaping import unescaped
+
+_ROWS_SAMPLED = 2000
+
+
+def proved_marks(cells: pd.DataFrame, *, has_parsed_floats: bool) -> str:
+    """The decimal marks that the file's columns of numbers prove."""
+    marks: set[str] = set()
+    for _, column in cells.head(_ROWS_SAMPLED).items():
+        filled = [cell for cell in column.dropna().tolist() if not is_blank(cell)]
+        if column.dtype == float:
+            marks |= {"."} if has_parsed_floats else set()
+        elif any(isinstance(cell, str) and ("." in cell or "," in cell) for cell in filled):
+            values = {cell: readings(cell) for cell in set(filled)}
+            if sum(bool(values[cell]) for cell in filled) > len(filled) / 2:
+                marks |= marks_proved_by(values.values())
+    return "".join(sorted(marks))
+
+
+def typed(
+    cells: pd.DataFrame,
+    conventions: Conventions,
+    as_written: Collection[str | None],
+    *,
+    is_ours: bool,
+) -> pd.DataFrame:
+    """In the columns `as_written`, "NA" and "TRUE" stay texts. `is_ours` says we wrote the file."""
+
+    def type_one(column: pd.Series) -> pd.Series:
+        # Only in a file that we wrote is a leading apostrophe known not to be the text's own.
+        if is_ours and column.dtype.kind == "O" and column.dtype != "category":
+            column = pd.Series(map(unescaped, column.tolist()), column.index, object, column.name)
+        return typed_column(column, conventions, as_written=column.name in as_written)
+
+    columns = [
+        _through_categories(column, type_one) if conventions.separator else type_one(column)
+        for _, column in cells.items()
+    ]
+    table = pd.DataFrame(dict(enumerate(columns)), copy=False)
+    table.columns = [unescaped(name) for name in cells] if is_ours else cells.columns
+    return table
+
+
+def _through_categories(column: pd.Series, type_one: Callable[[pd.Series], pd.Series]) -> pd.Series:
+    """In a CSV file a categorical says nothing of order: it only saves work."""
+    if column.dtype != "category":
+        return type_one(column)
+    distinct = type_one(pd.Series(column.cat.categories, dtype=object, name=column.name))
+    return distinct.take(column.cat.codes).set_axis(column.index)
+
+
+def typed_column(
+    cells: pd.Series, conventions: Conventions, *, as_written: bool = False
+) -> pd.Series:
+    column = Column(cells, conventions)
+    if column.holds_numbers:
+        return _whole_if_possible(cells) if cells.dtype == float else cells
+    numbers = None
+    with recorded_warnings(hold_back=True) as guesses, suppress(InputError):
+        numbers = column.plain_numbers(set() if as_written else _gaps(column))
+    if numbers is not None and not (
+        guesses or column.like_codes() or _has_rounded_ids(column, numbers)
+    ):
+        return _whole_if_possible(numbers)
+    if cells.dtype == "category":
+        return cells
+    texts = column.trimmed()
+    if not as_written and word_key(texts.iloc[0]) in TRUTH:
+        truth = {text: TRUTH.get(word_key(text)) for text in texts.unique()}
+        if None not in truth.values():
+            return texts.map(truth).astype(bool)
+    return texts
+
+
+def _gaps(column: Column) -> set[str | None]:
+    """The spellings of a gap, unless a person may have meant something else by one of them."""
+    first = column.cells.iloc[:20].dropna().tolist()
+    if not all(readings(cell) or word_key(cell) in MISSING for cell in first):
+        return set()
+    short = (cell for cell in column.counts if cell is None or isinstance(cell, str))
+    gaps = {c for c in short if not c or (not c[-1].isdigit() and word_key(c) in MISSING)}
+    keys = set(map(word_key, gaps))
+    is_all_gaps = len(gaps) == len(column.counts)
+    return set() if is_all_gaps or (len(keys) > 1 and keys & TYPED_BY_CODERS) else gaps
+
+
+def _has_rounded_ids(column: Column, numbers: pd.Series) -> bool:
+    return numbers.max() >= 1e10 and column.rounded_id() is not None
+
+
+def _whole_if_possible(numbers: pd.Series) -> pd.Series:
+    values = numbers.to_numpy()
+    is_whole = (np.abs(values) < 1e15).all() and (values == np.round(values)).all()
+    return numbers.astype(np.int64) if is_whole else numbers
