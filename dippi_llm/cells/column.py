@@ -131,18 +131,22 @@ class Column(Tally):
         del units[None]
         return numbers + max(units.values(), default=0) >= filled / 2
 
-    def like_codes(self) -> list[str]:
-        """Cells such as "1.1" and "1.10", which are one number but two codes of a codebook."""
-        codes: dict[float, set[str]] = {}
-        for text in map(tidy, self.counts if len(self.counts) <= _MOST_CODES else ()):
-            if _CODE_WITH_A_POINT.fullmatch(text):
-                codes.setdefault(float(text), set()).add(text)
-        return next((sorted(texts) for texts in codes.values() if len(texts) > 1), [])
+    def could_be_codes(self) -> bool:
+        """Whether a closing zero may matter, as in a codebook's "1.10" beside its "1.2"."""
+        decimals = [text.partition(".")[2] for text in self._with_a_point]
+        return any(d.endswith("0") and len(d) > min(map(len, decimals)) for d in decimals)
 
     def keeps_codes_apart(self) -> bool:
-        if alike := self.like_codes():
+        """`could_be_codes`, with a warning if two of them are one number."""
+        values = Counter(map(float, self._with_a_point))
+        if alike := sorted(text for text in self._with_a_point if values[float(text)] > 1):
             warn(f"In column {self.name!r}, {listing(alike)} were read as different classes.")
-        return bool(alike)
+        return self.could_be_codes()
+
+    @cached_property
+    def _with_a_point(self) -> set[str]:
+        texts = map(tidy, self.counts if len(self.counts) <= _MOST_CODES else ())
+        return set(filter(_CODE_WITH_A_POINT.fullmatch, texts))
 
     @cached_property
     def _all_readings(self) -> dict[Any, dict[str, float]]:

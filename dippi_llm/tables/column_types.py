@@ -77,7 +77,7 @@ def typed_column(
     with recorded_warnings(hold_back=True) as guesses, suppress(InputError):
         numbers = column.plain_numbers(set() if as_written else _gaps(column))
     if numbers is not None and not (
-        guesses or column.like_codes() or _has_rounded_ids(column, numbers)
+        guesses or column.could_be_codes() or _has_rounded_ids(column, numbers)
     ):
         return _whole_if_possible(numbers)
     if cells.dtype == "category":

@@ -67,8 +67,8 @@ def read_cells(path: Path, hints: Hints) -> tuple[pd.DataFrame, Conventions]:
 def _split(
     data: bytes, name: str, hints: Hints, *, is_packed: bool = False
 ) -> tuple[pd.DataFrame, Conventions]:
-    data, name = unpacking.decompressed(data, name)
-    suffix = Path(name).suffix.lower()
+    data, inner_name = unpacking.decompressed(data, name)
+    suffix = Path(inner_name).suffix.lower()
     if not data:
         raise InputError(f"{name!r} is empty. Export it again.")
     for signatures, what in _NOT_READ.items():

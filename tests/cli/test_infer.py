@@ -155,7 +155,9 @@ def test_bad_probabilities_are_named_by_their_row(dippi, reviews):
 
 
 def test_a_mistyped_file_gets_a_suggestion(dippi, reviews):
-    assert dippi("infer review.csv --formula y~1 --verdict v").refused("Did you mean 'reviews.csv'?")
+    assert dippi("infer review.csv --formula y~1 --verdict v").refused(
+        "Did you mean 'reviews.csv'?"
+    )
 
 
 def test_the_reference_names_every_flag():
