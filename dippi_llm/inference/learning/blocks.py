@@ -17,6 +17,7 @@ MOST_KERNEL_ROWS = 2000
 _STANDING_IN = 1200
 # A feature that this share of the labeled rows has is multiplied faster in a dense matrix.
 _COMMON = 0.04
+_NARROW = 300
 
 
 class Block:
@@ -52,6 +53,8 @@ class Block:
     @cached_property
     def kernel(self) -> Array:
         """The labeled rows' inner products."""
+        if self.width <= _NARROW:
+            return self.dense @ self.dense.T
         is_common = self._counts > _COMMON * self._labeled.shape[0]
         common, rare = self._part(is_common).toarray(), self._part(~is_common)
         return common @ common.T + (rare @ rare.T).toarray()

@@ -4,7 +4,6 @@ A variance is what a block may explain, as a multiple of the noise variance. A b
 candidate does not name has no effect in it.
 """
 
-import math
 from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 from itertools import product
@@ -43,12 +42,13 @@ _PRIOR_WITHOUT_Q = 1.5
 # Nearly none: just enough for a fold that lacks one of the categories.
 _COVARIATE_PENALTY = 1e-7
 
-# One of each of these three, in every combination.
-_OF_SIDE: dict[str, _Options] = {
-    "columns": ((0.5, {"columns": 0.2, "columns by lead": 0.15}), (0.25, {"columns": 2.5})),
-    "groups": ((0.5, {"groups": 0.4}), (0.25, {"groups": 7})),
-    "text": ((0.5, {"text": 0.7}), (0.25, {"text": 3})),
-}
+_SOME_COLUMNS = {"columns": 0.2, "columns by lead": 0.15, "groups": 0.4}
+_OF_COLUMNS: _Options = (
+    (0.5, _SOME_COLUMNS),
+    (0.25, {"columns": 2.5, "groups": 0.4}),
+    (0.25, _SOME_COLUMNS | {"groups": 7}),
+)
+_OF_TEXT: _Options = ((0.5, {"text": 0.7}), (0.25, {"text": 3}))
 
 
 @dataclass(frozen=True)
@@ -87,8 +87,16 @@ def candidates_for(basis: Basis, *, beside: bool) -> Iterator[Candidate]:
 
 def side_candidates(blocks: Collection[str]) -> Iterator[tuple[float, Variances]]:
     """Each way to add these blocks, with its prior weight. The first adds none."""
-    at_hand = [((1.0, {}), *options) for name, options in _OF_SIDE.items() if name in blocks]
-    for choice in product(*at_hand):
-        variances = {name: size for _, part in choice for name, size in part.items()}
+    for choice in product(_at_hand(_OF_COLUMNS, blocks), _at_hand(_OF_TEXT, blocks)):
+        (first, columns), (second, text) = choice
+        yield first * second, {**columns, **text}
+
+
+def _at_hand(options: _Options, blocks: Collection[str]) -> list[tuple[float, Variances]]:
+    """No block at all, and then the options that differ in the blocks that there are."""
+    distinct: list[tuple[float, Variances]] = [(1.0, {})]
+    for prior, variances in options:
         usable = {name: size for name, size in variances.items() if name in blocks}
-        yield math.prod(prior for prior, _ in choice), usable
+        if all(usable != earlier for _, earlier in distinct):
+            distinct.append((prior, usable))
+    return distinct

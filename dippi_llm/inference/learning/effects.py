@@ -44,10 +44,8 @@ class Effects:
             return Independent(self._weights)
         widths = [self._blocks[name].width for name in variances]
         if len(self._weights) <= MOST_KERNEL_ROWS and 4 * sum(widths) > len(self._weights):
-            first, *others = (size * self._kernels[name] for name, size in variances.items())
-            for other in others:
-                first += other
-            return FromKernel(self._weights, first)
+            sizes = [variances.get(name, 0.0) for name in self.names]
+            return FromKernel(self._weights, np.tensordot(sizes, self._kernels, 1))
         gram = np.block([[self._gram(left, right) for right in variances] for left in variances])
         parts = [self._dense(name) for name in variances]
         return FromFeatures(self._weights, parts, np.repeat([*variances.values()], widths), gram)
@@ -69,9 +67,11 @@ class Effects:
         return predict
 
     @cached_property
-    def _kernels(self) -> dict[str, Array]:
-        kernels = {name: block.kernel for name, block in self._blocks.items()}
-        return kernels | {name: kernels[name] * f * f.T for name, f in self._factors.items()}
+    def _kernels(self) -> Array:
+        kernels = np.array([block.kernel for block in self._blocks.values()])
+        for name, factor in self._factors.items():
+            kernels[self.names.index(name)] *= factor * factor.T
+        return kernels
 
     def _dense(self, name: str) -> Array:
         dense = self._blocks[name].dense

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Protocol
 
 import numpy as np
-from scipy.linalg import cho_solve, cholesky, lapack, solve_triangular
+from scipy.linalg import blas, cho_solve, cholesky, lapack, solve_triangular
 
 from dippi_llm.inference.arrays import Array, chunks
 
@@ -31,17 +31,17 @@ class FromKernel:
     def __init__(self, weights: Array, kernel: Array) -> None:
         kernel.flat[:: len(kernel) + 1] += 1 / weights
         factor = cholesky(kernel.T, lower=True, overwrite_a=True, check_finite=False)
-        half = lapack.dpotri(factor, lower=True, overwrite_c=True)[0]
-        self.diagonal = half.diagonal().copy()
-        self._matrix = half + half.T
-        np.fill_diagonal(self._matrix, self.diagonal)
+        # The inverse is root.T @ root.
+        self._root = lapack.dtrtri(factor, lower=True, overwrite_c=True)[0]
+        self.diagonal = np.einsum("ij,ij->j", self._root, self._root)
 
     def times(self, values: Array) -> Array:
-        return self._matrix @ values
+        half = blas.dtrmm(1, self._root, values, lower=True)
+        return blas.dtrmm(1, self._root, half, lower=True, trans_a=True, overwrite_b=True)
 
     def solve_within(self, rows: Array, less: Array, values: Array) -> Array:
-        blocks = self._matrix[rows[:, :, None], rows[:, None, :]]
-        return np.linalg.solve(blocks - less @ less.mT, values)
+        roots = self._root.T[rows]
+        return np.linalg.solve(roots @ roots.mT - less @ less.mT, values)
 
 
 class Independent:
