@@ -8,7 +8,9 @@ import pandas as pd
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.contrasts import Hypotheses
 from dippi_llm.inference.estimate import Estimate
+from dippi_llm.inference.study.question import Question
 from dippi_llm.inference.study.study import Study
+from dippi_llm.inference.study.table import Table
 
 
 @dataclass(frozen=True)
@@ -23,6 +25,8 @@ class Fitted:
     display_order: Array
     nulls: Array
     are_coefficients: bool = True
+    # What the study was read from, so that it can be read again with the LLM's answers as labels.
+    source: tuple[Question, Table] | None = None
 
     def combined(self, hypotheses: Hypotheses) -> "Fitted":
         return replace(
