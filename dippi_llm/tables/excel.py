@@ -21,6 +21,7 @@ _MOST_CHARACTERS = 32_767
 # Excel spells the characters that XML cannot hold as _x001B_.
 _NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
 _WIDEST_COLUMN = 80
+_MOST_LINES_OF_NOTES = 15
 
 
 def read_rows(data: bytes, wanted: Collection[str], sheet: str | None) -> list[list[Any]]:
@@ -91,6 +92,9 @@ def _choose(
         for title, rows in tops.items()
         if rows and title not in hidden
     }
+    if not any(fits.values()):
+        # With no name to go by, a few lines of notes are still no rival to a table.
+        fits = {title: len(tops[title]) > _MOST_LINES_OF_NOTES for title in fits}
     return choose_part(list(tops), fits, name)
 
 

@@ -56,13 +56,16 @@ def read(data: bytes, wanted: Collection[str]) -> tuple[pd.DataFrame, Convention
             sep=separator,
             header=0,
             names=range(width),
-            dtype=types,
+            dtype={position: kind or object for position, kind in types.items()},
             keep_default_na=False,
             na_values={position: [""] for position, kind in types.items() if kind is float},
             skipinitialspace=True,
         )
     except ValueError:
         return None
+    # Not dtype="category", under which pandas may turn "007" into 7.
+    for position in (position for position, kind in types.items() if kind is None):
+        cells[position] = pd.Categorical.from_codes(*pd.factorize(cells[position]))
     floats = (cells[position] for position, kind in types.items() if kind is float)
     if len(cells) != len(ends) - 1 or any(np.isinf(one).any() for one in floats):
         return None
@@ -121,10 +124,11 @@ def _is_regular(
     return bool((np.diff(before_each_end, prepend=0) == width - 1).all())
 
 
-def _type_of(cells: pd.Series) -> Any:
+def _type_of(cells: pd.Series) -> type | None:
+    """None for a column of few values."""
     distinct = [cell for cell in cells.unique().tolist() if cell]
     if len(distinct) <= _FEW_VALUES:
-        return "category"
+        return None
     return float if are_plain_numerals(distinct) and "." in "".join(distinct) else object
 
 
