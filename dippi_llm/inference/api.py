@@ -1,6 +1,7 @@
 """`infer`: from a formula, a table and Q to a `Result`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from dippi_llm.distributions import Distributions
 from dippi_llm.errors import warn
 from dippi_llm.inference.fitting import fit
 from dippi_llm.inference.inputs import check_rows_match, named_qs, shown_in_a_prompt
+from dippi_llm.inference.intake import through_intake
 from dippi_llm.inference.learning.readings import Features
 from dippi_llm.inference.methods.options import Options
 from dippi_llm.inference.result import Result, check_level
@@ -20,6 +22,7 @@ from dippi_llm.inference.study.study import read_study
 from dippi_llm.inference.study.table import Table
 
 
+@through_intake
 def infer(
     formula: str,
     data: Any,
@@ -105,6 +108,10 @@ def infer(
     for caution in cautions:
         warn(caution)
     described = columns.given() | ({} if by is None else {"by": by})
+    if method != "classical" and study.side.named:
+        described["auxiliary"] = ", ".join(study.side.named)
+    if method != "classical" and text is not None:
+        described["text"] = text
     if isinstance(subset, str):
         described["subset"] = subset
     if study.outcome.reference is not None:
@@ -121,6 +128,6 @@ def infer(
         n_failed=int(np.sum(np.logical_or.reduce([one.failed for one in qs.values()]))),
         warnings=tuple(cautions),
         q=qs if isinstance(q, Mapping) else qs.get("q"),
-        _fitted=fitted,
+        _fitted=replace(fitted, source=(question, table)),
         left_out=left_out,
     )

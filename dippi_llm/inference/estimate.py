@@ -1,13 +1,14 @@
 """Estimates with their uncertainty, and the intervals and tests that follow (docs/method.md)."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import fdtrc, stdtr, stdtrit
+from scipy.special import stdtr, stdtrit
 
 from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
+from dippi_llm.inference.joint import f_test
 from dippi_llm.inference.limits import ShareLimits
 from dippi_llm.inference.small_sample import NORMAL, SmallSample
 from dippi_llm.inference.ties import Ties
@@ -28,6 +29,8 @@ class Estimate:
     limits: ShareLimits | None = None
     # Changes in the parameters, one a row, whose variance the labels cannot show.
     blind_spots: Array | None = None
+    # What `cov` would gain had the learner stopped at the LLM, the columns or the text.
+    forgone: dict[str, Array] = field(default_factory=dict)
 
     @cached_property
     def is_blind(self) -> Array:
@@ -70,6 +73,7 @@ class Estimate:
             mistakes=self.mistakes and self.mistakes.combined(weights),
             limits=self.limits and self.limits.combined(weights, constants),
             blind_spots=None if self.blind_spots is None else self.blind_spots @ weights.T,
+            forgone={name: weights @ cov @ weights.T for name, cov in self.forgone.items()},
         )
 
     def interval(self, alpha: float, alternative: str = "two-sided") -> tuple[Array, Array]:
@@ -104,33 +108,19 @@ class Estimate:
         return np.where(is_above == (alternative == "smaller"), tail, 1 - tail)
 
     def joint_test(self, null: Array) -> tuple[float, int, float]:
-        """Hotelling's F for `params == null`, the number of restrictions, and its p-value.
-
-        Nothing in it changes when the same hypotheses are written another way.
-        """
+        """F for `params == null`, the number of independent restrictions, and the p-value."""
         if self.is_blind.any():
             raise InputError(
                 "Some of these terms have no standard error, so they cannot be tested. Name the "
                 "others."
             )
-        small = self.small_sample
-        cov = self.cov if small is None else small.cov
-        scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
-        sizes, directions = np.linalg.eigh(cov / np.outer(scale, scale))
-        kept = sizes > 1e-9
-        whitening = (directions[:, kept] / np.sqrt(sizes[kept])).T / scale
-        rank, wald = len(whitening), np.sum((whitening @ (self.params - null)) ** 2)
-        if rank == 1:
-            return float(wald), 1, float(self.pvalues(null)[scale.argmax()])
-        freedom = NORMAL if small is None else small.combined(whitening).joint_freedom()
-        left = freedom - rank + 1
-        if left < 1:
-            raise InputError(
-                f"The labels, or their clusters, are too few to test {rank} hypotheses at once. "
-                "Test fewer, for example by merging rare categories, or label more."
-            )
-        statistic = float(wald / rank * left / freedom)
-        return statistic, rank, float(fdtrc(rank, left, statistic))
+        statistic, rank, pvalue = f_test(self.params - null, self.cov, self.small_sample)
+        # One hypothesis gets the p-value that goes with its interval.
+        return (
+            statistic,
+            rank,
+            pvalue if rank > 1 else float(self.pvalues(null)[self._variances.argmax()]),
+        )
 
     @property
     def _variances(self) -> Array:

@@ -66,11 +66,14 @@ def _helped(
         )
         return None
     qs = [q for q in qs if varies(q)]
-    if not qs and not (study.side and options.method == "dippi"):
+    if not qs:
+        has_more = options.method == "dippi" and (study.side.named or study.side.text is not None)
         cautions.append(
-            f"Q is constant, or failed, on every row. It says nothing of the labels, {instead}"
+            "Q is constant, or failed, on every row. It says nothing of the labels, "
+            + ("so only the other columns and the text help." if has_more else instead)
         )
-        return None
+        if not has_more:
+            return None
     if options.method in ("dippi-3fold", "reppi"):
         return fit_threefold(study, qs, options, cautions)
     try:

@@ -105,7 +105,7 @@ def _working_model(study: Study, residuals: Array, bread: Array, leverage: Array
     by_outcome = np.einsum("ioc,ic->io", residuals.reshape(len(x), -1, x.shape[1]), readers)
     by_outcome /= np.maximum(np.sum(readers * x, axis=1, keepdims=True), 1e-300)
     sizes, directions = np.linalg.eigh(by_outcome.T @ by_outcome)
-    root = directions * np.sqrt(np.maximum(sizes / max(sizes.max(), 1e-300), 1e-6))
+    root = directions * np.sqrt(np.maximum(sizes, 0) / max(sizes.max(), 1e-300))
     loadings = np.tensordot(root.T, bread.T.reshape(len(root), x.shape[1], -1), axes=1)
     rows = (design.label_weights * np.sqrt(design.left_to_chance))[:, None] * x
     clusters = None if design.clusters is None else design.labeled_units

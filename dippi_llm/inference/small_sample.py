@@ -48,13 +48,17 @@ class WorkingModel:
         shares = variances / np.maximum(variances.sum(axis=0), 1e-300)
         return 1 / np.maximum(np.sum(shares**2 / np.maximum(1 - leverage, 0.01), axis=0), 1e-12)
 
+    def cov(self) -> Array:
+        """Up to a factor."""
+        return np.einsum("kcp,kcq->pq", self.loadings, self.rows.T @ self.rows @ self.loadings)
+
     def joint_freedom(self) -> float:
-        """Of the Wishart distribution that matches the covariance's total variance (HTZ)."""
+        """Of the Wishart distribution that is as noisy as the covariance (Pustejovsky and Tipton).
+
+        The parameters must have been combined so that `cov` is the identity.
+        """
         pulls = np.stack([self.rows @ loading for loading in self.loadings], axis=1)
-        flat = pulls.reshape(-1, pulls.shape[2])
-        sizes, directions = np.linalg.eigh(flat.T @ flat)
-        kept = sizes > 1e-10 * sizes.max()
-        pulls = pulls @ (directions[:, kept] / np.sqrt(sizes[kept]))
+        rank = pulls.shape[2]
         if self.clusters is None:
             grams, leverage = pulls @ pulls.transpose(0, 2, 1), self.leverage
         else:
@@ -63,9 +67,7 @@ class WorkingModel:
             grams = np.array([np.tensordot(block, block, ([0, 1], [0, 1])) for block in blocks])
             leverage = np.bincount(self.clusters, self.leverage) / self.rows.shape[1]
         scatter = np.einsum("ijj->i", grams) ** 2 + np.einsum("ijk,ijk->i", grams, grams)
-        return float(
-            kept.sum() * (kept.sum() + 1) / np.sum(scatter / np.maximum(1 - leverage, 0.01))
-        )
+        return float(rank * (rank + 1) / np.sum(scatter / np.maximum(1 - leverage, 0.01)))
 
     def _by_unit(self, values: Array) -> Array:
         if self.clusters is None:
@@ -112,9 +114,8 @@ class SmallSample:
         return np.clip(freedom, 1, max(self.most_freedom, 1))
 
     def joint_freedom(self) -> float:
-        """For parameters that were combined so as to have the identity as their covariance."""
         # The unlabeled rows' part of the covariance is as good as known.
-        from_labels = max(np.sum(self.influence**2) / len(self.cov), 1e-6)
+        from_labels = max(np.sum(self.influence**2) / np.trace(self.cov), 1e-6)
         freedom = self.working.joint_freedom() * self.freedom_per_unit / from_labels**2
         return freedom if self.working.clusters is None else min(freedom, self.most_freedom)
 

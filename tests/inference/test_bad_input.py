@@ -66,13 +66,10 @@ def labels(values):
         ("y ~ x", changed(x=DATA["x"].mask(ROW == 9, np.inf)), {}, "'x' is infinite"),
         ("y ~ log(x)", PARTLY, {}, r"'log\(x\)' is infinite or undefined"),
         ("y ~ x", labels(DATA["y"].mask(ROW == 9, np.inf)), {}, "'y' is infinite"),
-        ("y ~ x", labels(DATA["stars"].astype(str)), {}, "typed as text.*to_numeric"),
         ("y ~ x", labels(DATA["kind"]), {}, "typed as text.*shares"),
         ("y ~ x", labels(DATA["stars"]), {"family": "logistic"}, "labels of 0 and 1"),
         ("y ~ x", PARTLY, {"family": "multinomial"}, "too many to be classes"),
         ("y ~ x", labels(DATA["y"] - 3), {"family": "poisson"}, "needs counts"),
-        ("y ~ 1", changed(y=DATA["kind"].where(ROW < 100, "")), {"family": "shares"}, "text ''"),
-        ("y ~ 1", labels(DATA["kind"].mask(ROW == 0, "Left ")), {"family": "shares"}, "one way"),
         ("y ~ x", labels(DATA["kind"]), {"family": "shares"}, "by="),
         (
             "y ~ x",

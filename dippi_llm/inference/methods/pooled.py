@@ -1,6 +1,7 @@
 """The default estimator: out-of-fold predictions in one pooled equation (docs/method.md)."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from dippi_llm.distributions import Distributions
 from dippi_llm.inference.arrays import Array
@@ -10,6 +11,7 @@ from dippi_llm.inference.estimate import Estimate
 from dippi_llm.inference.families.custom import CustomFamily
 from dippi_llm.inference.learning.leaks import refuse_copies_of_labels
 from dippi_llm.inference.learning.prediction import Prediction, predict_target
+from dippi_llm.inference.methods.credit import forgone_covariances
 from dippi_llm.inference.methods.options import Options
 from dippi_llm.inference.sandwich import sandwich
 from dippi_llm.inference.study.study import Study
@@ -28,7 +30,8 @@ def fit_pooled(
 ) -> Estimate:
     prediction = predict(study, qs, pilot, options)
     equation = Equation(study, prediction.target.correction(prediction.values))
-    return sandwich(equation, equation.solve(pilot))
+    theta = equation.solve(pilot)
+    return replace(sandwich(equation, theta), forgone=forgone_covariances(prediction, theta))
 
 
 def cross_fitted_correction(

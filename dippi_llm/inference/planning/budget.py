@@ -11,6 +11,7 @@ from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.inputs import named_qs
+from dippi_llm.inference.intake import through_intake
 from dippi_llm.inference.planning.pilot import Pilot, read_pilot
 from dippi_llm.inference.result import check_level
 
@@ -62,6 +63,7 @@ class _Forecast:
         return np.maximum(reach, least).sum(axis=0)
 
 
+@through_intake
 def plan_labels(
     formula: str,
     data: Any,

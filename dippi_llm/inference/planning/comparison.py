@@ -9,6 +9,7 @@ import pandas as pd
 from dippi_llm.distributions import Distributions
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.inputs import named_qs
+from dippi_llm.inference.intake import through_intake
 from dippi_llm.inference.learning.readings import is_words
 from dippi_llm.inference.planning.pilot import Pilot, read_pilot
 from dippi_llm.inference.result import check_level
@@ -19,6 +20,7 @@ _RESAMPLES = 1000
 _LONGEST_SCALE = 101
 
 
+@through_intake
 def compare(
     formula: str,
     data: Any,

@@ -23,7 +23,6 @@ _NAMES = ("linear", "logistic", "multinomial", "poisson", "shares")
 _MOST_CLASSES = 200
 # More numbers than this, nearly all different, are measurements.
 _MOST_NUMBERS = 50
-_SPELLINGS_OF_MISSING = {"", "na", "n/a", "nan", "null", "<na>", "#n/a", ".", "?"}
 
 
 @dataclass(frozen=True)
@@ -99,7 +98,7 @@ def make_family(
 
 
 def classes_of(values: pd.Series) -> list[Any]:
-    """The distinct labels in order, provided that none is another in disguise."""
+    """The distinct labels, in order."""
     classes = values.astype("category").cat.remove_unused_categories().cat.categories.tolist()
     is_measured = _holds_numbers(values) and len(classes) > max(_MOST_NUMBERS, len(values) * 0.9)
     if len(classes) > _MOST_CLASSES or is_measured:
@@ -107,19 +106,6 @@ def classes_of(values: pd.Series) -> list[Any]:
             f"{values.name!r} has {len(classes)} different values, too many to be classes. Merge "
             "them, or treat it as a number."
         )
-    seen: dict[str, Any] = {}
-    for label in classes:
-        folded = level_name(label).strip().casefold()
-        if folded in _SPELLINGS_OF_MISSING:
-            raise InputError(
-                f"{values.name!r} holds the text {label!r}, which would count as a class. If it "
-                f"marks unlabeled rows, use .replace({label!r}, None); otherwise rename it."
-            )
-        if seen.setdefault(folded, label) != label:
-            raise InputError(
-                f"{values.name!r} holds both {seen[folded]!r} and {label!r}. Spell each class one "
-                "way, for example with .str.strip().str.lower()."
-            )
     return classes
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dippi_llm.cells.our_columns import HAS_TEXT
 from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.study import formula_text
@@ -51,6 +52,13 @@ def _holds(condition: str, table: Table, annotated: set[str]) -> Array:
             f"Cannot work out subset={condition!r}: {error}. Write a condition such as "
             "\"age >= 18 and country == 'NL'\"."
         ) from error
+
+
+def rows_with_text(table: Table) -> Array:
+    """The intake marks the rows that have no text, when there are any."""
+    return (
+        table.column(HAS_TEXT).to_numpy() if HAS_TEXT in table.names else np.ones(len(table), bool)
+    )
 
 
 def complete_rows(names: Iterable[str], table: Table) -> Array:

@@ -11,7 +11,7 @@ from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.sampling.columns import DesignColumns
 from dippi_llm.inference.study.formula import annotated_variable, parse
 from dippi_llm.inference.study.outcome import FamilyChoice
-from dippi_llm.inference.study.population import complete_rows, subset_mask
+from dippi_llm.inference.study.population import complete_rows, rows_with_text, subset_mask
 from dippi_llm.inference.study.table import Table
 
 
@@ -33,6 +33,7 @@ class Question:
         parsed = parse(self.formula, table)
         annotated = annotated_variable(parsed, table, self.annotated)
         rules = {"outside the subset": subset_mask(self.subset, table, [annotated])}
+        rules["with no text"] = rows_with_text(table)
         if self.drop_incomplete:
             needed = [*parsed.variables, *parsed.absorbed, self.by]
             rules["with a missing covariate"] = complete_rows(
