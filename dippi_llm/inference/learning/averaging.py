@@ -29,8 +29,19 @@ def candidate_weights(errors: Array, priors: Array, folds: Folds, target: Target
     excess = outputs * np.sum(losses / losses.min(axis=1, keepdims=True) - 1, axis=2)
     unit_shares = np.bincount(design.labeled_units, design.label_weights)
     evidence = _SHARPNESS * excess / np.sum(unit_shares**2)
+    evidence *= _steadiness(squared / losses[-1].mean(axis=0), priors, folds, design.label_weights)
     weights = priors * np.exp(evidence.min(axis=1, keepdims=True) - evidence)
     return weights / weights.sum(axis=1, keepdims=True)
+
+
+def _steadiness(squared: Array, priors: Array, folds: Folds, weights: Array) -> Array:
+    """Below one where a few rows carry the error, as with a rare class: they prove less.
+
+    It is a normal distribution's kurtosis over that of the errors: (folds + 1, 1).
+    """
+    typical = (squared.sum(axis=2) @ priors)[:, None]
+    second, fourth = (folds.totals_without(weights[:, None] * typical**power) for power in (1, 2))
+    return np.minimum(1, 3 * second**2 / np.maximum(fourth, 1e-300))
 
 
 def sharpened(

@@ -75,7 +75,10 @@ class Basis:
             return self._standard(source, name, values, reading.failed)
 
         lead = self._standard(source, "lead", reading.lead, reading.failed, reading.lead_is_classes)
+        blocks = {}
         if reading.lead_is_one_number and len(lead) > 1:
+            if not self._target.is_indirect:
+                blocks["stated"] = lead[:1]
             lead = standard("blend", lead.sum(axis=0, keepdims=True))
         if self._target.is_indirect:
             lead_alone, lead = (
@@ -87,7 +90,7 @@ class Basis:
             shape = standard("shape", reading.shape)
         spread = standard("spread", reading.spread)
         products = [row * np.vstack([covariates, lead]) for row in spread]
-        blocks = {"lead": lead, "shape": shape}
+        blocks |= {"lead": lead, "shape": shape}
         if len(lead) == 1:
             knots = self._knots.get(source)
             if knots is None:

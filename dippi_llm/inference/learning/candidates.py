@@ -18,6 +18,7 @@ Variances = Mapping[str, float]
 _Options = tuple[tuple[float, Variances], ...]
 
 _OF_Q: _Options = (
+    (2.0, {"stated": 1}),
     (1.0, {"lead": 1}),
     (1.0, {"lead": 1, "curve": 0.3}),
     (1.0, {"lead": 1, "shape": 0.1}),
@@ -35,7 +36,7 @@ _AFTER_COMMON_SLOPES: _Options = (
     (1.0, {"lead": 0.1, "curve": 0.1, "shape": 0.05}),
 )
 # Beside columns and text, one middling candidate of each kind stands for all.
-_OF_Q_BESIDE: _Options = ((5.2, _OF_Q[3][1]),)
+_OF_Q_BESIDE: _Options = ((5.2, _OF_Q[4][1]),)
 _AFTER_COMMON_SLOPES_BESIDE: _Options = ((5.0, _AFTER_COMMON_SLOPES[3][1]),)
 _WITH_ANY_Q = {"baseline": 3, "failed": 0.1}
 _PRIOR_WITHOUT_Q = 1.5

@@ -15,6 +15,8 @@ from dippi_llm.inference.learning.candidates import Variances, candidates_for, s
 from dippi_llm.inference.learning.effects import Effects
 from dippi_llm.inference.learning.folds import Folds, make_folds
 from dippi_llm.inference.learning.namesakes import CommonSlopes
+from dippi_llm.inference.learning.overlap import overlap
+from dippi_llm.inference.learning.precision import Precision
 from dippi_llm.inference.learning.readings import Features
 from dippi_llm.inference.learning.ridge import RidgeFit, Ridges
 from dippi_llm.inference.learning.targets import Target
@@ -22,12 +24,22 @@ from dippi_llm.inference.learning.targets import Target
 _MOST_CLUSTER_FOLDS = 50
 # A candidate with less weight is dropped, which may spare a pass over all the texts.
 _NEGLIGIBLE = 1e-4
+# The overlap goes with the square of a weight, so smaller ones cannot be felt in it.
+_FELT = 0.02
 
 
 def ridge_folds(folds: Any, target: Target, seed: int) -> Folds:
     design = target.study.design
     most = len(design.labeled) if design.clusters is None else _MOST_CLUSTER_FOLDS
     return make_folds(folds, design, seed, default=most)
+
+
+@dataclass(frozen=True)
+class Stage:
+    """Out-of-fold predictions of the labeled rows, and their `overlap`."""
+
+    values: Array
+    overlap: float
 
 
 @dataclass(frozen=True)
@@ -96,16 +108,22 @@ class Learner:
         predictions = self._target.limited(predictions)
         return sharpened(predictions, design.labeled, folds.of_rows(design), folds, self._target)
 
-    def on_labeled_without(self, sources: Collection[str]) -> Array:
-        """The labeled rows' predictions, had "columns" or "text" or both not been given."""
-        names = [
-            name
-            for name in self._effects.names
-            if ("text" if name == "text" else "columns") not in sources
-        ]
-        predictions = self._target.limited(self._averaged(self._weights_with(names)))
-        folds = self._folds
-        return sharpened(predictions, slice(None), folds.of_labeled, folds, self._target)
+    def on_labeled(self, without: Collection[str] = ()) -> Stage:
+        """What the labeled rows would show, had "columns" or "text" or both not been given."""
+        target, folds, names = self._target, self._folds, self._effects.names
+        kept = [name for name in names if ("text" if name == "text" else "columns") not in without]
+        weights = self._weights if kept == names else self._weights_with(kept)
+        linear = self._averaged(weights)
+        values = sharpened(target.limited(linear), slice(None), folds.of_labeled, folds, target)
+        shares: dict[Precision, float] = defaultdict(float)
+        for weight, fitted in zip(weights[-1], self._fits, strict=True):
+            if fitted.variances:
+                shares[fitted.fit.precision] += weight
+        felt = [(share, precision) for precision, share in shares.items() if share > _FELT]
+        if not felt:
+            return Stage(values, 0)
+        errors = target.values - linear, target.values - values
+        return Stage(values, overlap(felt, *errors, folds, target))
 
     def _fit_candidates(self) -> list[_Fitted]:
         layers, labels, outputs = self._layers.shape

@@ -22,7 +22,7 @@ from dippi_llm.spelling import match_classes
 _LEAST_MATCHED = 0.8
 # Before any label, the slopes on Q as stated, flattened and sharpened; and that belief's weight.
 _PRIOR_SLOPES = np.array([0.7, 0.2, 0.0])
-_PRIOR_WEIGHT = 1.0
+_PRIOR_WEIGHT = 3.0
 
 
 @dataclass(frozen=True)

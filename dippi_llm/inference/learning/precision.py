@@ -4,8 +4,8 @@ With it, a ridge regression on thousands of sparse features becomes a small gene
 the dense features alone.
 """
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 from scipy.linalg import blas, cho_solve, cholesky, lapack, solve_triangular
@@ -13,11 +13,18 @@ from scipy.linalg import blas, cho_solve, cholesky, lapack, solve_triangular
 from dippi_llm.inference.arrays import Array, chunks
 
 
-class Precision(Protocol):
+class Precision(ABC):
     diagonal: Array
 
+    @abstractmethod
     def times(self, values: Array) -> Array: ...
 
+    def columns(self, rows: Array) -> Array:
+        chosen = np.zeros((len(self.diagonal), len(rows)))
+        chosen[rows, np.arange(len(rows))] = 1
+        return self.times(chosen)
+
+    @abstractmethod
     def solve_within(self, rows: Array, less: Array, values: Array) -> Array:
         """For each of several folds of one size, solve (its block − less lessᵀ) x = values.
 
@@ -25,7 +32,7 @@ class Precision(Protocol):
         """
 
 
-class FromKernel:
+class FromKernel(Precision):
     """The inverse of diag(1 / weights) + kernel, for a kernel that may be overwritten."""
 
     def __init__(self, weights: Array, kernel: Array) -> None:
@@ -39,12 +46,16 @@ class FromKernel:
         half = blas.dtrmm(1, self._root, values, lower=True)
         return blas.dtrmm(1, self._root, half, lower=True, trans_a=True, overwrite_b=True)
 
+    def columns(self, rows: Array) -> Array:
+        whole = self._root.T @ self._root
+        return whole if len(rows) == len(whole) else whole[:, rows]
+
     def solve_within(self, rows: Array, less: Array, values: Array) -> Array:
         roots = self._root.T[rows]
         return np.linalg.solve(roots @ roots.mT - less @ less.mT, values)
 
 
-class Independent:
+class Independent(Precision):
     """Errors that share nothing: diag(weights)."""
 
     def __init__(self, weights: Array) -> None:
@@ -57,7 +68,7 @@ class Independent:
         return _solve_diagonal_less(self.diagonal[rows][..., None], less, values)
 
 
-class FromFeatures:
+class FromFeatures(Precision):
     """The inverse of diag(1 / weights) + F diag(variances) Fᵀ, in time linear in the labels.
 
     F is `parts` side by side, and `gram` is Fᵀ diag(weights) F.

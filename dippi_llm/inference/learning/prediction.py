@@ -8,7 +8,7 @@ from dippi_llm.distributions import Distributions
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.learning.estimators import learner_inputs, predict_with_estimator
 from dippi_llm.inference.learning.folds import make_folds
-from dippi_llm.inference.learning.learner import Learner, ridge_folds
+from dippi_llm.inference.learning.learner import Learner, Stage, ridge_folds
 from dippi_llm.inference.learning.readings import Features
 from dippi_llm.inference.learning.side import Side
 from dippi_llm.inference.learning.targets import Target, target_for
@@ -23,9 +23,11 @@ class Prediction:
 
     target: Target
     values: Array
+    # The share by which the labels' part of the variance exceeds their sum of squares.
+    overlap: float
     # The labeled rows' values as each of the LLM, the columns and the text joins those before it.
     # Empty when the LLM is all there is.
-    stages: dict[str, Array]
+    stages: dict[str, Stage]
 
 
 def predict_target(
@@ -44,22 +46,28 @@ def predict_target(
         fitted = Learner(target, qs, features, ridge_folds(folds, target, seed))
         values = fitted.predictions()
         # The design's own columns are nobody's addition.
-        stages = {"LLM": fitted.on_labeled_without(added)} if added else {}
-        for done, name in enumerate(added, start=1):
-            left = added[done:]
-            stages[name] = fitted.on_labeled_without(left) if left else values[labeled]
-        return Prediction(target, values, stages)
+        names = ["LLM", *added] if added else []
+        stages = {name: fitted.on_labeled(added[done:]) for done, name in enumerate(names)}
+        if not side:
+            return Prediction(target, values, 0, stages)
+        last = stages[added[-1]] if added else fitted.on_labeled()
+        return Prediction(target, values, last.overlap, stages)
 
     split = make_folds(folds, study.design, seed, default=_ESTIMATOR_FOLDS)
 
-    def with_estimator(target: Target) -> Array:
-        without_q = Learner(target, [], "auto", split).predictions()
+    def with_estimator(target: Target) -> tuple[Array, Stage]:
+        without_q = Learner(target, [], "auto", split)
         inputs = learner_inputs(target, qs, features)
-        return predict_with_estimator(learner, target, inputs, split, without_q, seed)
+        values = predict_with_estimator(
+            learner, target, inputs, split, without_q.predictions(), seed
+        )
+        # The ridge regressions read the same columns and text, so their overlap stands in.
+        return values, Stage(values[labeled], without_q.on_labeled().overlap)
 
-    values, stages = with_estimator(target), {}
+    values, last = with_estimator(target)
+    stages = {}
     if added:
         # Each stage costs the user's learner a whole refit, so columns and text share one.
         alone = target_for(replace(study, side=Side(offered=side.offered)), pilot)
-        stages = {"LLM": with_estimator(alone)[labeled], " and ".join(added): values[labeled]}
-    return Prediction(target, values, stages)
+        stages = {"LLM": with_estimator(alone)[1], " and ".join(added): last}
+    return Prediction(target, values, last.overlap, stages)

@@ -23,6 +23,7 @@ class RidgeFit:
     """One regression. An infinite penalty leaves a feature out."""
 
     def __init__(self, shared: Ridges, penalty: Array) -> None:
+        self.precision = shared.precision
         self._shared, self._used = shared, np.flatnonzero(np.isfinite(penalty))
         gram = shared.gram[self._used][:, self._used] + np.diag(penalty[self._used])
         # The inverse of the Gram matrix is root.T @ root.

@@ -6,6 +6,7 @@ from dippi_llm.inference.arrays import Array, sum_by
 from dippi_llm.inference.learning.prediction import Prediction
 from dippi_llm.inference.learning.targets import target_for
 from dippi_llm.inference.sandwich import label_pulls
+from dippi_llm.inference.study.study import Study
 
 
 def forgone_covariances(prediction: Prediction, theta: Array) -> dict[str, Array]:
@@ -16,12 +17,20 @@ def forgone_covariances(prediction: Prediction, theta: Array) -> dict[str, Array
     """
     if not prediction.stages:
         return {}
-    study = prediction.target.study
-    design, alone = study.design, target_for(study.labeled_alone(), prediction.target.pilot)
-    unseen = np.sqrt(1 - design.labeling_rates[design.labeled])[:, None]
+    target = prediction.target
+    alone = target_for(target.study.labeled_alone(), target.pilot)
     covariances = {}
-    for name, values in prediction.stages.items():
-        pulls = label_pulls(study, theta, alone.correction(values).values(theta))
-        parts = sum_by(design.labeled_units, unseen * pulls, design.labeled_unit_count)
-        covariances[name] = last = parts.T @ parts
+    for name, stage in prediction.stages.items():
+        predicted = alone.correction(stage.values).values(theta)
+        last = (1 + stage.overlap) * labeling_covariance(target.study, theta, predicted)
+        covariances[name] = last
     return {name: covariance - last for name, covariance in covariances.items()}
+
+
+def labeling_covariance(study: Study, theta: Array, predicted: Array) -> Array:
+    """The part of the covariance that would vanish if every row were labeled."""
+    design = study.design
+    unseen = np.sqrt(1 - design.labeling_rates[design.labeled])[:, None]
+    pulls = unseen * label_pulls(study, theta, predicted)
+    parts = sum_by(design.labeled_units, pulls, design.labeled_unit_count)
+    return parts.T @ parts
