@@ -12,6 +12,7 @@ from dippi_llm.inference.families.custom import CustomFamily
 from dippi_llm.inference.learning.leaks import refuse_copies_of_labels
 from dippi_llm.inference.learning.prediction import Prediction, predict_target
 from dippi_llm.inference.methods.credit import forgone_covariances
+from dippi_llm.inference.methods.labeling_variance import with_overlap
 from dippi_llm.inference.methods.options import Options
 from dippi_llm.inference.sandwich import sandwich
 from dippi_llm.inference.study.study import Study
@@ -31,7 +32,8 @@ def fit_pooled(
     prediction = predict(study, qs, pilot, options)
     equation = Equation(study, prediction.target.correction(prediction.values))
     theta = equation.solve(pilot)
-    return replace(sandwich(equation, theta), forgone=forgone_covariances(prediction, theta))
+    estimate = with_overlap(sandwich(equation, theta), prediction)
+    return replace(estimate, forgone=forgone_covariances(prediction, theta))
 
 
 def cross_fitted_correction(
