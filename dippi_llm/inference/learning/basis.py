@@ -74,7 +74,8 @@ class Basis:
         def standard(name: str, values: Array) -> Array:
             return self._standard(source, name, values, reading.failed)
 
-        lead = self._standard(source, "lead", reading.lead, reading.failed, reading.lead_is_classes)
+        together = reading.lead_has_one_scale
+        lead = self._standard(source, "lead", reading.lead, reading.failed, together)
         blocks = {}
         if reading.lead_is_one_number and len(lead) > 1:
             if not self._target.is_indirect:

@@ -4,7 +4,7 @@ The correction is valid because a prediction is made the same way for every row.
 makes labeled rows easier to predict than the rest, so their errors no longer speak for the rest.
 """
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from scipy.special import bdtrc
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
+from dippi_llm.inference.learning.sources import reference_rows
 from dippi_llm.inference.sampling.design import Design
 from dippi_llm.inference.study.table import is_categorical
 from dippi_llm.spelling import match_classes
@@ -21,6 +22,8 @@ from dippi_llm.spelling import match_classes
 _RARER = 4
 _BY_CHANCE = 1e-5
 _SAMPLE = 1000
+# In standard errors.
+_SUSPECT = 3
 # No other rater matches every label, this many of them off the commonest value.
 _TOO_MANY_TO_MATCH = 100
 _WHY = (
@@ -30,19 +33,39 @@ _WHY = (
 
 
 def refuse_if_filled_by_coders(name: str, role: str, values: pd.Series, design: Design) -> None:
-    """Looks for gaps, or a default value, that nearly all unlabeled rows have and labeled lack."""
-    unlabeled = np.flatnonzero(design.unlabeled)
-    if not len(unlabeled):
-        return
-    for trait in _traits(values, unlabeled[:: len(unlabeled) // _SAMPLE + 1]):
-        for marked, verb in ((trait, "filled in"), (~trait, "empty or constant")):
-            if _follows_labeling(marked, design):
-                raise InputError(
-                    f"{role} cannot use {name!r}: it is {verb} mostly where people labeled "
-                    f"({_counts(marked, design)}), like a coder's note or a second coder's label. "
-                    f"{_WHY}, and remove this one. If rows were chosen for labeling by it, give "
-                    "their chances as label_probability=."
-                )
+    """Looks for values, or gaps, that labeled rows have and hardly any others."""
+    for trait, marked in _traits(values, design):
+        if _follows_labeling(marked, design):
+            raise InputError(
+                f"{role} cannot use {name!r}: it is {trait} mostly where people labeled "
+                f"({_counts(marked, design)}), as with a coder's note or a second coder's label. "
+                f"{_WHY}, and remove this one. If rows were chosen for labeling by it, give "
+                "their chances as label_probability=."
+            )
+
+
+def is_above_suspicion(values: pd.Series, design: Design) -> bool:
+    """A stricter test, for a column that nobody asked for and that costs little to leave out.
+
+    A weight of one over the number of raters, for one, is known only because a row was labeled.
+    """
+    if any(_follows_labeling(marked, design) for _, marked in _traits(values, design)):
+        return False
+    if is_categorical(values) or not design.unlabeled.any():
+        return True
+    numbers, rows = values.to_numpy(), reference_rows(design.size)
+    ordered = np.sort(numbers[rows])
+
+    def ranks(of: Array) -> Array:
+        return np.searchsorted(ordered, numbers[of]) + np.searchsorted(
+            ordered, numbers[of], "right"
+        )
+
+    usual = np.average(ranks(rows), weights=design.row_weights[rows])
+    parts = np.bincount(
+        design.labeled_units, design.label_weights * (ranks(design.labeled) - usual)
+    )
+    return bool(parts.sum() ** 2 <= _SUSPECT**2 * np.sum(parts**2))
 
 
 def refuse_copies_of_labels(
@@ -64,8 +87,12 @@ def refuse_copies_of_labels(
             )
 
 
-def _traits(values: pd.Series, sample: Array) -> list[Array]:
-    """Masks of the rows that have a value, and of those that differ from a default."""
+def _traits(values: pd.Series, design: Design) -> Iterator[tuple[str, Array]]:
+    """Descriptions and masks of the rows that labeling may have left its mark on."""
+    unlabeled = np.flatnonzero(design.unlabeled)
+    if not len(unlabeled):
+        return
+    sample = unlabeled[:: len(unlabeled) // _SAMPLE + 1]
     if is_categorical(values) or values.dtype.kind == "f":
         cells = values.array.codes if is_categorical(values) else values.to_numpy()
         filled = cells >= 0 if is_categorical(values) else ~np.isnan(cells)
@@ -74,10 +101,14 @@ def _traits(values: pd.Series, sample: Array) -> list[Array]:
         cells, filled = values, (values != "").to_numpy(dtype=bool)
         tally = values.iloc[sample].value_counts(sort=False)
         distinct, counts = tally.index, tally.to_numpy()
-    traits = [] if filled.all() else [filled]
+    if not filled.all():
+        yield from (("filled in", filled), ("empty", ~filled))
     if counts.max() > len(sample) / 2:
-        traits.append(np.asarray(cells != distinct[counts.argmax()], dtype=bool) & filled)
-    return traits
+        usual = np.asarray(cells == distinct[counts.argmax()], dtype=bool)
+        yield "off its usual value", filled & ~usual
+    if values.dtype.kind == "f":
+        yield "high", cells > np.fmax.reduce(cells[unlabeled])
+        yield "low", cells < np.fmin.reduce(cells[unlabeled])
 
 
 def _differs(values: pd.Series, q: Distributions) -> Array:

@@ -31,8 +31,8 @@ class Reading:
     # Q's uncertainty, which may say how far to trust the lead.
     spread: Array
     failed: Array
-    # Whether `lead` has a probability for each class, so that a rare class's should stay small.
-    lead_is_classes: bool = False
+    # Whether a row of `lead` that hardly varies, such as a rare class's, should stay small.
+    lead_has_one_scale: bool = False
 
 
 class Reader:
@@ -51,6 +51,8 @@ class Reader:
         nothing = np.empty((0, len(q)))
         if self._chosen is not None:
             chosen = self._chosen[rows].T
+            if self._features == "fpca":
+                return Reading(chosen, False, chosen, nothing, q.failed, True)
             if self._features not in ("probabilities", "summary") or self._by_class:
                 return Reading(chosen, False, nothing, nothing, q.failed)
             if self._features == "summary":

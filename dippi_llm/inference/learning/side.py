@@ -12,7 +12,7 @@ from pandas.api import types
 from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.learning.columns import Columns, has_many_levels
-from dippi_llm.inference.learning.leaks import refuse_if_filled_by_coders
+from dippi_llm.inference.learning.leaks import is_above_suspicion, refuse_if_filled_by_coders
 from dippi_llm.inference.learning.sources import Source
 from dippi_llm.inference.learning.texts import Texts
 from dippi_llm.inference.sampling.design import Design
@@ -64,6 +64,7 @@ def read_side(
     offered = {name: _column(table, name, "the design") for name in design_columns}
     texts = None if text is None else _texts(table, text)
     if design is not None:
+        offered = {name: one for name, one in offered.items() if is_above_suspicion(one, design)}
         for name, values in named.items():
             refuse_if_filled_by_coders(name, "auxiliary=", values, design)
         if texts is not None:
