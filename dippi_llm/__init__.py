@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from dippi_llm.elicit import (
         Cache,
         Prompt,
+        check_model,
         elicit_distributions,
         elicit_distributions_async,
         estimate_cost,
@@ -42,6 +43,7 @@ __all__ = [
     "Quantile",
     "Result",
     "analyze",
+    "check_model",
     "compare",
     "elicit_distributions",
     "elicit_distributions_async",
@@ -57,6 +59,7 @@ _NAMES_BY_MODULE = {
     "analysis": "analyze",
     "distributions": "Distributions",
     "elicit": "Cache Prompt elicit_distributions elicit_distributions_async estimate_cost",
+    "elicit.checkup": "check_model",
     "errors": "DippiError DippiWarning ElicitationError InputError",
     "inference": "EstimatingEquation Quantile Result",
     "inference.intake.wired": "compare infer plan_labels select_for_labeling",

@@ -15,6 +15,8 @@ from dippi_llm.errors import InputError
 _BYTES_A_TOKEN = 4
 _TOKENS_A_MESSAGE = 5
 _ROWS_TO_CALIBRATE = 200
+# OpenAI reuses no shorter beginning.
+_LEAST_REUSED = 1024
 
 
 @dataclass(frozen=True)
@@ -29,12 +31,18 @@ class CostEstimate:
     method: str
     # Whether the figures are scaled to what cached rows of this very run took.
     is_calibrated: bool
+    # The input tokens that repeat the beginning of an earlier request, such as a codebook.
+    reusable_tokens: int = 0
 
     def __str__(self) -> str:
         price = (
             ""
             if self.cost is None
             else f", costing about {self.cost:,.{2 if self.cost >= 1 else 4}f}"
+        )
+        reuse = (
+            f" {self.reusable_tokens:,} of the input tokens repeat a common beginning, which many "
+            "providers sell for less (cached_input_price)."
         )
         caveat = (
             " These are rules of thumb: another method, labels of several tokens or a model that "
@@ -44,47 +52,59 @@ class CostEstimate:
             f"{self.cached_rows:,} of {self.rows:,} rows are in the cache. By method "
             f'"{self.method}", the rest take about {self.requests:,} requests, '
             f"{self.input_tokens:,} input tokens and {self.output_tokens:,} output tokens{price}."
+            + (reuse if self.reusable_tokens else "")
             + ("" if self.is_calibrated or not self.requests else caveat)
         )
 
 
-def estimate(run: Run, input_price: float | None, output_price: float | None) -> CostEstimate:
-    prices = _checked_prices(input_price, output_price)
+def estimate(
+    run: Run,
+    input_price: float | None,
+    output_price: float | None,
+    cached_input_price: float | None = None,
+) -> CostEstimate:
+    prices = checked_prices(input_price, output_price, cached_input_price)
     open_questions = run.answers.open_questions()
-    is_cached = ~np.isin(
-        run.questions.question_of_row, [*open_questions, run.questions.question_count]
-    )
+    unsettled = [*open_questions, run.questions.question_count]
+    is_cached = ~np.isin(run.questions.question_of_row, unsettled).any(axis=0)
     scale = _calibration(run)
     needed = np.zeros(3)
     for question in open_questions:
         if (missing := run.answer_from_cache(question)) is not None:
             needed += _nominal_use(run, missing)
     run.store.close()
-    requests, input_tokens, output_tokens = (
-        math.ceil(round(amount, 6)) for amount in needed * (1 if scale is None else scale)
-    )
+    factors = np.ones(3) if scale is None else scale
+    requests, input_tokens, output_tokens = (math.ceil(round(n, 6)) for n in needed * factors)
+    shared = _common_beginning(run) * factors[1] / factors[0]
+    reusable = min(int(shared * max(requests - 1, 0)), input_tokens) * (shared >= _LEAST_REUSED)
+    amounts = [input_tokens - reusable, output_tokens, reusable]
     return CostEstimate(
         rows=len(run.questions),
         cached_rows=int(is_cached.sum()),
         requests=requests,
         input_tokens=input_tokens,
         output_tokens=output_tokens,
-        cost=float(np.dot(prices, [input_tokens, output_tokens]) / 1e6) if prices else None,
+        cost=float(np.dot(prices, amounts) / 1e6) if prices else None,
         method=run.approach.method,
         is_calibrated=scale is not None,
+        reusable_tokens=int(reusable),
     )
 
 
 def _nominal_use(run: Run, first: Request) -> np.ndarray:
     """Requests, input tokens and output tokens for a row, from its request `first` on."""
     requests = list(run.method.foreseen(first))
-    messages = first.body()["messages"]
-    input_tokens = sum(
-        _TOKENS_A_MESSAGE + len(message["content"].encode(errors="replace")) / _BYTES_A_TOKEN
-        for message in messages
-    )
+    messages = len(first.form.opening) + 1 + bool(first.prefill)
+    input_tokens = messages * _TOKENS_A_MESSAGE + (first.size + len(first.prefill)) / _BYTES_A_TOKEN
     output_tokens = run.method.expected_output_tokens * sum(each.choices for each in requests)
     return np.array([len(requests), len(requests) * input_tokens, output_tokens])
+
+
+def _common_beginning(run: Run) -> float:
+    """The nominal tokens that stand before a row's first field."""
+    form = next(run.method.answer("")).form
+    size = form.size + len(run.questions.template.literals[0].encode(errors="replace"))
+    return len(form.opening) * _TOKENS_A_MESSAGE + size / _BYTES_A_TOKEN
 
 
 def _calibration(run: Run) -> np.ndarray | None:
@@ -92,7 +112,7 @@ def _calibration(run: Run) -> np.ndarray | None:
     answered = np.flatnonzero(~np.isnan(run.answers.label_mass))[:_ROWS_TO_CALIBRATE].tolist()
     if not answered:
         return None
-    nominal = sum(_nominal_use(run, next(run.conversation(q))[0]) for q in answered)
+    nominal = sum(_nominal_use(run, next(run.conversation(q)).request) for q in answered)
     run.ledger.forget_rows()
     for question in answered:
         run.answer_from_cache(question)
@@ -102,13 +122,15 @@ def _calibration(run: Run) -> np.ndarray | None:
     return np.where(real > 0, real / nominal, real[0] / np.asarray(nominal)[0])
 
 
-def _checked_prices(*prices: Any) -> tuple[float, ...] | None:
-    if all(price is None for price in prices):
+def checked_prices(fresh: Any, output: Any, cached: Any = None) -> tuple[float, ...] | None:
+    if fresh is None and output is None and cached is None:
         return None
+    prices = fresh, output, fresh if cached is None else cached
     valid = [float(p) for p in prices if isinstance(p, Real) and 0 <= float(p) < math.inf]
     if len(valid) < len(prices):
         raise InputError(
             "Give both input_price and output_price, each a number from 0 up: the price of a "
-            f"million tokens. Got {prices[0]!r} and {prices[1]!r}."
+            f"million tokens. Got {fresh!r} and {output!r}"
+            + ("." if cached is None else f", and {cached!r} for cached input.")
         )
     return tuple(valid)

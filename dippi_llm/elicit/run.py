@@ -1,28 +1,40 @@
-"""One elicitation: what the cache answers, what is left to ask, and the result."""
+"""One elicitation: what the cache answers, and what is left to ask."""
 
 import os
-from collections.abc import Generator
-from typing import Any
+from collections.abc import Generator, Mapping
+from contextlib import closing, suppress
+from types import MappingProxyType
+from typing import Any, NamedTuple
 
-import numpy as np
-
-from dippi_llm.distributions import Distributions, annotate
-from dippi_llm.elicit.composing.leakage import rows_in_prompt
-from dippi_llm.elicit.composing.prompt import as_prompt, keys_of
+from dippi_llm.elicit.composing.prompt import as_prompt
 from dippi_llm.elicit.composing.questions import Questions
-from dippi_llm.elicit.composing.template import Template
 from dippi_llm.elicit.connecting.embedded import Embedded, is_local
 from dippi_llm.elicit.connecting.remote import Remote
-from dippi_llm.elicit.requesting import Answer, Task
+from dippi_llm.elicit.garbage import collected_rarely
+from dippi_llm.elicit.requesting import Answer, Steps, Task
+from dippi_llm.elicit.requesting.long_texts import ends_of, fitted
 from dippi_llm.elicit.settings import Settings
 from dippi_llm.elicit.storing.approaches import Approach, Approaches
+from dippi_llm.elicit.storing.seeded_draws import carry_over_seeded_draws
 from dippi_llm.elicit.storing.store import DiskStore, MemoryStore, Store, cache_folder
-from dippi_llm.elicit.tallying.answers import NOT_CACHED, Answers, commonest
+from dippi_llm.elicit.tallying.answers import Answers
 from dippi_llm.elicit.tallying.ledger import Ledger
-from dippi_llm.elicit.wire.faults import RowFailure
-from dippi_llm.elicit.wire.replies import Reply
+from dippi_llm.elicit.wire.faults import TOO_LONG, RowFailure, cached_failure
+from dippi_llm.elicit.wire.replies import Reply, is_surely_cut
 from dippi_llm.elicit.wire.request import Request
-from dippi_llm.errors import InputError, listing, warn
+from dippi_llm.errors import InputError
+
+_QUESTIONS_A_READ = 900
+
+
+class Turn(NamedTuple):
+    """A row's next request."""
+
+    request: Request
+    key: str
+    # What the method was started on and the replies so far, for a worker to go on from.
+    message: str | None = None
+    earlier: Mapping[str, Reply] = MappingProxyType({})
 
 
 class Run:
@@ -30,22 +42,22 @@ class Run:
 
     def __init__(self, data: Any, prompt: Any, model: Any, settings: Settings) -> None:
         prompt = as_prompt(prompt)
-        if settings.method == "logprobs" and not prompt.labels:
-            raise InputError(
-                'method="logprobs" needs a prompt with labels. For a continuous answer, use '
-                '"samples" or "stated".'
-            )
+        settings.check_against(prompt)
         self.settings = settings
-        self.endpoint = _endpoint(model, settings)
-        self.questions = Questions(data, Template(prompt.template), settings.text)
+        self.endpoint = _endpoint(model, settings, len(prompt.system or ""))
+        self.timeout = settings.timeout or self.endpoint.timeout
+        self.questions = Questions(data, prompt, settings.text)
         parameters = dict(settings.parameters or {})
         self.task = Task(self.endpoint.source, prompt, int(settings.samples), parameters)
         self.ledger = Ledger(settings.max_requests)
         self.store: Store = MemoryStore()
         if settings.cache is not False:
             self.store = DiskStore(cache_folder(None if settings.cache is True else settings.cache))
+        # Cached replies to texts that the server had cut.
+        self._distrusted: set[str] = set()
         self.approaches = Approaches(self.store, self.task, settings.method)
         remembered = self.approaches.remembered()
+        self.is_remembered = remembered is not None
         # How many draws a request may ask for shows only when that many are asked for.
         self.needs_probe = remembered is None or remembered.method == "samples"
         self.adopt(remembered or self.approaches.guess(self.endpoint.first_guess))
@@ -53,119 +65,125 @@ class Run:
     def adopt(self, approach: Approach) -> None:
         """Answer every row by `approach`, as far as the cache allows."""
         self.approach, self.method = approach, approach.build(self.task)
-        self.answers = Answers(self.questions.question_count, self.method)
+        self.answers = Answers(self.questions.question_count, self.method.width)
         self.ledger.forget_rows()
-        try:
-            for question in range(self.questions.question_count):
-                self.answer_from_cache(question)
-        finally:
-            self.store.close()
+        with closing(self.store), collected_rarely():
+            self._read_cache()
+            unanswered = map(self.message, self.answers.open_questions())
+            if carry_over_seeded_draws(self.store, self.method, unanswered):
+                self.adopt(approach)
 
-    def message(self, question: int) -> str:
-        return self.endpoint.neutralised(self.questions.message(question))
+    def message(self, question: int, longest: int | None = None) -> str:
+        values = self.questions.values(question)
+        return self._filled([ends_of(each, longest) for each in values] if longest else values)
 
-    def conversation(self, question: int) -> Generator[tuple[Request, str], Reply, None]:
-        """Yields a question's requests with their keys, and in the end records the outcome."""
-        steps = self.method.answer(self.message(question))
-        replies = []
+    def message_of(self, text: str) -> str:
+        return self._filled([text] * len(self.questions.template.fields))
+
+    def cached(self, key: str) -> Reply | None:
+        return None if key in self._distrusted else self.store.get(key)
+
+    def replace_or_add(self, key: str, reply: Reply) -> Reply:
+        if key in self._distrusted:
+            self._distrusted.remove(key)
+            self.store.delete(key)
+        return self.store.add(key, reply)
+
+    def conversation(self, question: int) -> Generator[Turn, Reply, None]:
+        """Yields a question's requests, takes what came of each, and records the outcome."""
+        message = ""
+
+        def ask(values: list[str]) -> Steps:
+            nonlocal message
+            return self.method.answer(message := self._filled(values))
+
+        steps = fitted(self.questions.values(question), ask, self.settings.long_texts, self.method)
+        replies: dict[str, Reply] = {}
         outcome: Answer | str
         try:
             request = next(steps)
             while True:
                 key = request.key
-                reply = yield request, key
-                replies.append((key, reply))
-                if "failure" in reply:
-                    raise RowFailure(reply["failure"])
-                request = steps.send(reply)
+                try:
+                    reply = replies[key] = yield Turn(request, key, message, replies)
+                    if "failure" in reply:
+                        raise cached_failure(reply["failure"])
+                except RowFailure as failure:
+                    request = steps.throw(failure)
+                else:
+                    request = steps.send(reply)
         except StopIteration as end:
             outcome = end.value
         except RowFailure as failure:
             outcome = str(failure)
-        self.ledger.used(replies)
+        self.ledger.used(list(replies), list(replies.values()))
         self.answers.record(question, outcome)
 
-    def answer_from_cache(self, question: int) -> Request | None:
+    def answer_from_cache(self, question: int, first: Reply | None = None) -> Request | None:
         """None if the question is now settled; otherwise the first request that is missing."""
         conversation = self.conversation(question)
         try:
-            request, key = next(conversation)
-            while (reply := self.store.get(key)) is not None:
-                request, key = conversation.send(reply)
+            turn = next(conversation)
+            if first is not None:
+                turn = conversation.send(first)
+            while (reply := self.cached(turn.key)) is not None:
+                turn = conversation.send(reply)
         except StopIteration:
             return None
-        return request
+        return turn.request
 
-    def distributions(self) -> Distributions:
-        questions, answers = self.questions.question_of_row, self.answers
-        values, label_mass = answers.values[questions], answers.label_mass[questions]
-        if self.task.labels:
-            q = Distributions.from_probabilities(values, self.task.labels.support)
-        else:
-            q = Distributions.from_samples(values)
-        reasons = {
-            row: self.questions.unusable.get(row)
-            or answers.failures.get(questions[row], NOT_CACHED)
-            for row in np.flatnonzero(np.isnan(label_mass)).tolist()
-        }
-        self._warn(reasons)
-        return annotate(
-            q,
-            index=self.questions.index,
-            label_mass=label_mass,
-            failure_reasons=reasons,
-            in_prompt=rows_in_prompt(self.task.prompt, self.questions.columns),
-            provenance=self._provenance(),
-        )
+    def _filled(self, values: list[str]) -> str:
+        return self.endpoint.neutralised(self.questions.template.fill(values))
 
-    def _warn(self, reasons: dict[int, str]) -> None:
-        if reason := self.approach.fallback_reason:
-            warn(
-                f'method="auto" chose "{self.approach.method}", because {reason}. '
-                f'Pass method="{self.approach.method}" to make that your choice.'
-            )
-        if reasons:
-            warn(
-                f"{len(reasons):,} of {len(self.questions):,} rows have no distribution: "
-                f"{commonest(list(reasons.values()))}. See q.failure_reasons. Running again "
-                "retries only the failures that may pass."
-            )
-        if len(self.ledger.model_versions) > 1:
-            warn(
-                f"The replies come from several versions of the model: "
-                f"{listing(self.ledger.model_versions)}. If labeled and unlabeled rows were "
-                "answered by different ones, the interval is not valid. Name a dated version of "
-                "the model, or prune the older replies from the cache."
-            )
-        self.answers.warn_of_weak_answers(self.approach.method)
+    def _read_cache(self) -> None:
+        """Reads first replies many at a time; most rows need no other, and no conversation."""
+        opening, at_a_glance = next(self.method.answer("")), self.method.at_a_glance
+        doubted, token_counts = {}, set()
+        for start in range(0, self.questions.question_count, _QUESTIONS_A_READ):
+            rendered = self.questions.messages(start, start + _QUESTIONS_A_READ)
+            messages = list(map(self.endpoint.neutralised, rendered))
+            keys = opening.keys_with(messages)
+            seen = []
+            for number, reply in enumerate(self.store.get_many(keys)):
+                if reply is None:
+                    continue
+                if "failure" not in reply:
+                    token_counts.add(tokens := reply["usage"][0])
+                    if is_surely_cut(messages[number], tokens) and "whole" not in reply:
+                        doubted[start + number] = reply
+                        continue
+                    if (answer := at_a_glance(reply)) is not None:
+                        seen.append((start + number, answer, keys[number], reply))
+                        continue
+                self.answer_from_cache(start + number, reply)
+            if seen:
+                questions, answers, keys, replies = map(list, zip(*seen, strict=True))
+                self.answers.record_many(questions, answers)
+                self.ledger.used(keys, replies)
+        for question, reply in doubted.items():
+            # A count that never varies may be made up.
+            if len(token_counts) > 1:
+                self._distrust(question)
+            else:
+                self.answer_from_cache(question, reply)
 
-    def _provenance(self) -> dict[str, Any]:
-        prompt = self.task.prompt
-        optional = {
-            "method_reason": self.approach.fallback_reason,
-            "parameters": self.task.parameters,
-        }
-        return {
-            "model": self.endpoint.name,
-            "server": self.endpoint.source.server,
-            "model_versions": dict(self.ledger.model_versions),
-            "prompt": keys_of(prompt) | ({"name": prompt.name} if prompt.name else {}),
-            "method": self.approach.method,
-            **self.method.details(),
-            **{name: value for name, value in optional.items() if value},
-            "usage": self.ledger.usage(),
-        }
+    def _distrust(self, question: int) -> None:
+        self.answers.failures[question] = f"{TOO_LONG}: the cached reply is to a part of it"
+        steps = self.method.answer(self.message(question))
+        with suppress(StopIteration, RowFailure):
+            request = next(steps)
+            while "choices" in (reply := self.store.get(request.key) or {}):
+                self._distrusted.add(request.key)
+                request = steps.send(reply)
 
 
-def _endpoint(model: Any, settings: Settings) -> Remote | Embedded:
+def _endpoint(model: Any, settings: Settings, shared_characters: int) -> Remote | Embedded:
     if not isinstance(model, str | os.PathLike) or not str(model).strip():
         raise InputError(
             f'The model must be a name, "local" or the path of a .gguf file, not {model!r}.'
         )
     # Servers such as llama.cpp's own name their models after the file.
     names_a_server = isinstance(model, str) and (settings.base_url or settings.client)
-    return (
-        Embedded(model, settings)
-        if is_local(model) and not names_a_server
-        else Remote(str(model), settings)
-    )
+    if is_local(model) and not names_a_server:
+        return Embedded(model, settings, shared_characters)
+    return Remote(str(model), settings)

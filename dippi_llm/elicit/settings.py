@@ -7,7 +7,9 @@ from dataclasses import dataclass, field
 from numbers import Integral, Real
 from typing import Any
 
+from dippi_llm.elicit.composing.prompt import Prompt
 from dippi_llm.elicit.requesting import METHODS
+from dippi_llm.elicit.requesting.long_texts import WAYS
 from dippi_llm.errors import InputError, suggestion
 
 _METHOD_NAMES = ("auto", *METHODS)
@@ -34,12 +36,18 @@ class Settings:
     timeout: float | None
     batch: bool
     cache_only: bool
+    long_texts: str
+    cluster: Any
 
     def __post_init__(self) -> None:
         if self.method not in _METHOD_NAMES:
             raise InputError(
                 f"There is no elicitation method {self.method!r}. "
                 + suggestion(self.method, _METHOD_NAMES)
+            )
+        if self.long_texts not in WAYS:
+            raise InputError(
+                f"long_texts cannot be {self.long_texts!r}. {suggestion(self.long_texts, WAYS)}"
             )
         self._check_numbers()
         self._check_parameters()
@@ -51,7 +59,23 @@ class Settings:
             )
         self._check_clients()
 
+    def check_against(self, prompt: Prompt) -> None:
+        if self.method == "logprobs" and not prompt.labels:
+            raise InputError(
+                'method="logprobs" needs a prompt with labels. For a continuous answer, use '
+                '"samples" or "stated".'
+            )
+        if self.long_texts == "parts" and prompt.swap:
+            raise InputError(
+                'Two texts cannot be compared part by part. Use long_texts="ends" with this prompt.'
+            )
+
     def _check_clients(self) -> None:
+        if self.cluster is not None and (self.client or self.http_client or self.batch):
+            raise InputError(
+                "On a cluster the workers send the requests, so client, http_client and batch do "
+                "not apply. Leave them out, and name a server with base_url."
+            )
         is_sdk_client = self.client is None or hasattr(self.client, "chat")
         if not is_sdk_client or not (self.http_client is None or hasattr(self.http_client, "send")):
             raise InputError(

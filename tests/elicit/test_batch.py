@@ -4,7 +4,7 @@ import openai
 import pytest
 
 from dippi_llm import Cache, DippiWarning, ElicitationError, Prompt
-from dippi_llm.elicit.sending.batch_api import input_files
+from dippi_llm.elicit.sending.batch_api import input_file
 from dippi_llm.elicit.wire.dialect import Dialect
 from dippi_llm.elicit.wire.request import Request, RequestForm, Source
 from tests.elicit.helpers import ask, assert_same, shares, start_run, texts, wait_until
@@ -30,10 +30,11 @@ def test_a_batch_gives_the_live_result_and_fills_the_same_cache(server, own_clie
 def test_files_stay_within_the_limits():
     form = RequestForm(Source("server", "model"), Dialect(), [], {})
     for requests in ([Request(form, "x")] * 50_001, [Request(form, "x" * 30_000_000)] * 7):
-        sizes = [(len(lines), sum(map(len, lines))) for lines in input_files(requests)]
+        left = iter(requests)
+        sizes = [(len(f), sum(map(len, f))) for f in iter(lambda left=left: input_file(left), [])]
         assert sum(count for count, _ in sizes) == len(requests)
         assert all(count <= 50_000 and size <= 200_000_000 for count, size in sizes)
-    assert len(json.loads(next(input_files([Request(form, "x")]))[0])["custom_id"]) <= 64
+    assert len(json.loads(input_file([Request(form, "x")])[0])["custom_id"]) <= 64
 
 
 @pytest.mark.parametrize("confirmed", [True, False])
@@ -65,7 +66,7 @@ def test_an_expired_batch_is_kept_and_only_its_rest_resubmitted(server):
 
 @pytest.mark.parametrize(
     ("ending", "complaint", "left"),
-    [(("cancelled", 0.5), "was cancelled", 10), (("failed", 0), "Enqueued token limit", 20)],
+    [(("cancelled", 0.5), "was cancelled", 10), (("failed", 0), "Something broke", 20)],
 )
 def test_a_batch_that_ends_badly_stops_the_run_and_can_be_followed_up(
     server, ending, complaint, left

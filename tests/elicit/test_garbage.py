@@ -3,7 +3,7 @@ import gc
 import pytest
 
 from dippi_llm import ElicitationError
-from dippi_llm.elicit.sending.garbage import collected_rarely
+from dippi_llm.elicit.garbage import collected_rarely
 from tests.elicit.helpers import ask, texts
 
 

@@ -24,6 +24,8 @@ class Batches:
         self.lost_confirmations = 0
         # While true, a batch is created and its confirmation does not come.
         self.withhold_confirmations = False
+        # A larger batch fails for the account's limit on enqueued tokens.
+        self.most_lines = 50_000
         self.polls = 0
 
     def add_routes(self, router):
@@ -82,12 +84,13 @@ class Batches:
 
     def _finish(self, job, status, answered_share):
         job["status"] = status
+        if job["size"] > self.most_lines:
+            limit = {"code": "token_limit_exceeded", "message": "Enqueued token limit reached"}
+            job |= {"status": "failed", "errors": {"data": [limit]}}
+            job["request_counts"] = {"total": job["size"], "completed": None, "failed": None}
+            return
         if status == "failed":
-            job["errors"] = {
-                "data": [
-                    {"code": "token_limit_exceeded", "message": "Enqueued token limit reached"}
-                ]
-            }
+            job["errors"] = {"data": [{"code": "internal", "message": "Something broke"}]}
             return
         lines = [json.loads(line) for line in self.files[job["input_file_id"]].splitlines()]
         results = {"output_file_id": [], "error_file_id": []}

@@ -8,7 +8,7 @@ import click
 import dippi_llm as dl
 from dippi_llm.cli import console
 
-_KEYS = ("template", "system", "prefill", "labels", "bounds", "examples")
+_KEYS = ("template", "system", "prefill", "labels", "bounds", "examples", "swap")
 _LONGEST_LIST = 7
 
 

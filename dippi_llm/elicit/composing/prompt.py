@@ -1,19 +1,23 @@
 """What the model is asked, and which answers count."""
 
-import math
 import os
-import tomllib
 from collections.abc import Iterable, Mapping
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
 
+from dippi_llm.elicit.composing import codebook_sheets
+from dippi_llm.elicit.composing.codebook import AnswerBy, Codebook
+from dippi_llm.elicit.composing.prompt_checks import (
+    checked_bounds,
+    checked_examples,
+    checked_fields,
+    checked_swap,
+)
+from dippi_llm.elicit.composing.prompt_files import builtin_files, read_prompt_file
 from dippi_llm.elicit.composing.template import Template, with_single_braces
-from dippi_llm.elicit.composing.vocabulary import Vocabulary, as_text, plain
-from dippi_llm.errors import InputError, suggestion
-
-_FILE_VERSION = 1
-_FILE_KEYS = ("version", "template", "labels", "bounds", "system", "prefill", "examples")
+from dippi_llm.elicit.composing.vocabulary import Vocabulary
+from dippi_llm.errors import InputError
 
 
 class Prompt:
@@ -22,10 +26,11 @@ class Prompt:
     `template` holds `{text}` or any `{column}`. `labels` lists the answers, or maps each word the
     model may say to the value it stands for; without labels the answer is a number, within
     `bounds` if given. `prefill` starts the model's reply, and the answer follows it directly.
-    `examples` are `(text, answer)` pairs shown to the model before each row.
+    `examples` are `(text, answer)` pairs shown to the model before each row. `swap` names
+    two fields that are also shown the other way round; the labels are then read from last to first.
     """
 
-    __slots__ = ("_keys", "_name")
+    __slots__ = ("_codebook", "_keys", "_name")
 
     def __init__(
         self,
@@ -36,34 +41,41 @@ class Prompt:
         system: str | None = None,
         prefill: str | None = None,
         examples: Iterable[tuple[str, Any]] | None = None,
+        swap: tuple[str, str] | None = None,
     ) -> None:
         template = with_single_braces(template) if isinstance(template, str) else template
-        fields = _checked_fields(template, system=system, prefill=prefill)
+        fields = checked_fields(template, system=system, prefill=prefill)
         if labels is not None and bounds is not None:
             raise InputError(
                 "Give labels for a fixed set of answers or bounds for a number, not both."
             )
         scale = None if labels is None else Vocabulary(labels)
-        limits = None if bounds is None else _checked_bounds(bounds)
+        limits = None if bounds is None else checked_bounds(bounds)
         written: Any = scale and scale.values
         if scale and isinstance(labels, Mapping):
             written = dict(zip(scale.words, scale.values, strict=True))
         self._name: str | None = None
+        self._codebook: Codebook | None = None
         self._keys: dict[str, Any] = {
             "template": template,
             "labels": written,
             "bounds": limits,
             "system": system or None,
             "prefill": prefill or None,
-            "examples": () if examples is None else _checked_examples(examples, fields, scale),
+            "examples": () if examples is None else checked_examples(examples, fields, scale),
         }
+        if swap is not None:  # left out otherwise, since the cache knows a prompt by these keys
+            self._keys["swap"] = checked_swap(swap, fields, scale)
 
     @classmethod
     def load(cls, name_or_path: str | os.PathLike[str]) -> "Prompt":
-        """A built-in prompt by its name, or a TOML file with the constructor's keys."""
-        is_builtin = name_or_path in cls.builtins()
-        path = _builtin_folder() / f"{name_or_path}.toml" if is_builtin else Path(name_or_path)
-        keys = _read_file(path.expanduser())
+        """A built-in prompt by its name, a TOML file with the constructor's keys, or a codebook."""
+        path = builtin_files().get(name_or_path) or Path(name_or_path).expanduser()  # type: ignore[arg-type]
+        if path.suffix.lower() in codebook_sheets.SUFFIXES:
+            return cls.from_codebook(path)
+        keys = read_prompt_file(path)
+        if "codes" in keys:
+            return cls.from_codebook(path)
         try:
             prompt = cls(**keys)
         except InputError as error:
@@ -71,10 +83,41 @@ class Prompt:
         prompt._name = path.stem
         return prompt
 
+    @classmethod
+    def from_codebook(
+        cls, codebook: Any, *, question: str | None = None, multiple: bool | None = None
+    ) -> "Prompt":
+        """The prompt that codes `{text}` by a codebook.
+
+        Args:
+            codebook: A spreadsheet or data frame with the column `code`, and any of `name`,
+                `definition` and `examples`; or a TOML file with such `[[codes]]`.
+            question: The question that the texts answer.
+            multiple: Whether a text can take several codes, or none. Eliciting then returns a
+                dict from each code to its `Distributions` over 0 and 1.
+        """
+        path = Path(codebook).expanduser() if isinstance(codebook, str | os.PathLike) else None
+        if path is None and not hasattr(codebook, "columns"):
+            raise InputError(
+                f"A codebook is a file's path or a data frame, not a {type(codebook).__name__}."
+            )
+        if path and path.suffix.lower() not in codebook_sheets.SUFFIXES:
+            keys = read_prompt_file(path)
+        else:
+            keys = {"codes": codebook_sheets.entries_of(codebook)}
+        multiple = keys.get("multiple", False) if multiple is None else multiple
+        try:
+            checked = Codebook.of(keys.get("codes"), question or keys.get("question"), multiple)
+        except InputError as error:
+            raise InputError(f"In {str(path)!r}: {error}" if path else str(error)) from None
+        prompt = _coding_prompt(checked)
+        prompt._name = path.stem if path else None
+        return prompt
+
     @staticmethod
     def builtins() -> list[str]:
         """The names of the built-in prompts."""
-        return sorted(path.stem for path in _builtin_folder().glob("*.toml"))
+        return list(builtin_files())
 
     @property
     def name(self) -> str | None:
@@ -110,6 +153,15 @@ class Prompt:
     def examples(self) -> tuple[tuple[str, str], ...]:
         return self._keys["examples"]
 
+    @property
+    def swap(self) -> tuple[str, str] | None:
+        return self._keys.get("swap")
+
+    @property
+    def multiple(self) -> bool:
+        """Whether this is a codebook of which a text can take several codes."""
+        return self._keys.get("multiple", False)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Prompt) and repr(self) == repr(other)
 
@@ -136,100 +188,19 @@ def keys_of(prompt: Prompt) -> dict[str, Any]:
     return deepcopy(prompt._keys)
 
 
-def _builtin_folder() -> Path:
-    package = Path(__file__).parents[2]
-    installed = package / "builtin_prompts"
-    return installed if installed.is_dir() else package.parent / "prompts"
+def codebook_of(prompt: Prompt) -> Codebook | None:
+    return prompt._codebook
 
 
-def _read_file(path: Path) -> dict[str, Any]:
-    try:
-        keys = tomllib.loads(path.read_text(encoding="utf-8-sig"))
-    except (tomllib.TOMLDecodeError, UnicodeError) as error:
-        raise InputError(f"The prompt file {str(path)!r} is not TOML in UTF-8: {error}.") from None
-    except (OSError, ValueError):
-        if "{" in str(path):
-            raise InputError(
-                "A prompt given as a string is a built-in's name or a file's path. For a template "
-                "of your own, pass Prompt(template, labels)."
-            ) from None
-        raise InputError(
-            f"There is no built-in prompt or readable prompt file {str(path)!r}. "
-            + suggestion(path, Prompt.builtins())
-        ) from None
-    version = keys.pop("version", _FILE_VERSION)
-    if str(version).strip().removesuffix(".0") != str(_FILE_VERSION):
-        raise InputError(
-            f"The prompt file {str(path)!r} has format version {version!r}, and this dippi_llm "
-            f"reads version {_FILE_VERSION}. Upgrade dippi_llm."
-        )
-    for key in keys:
-        if key not in _FILE_KEYS:
-            raise InputError(
-                f"The prompt file {str(path)!r} has an unknown key {key!r}. "
-                + suggestion(key, _FILE_KEYS)
-            )
-    if "template" not in keys:
-        raise InputError(f'The prompt file {str(path)!r} needs a line template = "... {{text}}".')
-    return keys
+def answered_by(prompt: Prompt, answer_by: AnswerBy) -> Prompt:
+    """A codebook's prompt that asks for nothing but a code's name, or its running number."""
+    assert prompt._codebook is not None
+    return _coding_prompt(prompt._codebook, answer_by)
 
 
-def _checked_fields(template: Any, **fixed_texts: Any) -> list[str]:
-    fields = Template(template).fields if isinstance(template, str) else []
-    if not fields:
-        raise InputError(
-            "The template must be a string that holds {text} or a {column}; otherwise every row "
-            "would be asked the same question."
-        )
-    for name, text in fixed_texts.items():
-        if not isinstance(text, str | None):
-            raise InputError(f"The prompt's {name} must be a string, not {text!r}.")
-        if stray := Template(text or "").fields:
-            raise InputError(
-                f"The prompt's {name} holds {{{stray[0]}}}, but only the template is filled in. "
-                "Move it there, or double the braces to keep them as text."
-            )
-    return fields
-
-
-def _checked_bounds(bounds: Any) -> tuple[float | None, float | None]:
-    try:
-        low, high = bounds
-        low = -math.inf if low is None else float(low)
-        high = math.inf if high is None else float(high)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if not low < high:
-        raise InputError(
-            f"The bounds must be a lower and a higher number, as in (0, 100), not {bounds!r}. "
-            "Write None (in a file, inf) for an open end."
-        )
-    return (low if math.isfinite(low) else None, high if math.isfinite(high) else None)
-
-
-def _checked_examples(
-    examples: Any, fields: list[str], labels: Vocabulary | None
-) -> tuple[tuple[str, str], ...]:
-    checked = []
-    for example in examples if isinstance(examples, Iterable) else [examples]:
-        match example:
-            case [str(text), answer] if text.strip():
-                answer = plain(answer)
-            case _:
-                raise InputError(f"Each example must be a pair (text, answer), not {example!r}.")
-        if labels is not None:
-            word = labels.word_for(answer)
-            remedy = "is not a label. " + suggestion(answer, labels.words)
-        else:
-            is_number = isinstance(answer, int | float) and math.isfinite(answer)
-            word = as_text(answer) if is_number or isinstance(answer, str) else None
-            remedy = "is not a number."
-        if word is None:
-            raise InputError(f"The answer {answer!r} of an example {remedy}")
-        checked.append((text, word))
-    if checked and len(fields) > 1:
-        raise InputError(
-            f"Examples fill a template with one field, and this one has {len(fields)}. Write them "
-            "into the template or the system text instead."
-        )
-    return tuple(checked)
+def _coding_prompt(codebook: Codebook, answer_by: AnswerBy = None) -> Prompt:
+    prompt = Prompt(**codebook.prompt_keys(answer_by))
+    prompt._codebook = codebook
+    # Not an argument of the constructor, but part of what the prompt is.
+    prompt._keys["multiple"] = codebook.multiple
+    return prompt

@@ -1,7 +1,7 @@
 """Text with `{column}` fields, filled in one pass so that braces in the data stay text."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 _NAME = r"\w(?:[\w .\-/]*\w)?"
 # Braces around anything but a name, such as an example of JSON, need no escaping.
@@ -47,3 +47,10 @@ class Template:
         for slot, literal in zip(self._slots, self.literals[1:], strict=True):
             text += values[slot] + literal
         return text
+
+    def fill_each(self, columns: Sequence[Sequence[str]]) -> Iterator[str]:
+        """`fill` for every row of `columns`."""
+        if len(self._slots) == 1:
+            before, after = self.literals
+            return (f"{before}{value}{after}" for value in columns[0])
+        return map(self.fill, zip(*columns, strict=True))

@@ -36,33 +36,62 @@ class Embedded:
     concurrency = 1
     timeout = 1800.0
 
-    def __init__(self, model: str | os.PathLike[str], settings: Settings) -> None:
+    def __init__(
+        self, model: str | os.PathLike[str], settings: Settings, shared_characters: int = 0
+    ) -> None:
         if settings.base_url or settings.client or settings.http_client or settings.batch:
             raise InputError(
                 f"The model {str(model)!r} runs inside this process, so base_url, client, "
                 "http_client and batch do not apply. Leave them out, or name a server's model."
             )
-        self._path = None if model == "local" else _checked_gguf(Path(model).expanduser())
+        self._path = (
+            None if model == "local" else _checked_gguf(Path(model).expanduser().absolute())
+        )
         self.name = downloads.WEIGHTS.name if self._path is None else self._path.name
         sha256 = downloads.WEIGHTS.sha256
         if self._path is not None:
             sha256 = _file_sha256(self._path.resolve(), self._path.stat().st_ctime_ns)
         # By content, so that a cache serves any copy of the file and no other file of its name.
         self.source = Source("local", f"sha256:{sha256}")
-        self._progress = settings.progress
+        self._progress, self._is_on_workers = settings.progress, settings.cluster is not None
+        # A long codebook comes on top, as far as the model allows.
+        self._context = _CONTEXT_TOKENS + 1024 * (shared_characters // 3072)
 
     def neutralised(self, message: str) -> str:
         """With a zero-width space in anything that would end the user's turn."""
         return _CONTROL_TOKEN_START.sub("\\g<0>\u200b", message)
 
     @contextmanager
-    def opened(self) -> Iterator[Address]:
+    def opened(self) -> Iterator[Address | None]:
+        """None on a cluster, where each worker serves the model to itself."""
+        if self._is_on_workers:
+            self._weights()  # compute nodes often cannot download
+            yield None
+        else:
+            with self.served(_thread_count()) as address:
+                yield address
+
+    def check_copy(self) -> None:
+        """On a worker: replies are filed under the coordinator's file, so this must be the same."""
+        if self._path is not None:
+            found = _file_sha256(_checked_gguf(self._path), self._path.stat().st_ctime_ns)
+            if f"sha256:{found}" != self.source.model:
+                raise InputError(
+                    f"A worker has another file at {str(self._path)!r} than this machine has. Put "
+                    "the model on a file system that they share."
+                )
+
+    def _weights(self) -> Path:
+        return self._path or downloads.fetch(downloads.WEIGHTS, progress=self._progress)
+
+    @contextmanager
+    def served(self, threads: int) -> Iterator[Address]:
         llama = import_llama()
-        path = self._path or downloads.fetch(downloads.WEIGHTS, progress=self._progress)
+        path = self._weights()
         # Other users and web pages can reach a loopback port too.
         key = secrets.token_hex(16)
         try:
-            server = llama.Server(self._llama_params(llama, path, key))
+            server = llama.Server(self._llama_params(llama, path, key, threads))
         except RuntimeError as error:
             raise ElicitationError(
                 f"llama.cpp cannot load {str(path)!r}. Check that the file is a complete chat "
@@ -73,12 +102,14 @@ class Embedded:
         finally:
             del server  # its only way to stop
 
-    def _llama_params(self, llama: Any, path: Path, key: str) -> Any:
+    def _llama_params(self, llama: Any, path: Path, key: str, threads: int) -> Any:
         params = llama.CommonParams()
         params.model.path = str(path)
         params.model_alias = {self.name}
         params.api_keys = [key]
-        params.n_ctx, params.n_parallel = _CONTEXT_TOKENS, 1
+        params.n_ctx, params.n_parallel = self._context, 1
+        # As many layers as fit go to the GPUs that this build of llama.cpp can use.
+        params.n_gpu_layers = -1 if gpus() else 0
         params.verbosity, params.ui, params.warmup = -1, False, False
         # Rows never come back, so copies of their states would only fill the memory.
         params.cache_ram_mib = 0
@@ -88,7 +119,7 @@ class Embedded:
         # Draws come from the model's whole distribution.
         params.sampling.top_k, params.sampling.min_p = 0, 0.0
         for pool in (params.cpuparams, params.cpuparams_batch):
-            pool.n_threads = _thread_count()
+            pool.n_threads = threads
         return params
 
 
@@ -109,6 +140,11 @@ def import_llama() -> Any:
         if is_ours:
             del os.environ["GOMP_SPINCOUNT"]
     return xllamacpp
+
+
+def gpus() -> list[str]:
+    devices = import_llama().get_device_info()
+    return [device["description"] for device in devices if "GPU" in device["type"].name]
 
 
 def _thread_count() -> int:

@@ -8,16 +8,16 @@ from dataclasses import dataclass, field
 from typing import Any
 from urllib.parse import parse_qsl, unquote, urlsplit
 
+from dippi_llm.elicit.connecting.providers import PROVIDERS
 from dippi_llm.elicit.settings import Settings
 from dippi_llm.elicit.wire.dialect import Dialect
 from dippi_llm.elicit.wire.request import Source
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, listing
 
 # Sent in place of a key: some servers that check none still want the header.
 NO_KEY = "none"
 
 _SHORTEST_SECRET = 6
-_OPENAI = "https://api.openai.com/v1"
 _AZURE_DOMAINS = (".openai.azure.com", ".cognitiveservices.azure.com", ".services.ai.azure.com")
 _DEFAULT_PORTS = {"http": 80, "https": 443}
 
@@ -66,34 +66,55 @@ class Remote:
 
     def __init__(self, model: str, settings: Settings) -> None:
         self._settings = settings
-        self._configured_url = os.environ.get("OPENAI_BASE_URL") or _OPENAI
+        self._configured_url = os.environ.get("OPENAI_BASE_URL")
         given = settings.base_url if settings.client is None else settings.client.base_url
-        self._url = str(given or self._configured_url).strip()
+        url = str(given or self._configured_url or "").strip()
+        prefix, _, rest = model.partition("/")
+        # At a named server a slash is part of the model's name, as it is at OpenRouter.
+        if not url and rest and prefix in PROVIDERS:
+            url, model = prefix, rest
+        provider = PROVIDERS.get(url.lower() or "openai")
+        self._url, self._is_named = provider.url if provider else url, provider is not None
         self.name = model
         self.source = Source(_origin(self._url) + urlsplit(self._url).path.rstrip("/"), model)
 
     def neutralised(self, message: str) -> str:
         return message
 
+    @property
+    def key_source(self) -> str | None:
+        """Where the key comes from, if there is one."""
+        if self._settings.api_key or self._settings.client:
+            return "the caller"
+        return next((name for name in self._key_variables() if os.environ.get(name)), None)
+
     @contextmanager
     def opened(self) -> Iterator[Address]:
-        origin = _origin(self._url)
-        is_openai = origin.startswith("https:") and origin.endswith(
-            ("//api.openai.com", ".api.openai.com")
-        )
-        is_configured = is_openai or origin == _origin(self._configured_url)
-        key = self._settings.api_key
-        if not key and origin.startswith("https:") and origin.endswith(_AZURE_DOMAINS):
-            key = os.environ.get("AZURE_OPENAI_API_KEY")
-        if not key and is_configured:
-            key = os.environ.get("OPENAI_API_KEY")
-        if not key and is_openai and self._settings.client is None:
+        key = self._settings.api_key or os.environ.get(self.key_source or "")
+        variables = self._own_variables()
+        if not self.key_source and variables and (self._is_named or "OPENAI_API_KEY" in variables):
             raise InputError(
-                f"The model {self.name!r} would be asked at OpenAI, which needs a key. Set "
-                "OPENAI_API_KEY or pass api_key=; or give base_url= for another server, or "
-                'model="local" to try things out without one.'
+                f"The model {self.name!r} would be asked at {self.source.server}, which needs a "
+                f"key. Set {variables[0]} or pass api_key=. Or name another provider, as in "
+                '"gemini/MODEL", or a server with base_url=; or try things out with model="local".'
             )
-        yield Address(self._url, _checked_key(key), is_configured)
+        yield Address(self._url, _checked_key(key), "OPENAI_API_KEY" in self._key_variables())
+
+    def _own_variables(self) -> tuple[str, ...]:
+        """Those of the well-known provider at this very address."""
+        origin = _origin(self._url)
+        if origin.startswith("https:") and origin.endswith(".api.openai.com"):
+            return PROVIDERS["openai"].key_variables
+        own = (each.key_variables for each in PROVIDERS.values() if _origin(each.url) == origin)
+        return next(own, ())
+
+    def _key_variables(self) -> list[str]:
+        origin, names = _origin(self._url), list(self._own_variables())
+        if origin.startswith("https:") and origin.endswith(_AZURE_DOMAINS):
+            names.append("AZURE_OPENAI_API_KEY")
+        if self._configured_url and origin == _origin(self._configured_url):
+            names.append("OPENAI_API_KEY")
+        return names
 
 
 def _checked_key(key: Any) -> str | None:
@@ -116,6 +137,6 @@ def _origin(url: str) -> str:
     except (KeyError, ValueError):
         raise InputError(
             "base_url (or OPENAI_BASE_URL) must be a full address, such as "
-            "http://localhost:8000/v1."
+            f"http://localhost:8000/v1, or one of the names {listing(PROVIDERS, most=20)}."
         ) from None
     return f"{parts.scheme}://{host}{port}"

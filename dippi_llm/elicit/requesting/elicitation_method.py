@@ -7,9 +7,11 @@ live server and the Batch API.
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
 
 from dippi_llm.elicit.composing.prompt import Prompt
 from dippi_llm.elicit.composing.template import Template
@@ -30,6 +32,9 @@ class Answer(NamedTuple):
     label_mass: float
     # Probability on the start of a label, which could not be followed to its end.
     unresolved: float = 0.0
+    # Whether every draw, or every request's group of draws, came out the same.
+    repeats: bool = False
+    is_shortened: bool = False
 
 
 Steps = Generator[Request, Reply, Answer]
@@ -55,6 +60,8 @@ class Task:
         merged = {k: v for k, v in (parameters | self.parameters).items() if v is not None}
         if not settings["logprobs"]:
             merged.pop("top_logprobs", None)
+        removed = (name for name, value in self.parameters.items() if value is None)
+        dialect = replace(dialect, refused=(*dialect.refused, *removed))
         return RequestForm(self.source, dialect, opening, merged)
 
 
@@ -81,6 +88,31 @@ class ElicitationMethod(ABC):
     @abstractmethod
     def expected_output_tokens(self) -> int:
         """For one choice of a model that does as it is told."""
+
+    @property
+    def width(self) -> int:
+        return len(self.labels.support) if self.labels else self.draws
+
+    @property
+    def would_use_a_prefill(self) -> bool:
+        return bool(self._start)
+
+    def at_a_glance(self, reply: Reply) -> Answer | None:
+        """What `answer` would make of a row's first reply, where that is quick to tell."""
+        return None
+
+    def pooled(self, answers: list[Answer], weights: list[float]) -> Answer:
+        """One answer for a text from those for its parts: their mixture."""
+        values = np.array([answer.values for answer in answers], dtype=float)
+        if self.labels:
+            mixed = np.dot(weights, values)
+        else:
+            is_valid = ~np.isnan(values)
+            shares = np.repeat(weights / is_valid.sum(axis=1), is_valid.sum(axis=1))
+            levels = (np.arange(self.draws) + 0.5) / self.draws
+            mixed = np.quantile(values[is_valid], levels, weights=shares, method="inverted_cdf")
+        mass, unresolved = np.dot(weights, [answer[1:3] for answer in answers])
+        return Answer(mixed.tolist(), mass, unresolved, all(answer.repeats for answer in answers))
 
     def foreseen(self, request: Request) -> Iterator[Request]:
         """`request`, and those sure to follow it for the same row."""

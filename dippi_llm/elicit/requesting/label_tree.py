@@ -12,18 +12,21 @@ from dippi_llm.elicit.wire.replies import Position
 
 # Stands for the end of the reply, which servers report as an empty token.
 END = "\0"
+# Keeps an unseen label possible without moving any summary.
+UNSEEN = 1e-9
 
 _MARKS = " \t\n\r\xa0*_`\"'“[(:"
 _MOST_MARKS = 4
+_LETTERS_THAT_TELL = 4
 # The walk ends when less than this share of the mass found on labels is still at stake.
-_NEGLIGIBLE = 0.01
+NEGLIGIBLE = 0.01
 _LEAST_MASS_WORTH_A_WALK = 0.01
 _LEAST_OVERRUN = 0.02
 # Behind a bold mark or a quote stands much the same distribution again, if an answer at all.
-_LEAST_MASS_ON_MARKS = 0.1
+LEAST_MASS_ON_MARKS = 0.1
 _TOKENIZER_MARKERS = str.maketrans({"Ġ": " ", "▁": " ", "Ċ": "\n"})
 # OpenAI writes -9999 for a token that it did not score. Logprobs of 1e-7 are rounding.
-_UNSCORED, _ABOVE_CERTAINTY = -9000, 0.01
+_UNSCORED, ABOVE_CERTAINTY = -9000, 0.01
 _WORD_GOES_ON = re.compile(r"[^\W_]|['-][^\W\d]")
 _NUMBER_GOES_ON = re.compile(r"[^\W_]|[.,]\d")
 
@@ -61,9 +64,9 @@ def alternatives(position: Position) -> Alternatives:
     listed = [
         (spelled(token), math.exp(logprob))
         for token, logprob in zip(tokens, logprobs, strict=True)
-        if logprob is not None and _UNSCORED < logprob < _ABOVE_CERTAINTY
+        if logprob is not None and _UNSCORED < logprob < ABOVE_CERTAINTY
     ]
-    if sampled_logprob is not None and _UNSCORED < sampled_logprob < _ABOVE_CERTAINTY:
+    if sampled_logprob is not None and _UNSCORED < sampled_logprob < ABOVE_CERTAINTY:
         entry = (spelled(sampled), math.exp(sampled_logprob))
         # Some servers leave the sampled token out, or let a weaker one of its spelling replace it.
         if entry not in listed and entry[1] > 1.5 * sum(p for t, p in listed if t == entry[0]):
@@ -73,10 +76,16 @@ def alternatives(position: Position) -> Alternatives:
 
 
 class LabelTree:
-    def __init__(self, labels: Vocabulary) -> None:
+    def __init__(self, labels: Vocabulary, *, by_beginning: bool = False) -> None:
+        """With `by_beginning`, a label counts as said once no other starts that way."""
         self._columns = labels.column_of_word
         self._width = len(labels.support)
         self._prefixes = {word[:end] for word in self._columns for end in range(1, len(word))}
+        owners = defaultdict(list)
+        for word, column in self._columns.items() if by_beginning else ():
+            for end in range(_LETTERS_THAT_TELL, len(word) + 1):
+                owners[word[:end]].append(column)
+        self._beginnings = {start: one[0] for start, one in owners.items() if len(one) == 1}
         self._longest_first = sorted(self._columns, key=len, reverse=True)
         self._goes_on = _NUMBER_GOES_ON if labels.are_numerals else _WORD_GOES_ON
         self.has_long_numbers = any(word.isdecimal() and len(word) > 1 for word in self._columns)
@@ -140,9 +149,9 @@ class LabelTree:
             kind = self.classify(path)[0]
             if kind is Kind.NUMBER:
                 stakes[path] = mass * overrun.get(len(self.stem(path)), 1)
-            elif kind is not Kind.MARKS or path in ("", " ") or mass >= _LEAST_MASS_ON_MARKS:
+            elif kind is not Kind.MARKS or path in ("", " ") or mass >= LEAST_MASS_ON_MARKS:
                 stakes[path] = mass
-        if sum(stakes.values()) <= _NEGLIGIBLE * max(sum(tally.masses), _LEAST_MASS_WORTH_A_WALK):
+        if sum(stakes.values()) <= NEGLIGIBLE * max(sum(tally.masses), _LEAST_MASS_WORTH_A_WALK):
             return None
         return max(stakes, key=stakes.__getitem__)
 
@@ -152,6 +161,8 @@ class LabelTree:
         if not stem:
             return (Kind.MARKS if len(path) <= _MOST_MARKS else Kind.OTHER), -1
         column = self._columns.get(stem, -1)
+        if stem in self._beginnings and not stem.isdecimal():
+            return Kind.LABEL, self._beginnings[stem]
         if stem in self._prefixes:
             return (Kind.PREFIX if column < 0 else Kind.LABEL_OR_PREFIX), column
         if column >= 0 and stem.isdecimal() and self.has_long_numbers:

@@ -6,6 +6,7 @@ from bisect import bisect_right
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+from dippi_llm.elicit.composing.prompt import codebook_of
 from dippi_llm.elicit.requesting.elicitation_method import (
     TOKENS_FOR_PROSE,
     Answer,
@@ -15,8 +16,10 @@ from dippi_llm.elicit.requesting.elicitation_method import (
     no_answer,
     raise_if_refused,
 )
+from dippi_llm.elicit.requesting.glance import Glance
 from dippi_llm.elicit.requesting.label_tree import (
     END,
+    UNSEEN,
     Alternatives,
     Kind,
     LabelTree,
@@ -27,7 +30,7 @@ from dippi_llm.elicit.requesting.label_tree import (
 from dippi_llm.elicit.requesting.written import Written, after_thinking
 from dippi_llm.elicit.wire.dialect import Dialect
 from dippi_llm.elicit.wire.faults import RowFailure
-from dippi_llm.elicit.wire.replies import Choice, Position
+from dippi_llm.elicit.wire.replies import Choice, Position, Reply
 from dippi_llm.elicit.wire.request import Request
 
 _TOKENS_FOR_AN_ANSWER = 16
@@ -36,8 +39,6 @@ _MOST_REQUESTS = 40
 _LEAST_LABEL_MASS = 0.01
 # A prefill leaves no room to evade, but a small model spreads itself over many synonyms.
 _LEAST_MASS_AFTER_PREFILL = 0.001
-# Keeps an unseen label possible without moving any summary.
-_UNSEEN = 1e-9
 _MARKS_AT_END = re.compile(r"""(?:^\s*)?[ *_`"'“\[(]*\Z""")
 _SEVERAL_DIGITS = re.compile(r"\s*\d{2,3}")
 
@@ -60,7 +61,8 @@ class Logprobs(ElicitationMethod):
     def __init__(self, task: Task, dialect: Dialect) -> None:
         super().__init__(task, dialect)
         assert self.labels is not None
-        self.tree = LabelTree(self.labels)
+        self.tree = LabelTree(self.labels, by_beginning=codebook_of(task.prompt) is not None)
+        self.has_long_labels = any(len(word) > 1 for word in self.labels.words)
         self._words = self.labels.column_of_word
         self._walks = dialect.continues_prefill
         # Room for a space, the digits and what follows them. A word is usually one token.
@@ -72,6 +74,20 @@ class Logprobs(ElicitationMethod):
         self._last_step = self._form(
             tokens=1, temperature=dialect.logprobs_temperature, logprobs=True
         )
+        self._glance = Glance(
+            self.tree,
+            len(self.labels.support),
+            has_prefill=bool(self.prefill),
+            walks=self._walks,
+            joins_digits=dialect.joins_digits,
+        )
+
+    @property
+    def would_use_a_prefill(self) -> bool:
+        return super().would_use_a_prefill or self.has_long_labels
+
+    def at_a_glance(self, reply: Reply) -> Answer | None:
+        return self._glance.read(reply)
 
     def details(self) -> dict[str, Any]:
         return super().details() | {
@@ -81,8 +97,10 @@ class Logprobs(ElicitationMethod):
 
     def answer(self, message: str) -> Steps:
         message += self._instruction
-        form = self._step if self.prefill else self._brief
-        choice = (yield Request(form, message, self.prefill))["choices"][0]
+        reply = yield self._first_request(message)
+        if (answer := self._glance.read(reply)) is not None:
+            return answer
+        choice = reply["choices"][0]
         raise_if_refused(choice)
         try:
             return (yield from self._read(message, choice))
@@ -92,6 +110,9 @@ class Logprobs(ElicitationMethod):
         choice = (yield Request(self._lengthy, message))["choices"][0]
         raise_if_refused(choice)
         return (yield from self._read(message, choice))
+
+    def _first_request(self, message: str) -> Request:
+        return Request(self._step if self.prefill else self._brief, message, self.prefill)
 
     def locate(self, choice: Choice) -> Spot:
         positions = choice.get("tokens", [])
@@ -196,7 +217,7 @@ class Logprobs(ElicitationMethod):
             for path, mass in open_paths.items()
             if self.tree.classify(path)[0] in (Kind.PREFIX, Kind.LABEL_OR_PREFIX)
         )
-        shares = [mass / total or _UNSEEN for mass in masses]
+        shares = [mass / total or UNSEEN for mass in masses]
         return Answer(shares, min(total, 1.0), unresolved / (total + unresolved))
 
 

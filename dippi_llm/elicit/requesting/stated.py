@@ -3,6 +3,8 @@
 import json
 import math
 import re
+from contextlib import suppress
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ from dippi_llm.elicit.requesting.elicitation_method import (
 from dippi_llm.elicit.requesting.written import AnswerFinder, after_thinking
 from dippi_llm.elicit.wire.dialect import Dialect
 from dippi_llm.elicit.wire.faults import RowFailure, quoted
+from dippi_llm.elicit.wire.replies import Reply, is_withheld
 from dippi_llm.elicit.wire.request import Request
 
 _PERCENTILES = (5, 25, 50, 75, 95)
@@ -26,6 +29,8 @@ _PERCENTILES = (5, 25, 50, 75, 95)
 _GRID = np.linspace(0, 100, 41)
 # Models are poor at sums. Further off than this, the numbers are not probabilities.
 _SUM_TOLERANCE = 0.2
+# For a second try, when thinking or prose has used up the first one's tokens.
+_TOKENS_TO_THINK = 2048
 _OBJECT = re.compile(r"\{[^{}]*\}")
 _PAIR = re.compile(
     r"""(?:"(?P<quoted>(?:[^"\\\n]|\\.)+)"|(?P<bare>[^\s,{][^:=,{\n]*?))[ \t*]*[:=][ \t]*
@@ -44,7 +49,15 @@ class Stated(ElicitationMethod):
         self._keys = self.labels.words if self.labels else [f"p{p}" for p in _PERCENTILES]
         self._numbers = AnswerFinder(None, None, "") if self.labels else self._finder
         self._instruction = self._ask_for_json()
-        self._only_form = self._form(tokens=256 + 3 * self.expected_output_tokens, temperature=0)
+        tokens = 256 + 3 * self.expected_output_tokens
+        self._brief = self._form(tokens=tokens, temperature=0)
+        self._lengthy = self._form(tokens=tokens + _TOKENS_TO_THINK, temperature=0)
+        # Models state round numbers, so many rows get the same reply.
+        self._known = lru_cache(maxsize=16_384)(self._read)
+
+    @property
+    def would_use_a_prefill(self) -> bool:
+        return False
 
     @property
     def expected_output_tokens(self) -> int:
@@ -53,14 +66,28 @@ class Stated(ElicitationMethod):
     def details(self) -> dict[str, Any]:
         return {}
 
+    def at_a_glance(self, reply: Reply) -> Answer | None:
+        choice = reply["choices"][0]
+        with suppress(RowFailure):
+            return None if is_withheld(choice) else self._known(choice["text"], choice["finish"])
+        return None
+
     def answer(self, message: str) -> Steps:
-        choice = (yield Request(self._only_form, message + self._instruction))["choices"][0]
-        raise_if_refused(choice)
-        text = after_thinking(choice["text"])
+        for form in (self._brief, self._lengthy):
+            choice = (yield Request(form, message + self._instruction))["choices"][0]
+            raise_if_refused(choice)
+            if (answer := self._known(choice["text"], choice["finish"])) is not None:
+                return answer
+            if choice["finish"] != "length":
+                break
+        raise no_answer(choice)
+
+    def _read(self, text: str, finish: str | None) -> Answer | None:
+        text = after_thinking(text)
         objects = _OBJECT.findall(text)
         stated = self._pairs(objects[-1] if objects else text)
-        if not stated or (choice["finish"] == "length" and not objects):
-            raise no_answer(choice)
+        if not stated or (finish == "length" and not objects):
+            return None
         try:
             return self._probabilities(stated, self.labels) if self.labels else self._draws(stated)
         except ValueError as complaint:

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from dippi_llm.elicit.composing.vocabulary import Vocabulary, fold
+from dippi_llm.elicit.wire.replies import Reply
 
 _THINKING_ENDS = re.compile(r".*(?:</think(?:ing)?>|\[/THINK\]|final<\|message\|>)", re.DOTALL)
 _THINKING_STARTS = re.compile(r"\s*(?:<think(?:ing)?>|\[THINK\]|<\|channel\|>)")
@@ -56,6 +57,13 @@ def after_thinking(text: str) -> str:
     if ended := _THINKING_ENDS.match(text):
         return text[ended.end() :]
     return "" if _THINKING_STARTS.match(text) else text
+
+
+def has_thought(reply: Reply) -> bool:
+    text = reply["choices"][0]["text"]
+    thoughts = text.removesuffix(after_thinking(text))
+    # Models whose thinking is off may still write its empty tags.
+    return bool(reply.get("reasoned") or re.sub(r"<[^>]*>|\[/?THINK\]", "", thoughts).strip())
 
 
 class AnswerFinder:

@@ -11,7 +11,7 @@ from typing import Any
 
 def run_to_end(work: Coroutine[Any, Any, None]) -> None:
     """Block until `work` ends. Ctrl-C cancels it and waits for its clean-up; a second one less."""
-    loop = _loop(os.getpid())
+    loop = background_loop()
     ended = threading.Event()
 
     async def start() -> asyncio.Task[None]:
@@ -39,6 +39,10 @@ def _wait(event: threading.Event) -> None:
     # In short spells, because Windows and notebooks cannot interrupt a wait without end.
     while not event.wait(0.2):
         pass
+
+
+def background_loop() -> asyncio.AbstractEventLoop:
+    return _loop(os.getpid())
 
 
 @cache

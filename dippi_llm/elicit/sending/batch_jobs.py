@@ -4,6 +4,7 @@ The cache holds a record of each batch from before it is created until its repli
 """
 
 import json
+import re
 import secrets
 from collections import Counter
 from collections.abc import Iterator
@@ -11,16 +12,17 @@ from typing import Any
 
 from dippi_llm.elicit.progress import progress_bar
 from dippi_llm.elicit.run import Run
-from dippi_llm.elicit.sending.batch_api import BatchApi, input_files
+from dippi_llm.elicit.sending.batch_api import MOST_REQUESTS, BatchApi, input_file
 from dippi_llm.elicit.sending.sender import Sender
 from dippi_llm.elicit.tallying.answers import commonest
+from dippi_llm.elicit.wire.error_replies import fault_of
 from dippi_llm.elicit.wire.faults import (
     NotFound,
     Rejected,
     RowFailure,
+    TooLong,
     Transient,
     Unanswerable,
-    fault_of,
     quoted,
 )
 from dippi_llm.elicit.wire.replies import compact
@@ -30,27 +32,35 @@ from dippi_llm.errors import ElicitationError
 _ENDED = ("completed", "expired", "cancelled", "failed")
 _ATTEMPTS = 3
 _FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.1, 60
+_TRIAL_REQUESTS = 20
+_OVER_A_LIMIT = re.compile(r"limit|exceed|too (large|many|big)|maximum|quota", re.IGNORECASE)
 
 
 class BatchJobs:
-    def __init__(self, run: Run, sender: Sender) -> None:
+    def __init__(self, run: Run, sender: Sender, *, is_probed: bool) -> None:
         self._run, self._sender, self._api = run, sender, BatchApi(sender)
+        self._is_probed = is_probed
         # By request key: the last fault, and how many there have been.
         self._faults: dict[str, Exception] = {}
         self._fault_counts: Counter[str] = Counter()
         self._stored = 0
+        self._submitted: set[str] = set()
+        # Lowered when a file is refused for its size. From then on, files go one at a time.
+        self._most_requests = MOST_REQUESTS
 
     async def answer_open_questions(self) -> None:
         try:
             await self._collect()
             # Further rounds take up expired requests, and those that depend on an earlier reply.
-            while await self._submit():
-                stored_before, faults_before = self._stored, self._fault_counts.total()
+            while True:
+                before = self._progress()
+                if not await self._submit():
+                    break
                 complaints = await self._collect()
-                if self._stored == stored_before and self._fault_counts.total() == faults_before:
+                if self._progress() == before:
                     raise ElicitationError(
                         f"No batch brought a reply: {'; '.join(complaints)}. Run again to submit "
-                        "the rest anew, on fewer rows at a time if a limit is the cause."
+                        "the rest anew, once other batches have ended if a limit is the cause."
                     )
         except (RowFailure, NotFound) as fault:
             raise ElicitationError(
@@ -58,25 +68,55 @@ class BatchJobs:
                 "Running again picks up the batches that were submitted."
             ) from None
 
+    def _progress(self) -> tuple[int, int, int]:
+        return self._stored, self._fault_counts.total(), self._most_requests
+
     async def _submit(self) -> bool:
-        """Send what is missing. False if nothing is."""
+        """Send what is missing, or as much of it as may be out at once. False if nothing is."""
+        requests, most = self._missing_requests(), self._most_requests
+        if not self._is_probed and not self._run.answers.answered_count:
+            if self._stored or self._faults:
+                reasons = [*self._run.answers.failures.values(), *map(str, self._faults.values())]
+                raise ElicitationError(
+                    "The server takes no live request, and a trial batch brought no answer: "
+                    f"{commonest(reasons)}. Check the name of the batch deployment, and fit the "
+                    "requests to the model with method= and parameters=."
+                )
+            most = min(most, _TRIAL_REQUESTS)
         any_submitted = False
-        for lines in input_files(self._missing_requests()):
-            self._run.ledger.spend(len(lines))
-            file_id = await self._api.upload(lines)
-            tag = secrets.token_hex(8)
-            record = {"id": None, "requests": len(lines), "method": self._run.approach.method}
-            self._note(tag, record)
-            try:
-                self._note(tag, record | {"id": await self._api.create(file_id, tag)})
-            except (Rejected, ElicitationError):
-                if not await self._api.find(tag):
-                    self._note(tag, None)
-                raise
+        while lines := input_file(requests, most):
             any_submitted = True
+            self._run.ledger.spend(len(lines))
+            try:
+                await self._create(lines)
+            except (Rejected, TooLong) as refusal:
+                is_size = isinstance(refusal, TooLong) or _OVER_A_LIMIT.search(str(refusal))
+                if not is_size or len(lines) == 1:
+                    raise
+                self._halve(len(lines))
+                self._run.ledger.give_back(len(lines))
+            if min(most, self._most_requests) < MOST_REQUESTS:
+                break
         return any_submitted
 
+    async def _create(self, lines: list[bytes]) -> None:
+        file_id = await self._api.upload(lines)
+        tag = secrets.token_hex(8)
+        record = {"id": None, "requests": len(lines), "method": self._run.approach.method}
+        self._note(tag, record)
+        try:
+            self._note(tag, record | {"id": await self._api.create(file_id, tag)})
+        except (Rejected, Unanswerable, ElicitationError):
+            if not await self._api.find(tag):
+                self._note(tag, None)
+            raise
+        self._submitted.add(tag)
+
+    def _halve(self, refused: int) -> None:
+        self._most_requests = min(self._most_requests, max(1, refused // 2))
+
     def _missing_requests(self) -> Iterator[Request]:
+        """Settles at once what the cache now answers."""
         run = self._run
         missing = [(q, run.answer_from_cache(q)) for q in run.answers.open_questions()]
         failures = list(run.answers.failures.values())
@@ -89,14 +129,22 @@ class BatchJobs:
                 f"Stopped early, because most texts failed: {commonest(failures)}. Check the "
                 "prompt and the model."
             )
+        return self._worth_asking(missing)
+
+    def _worth_asking(self, missing: list[tuple[int, Request | None]]) -> Iterator[Request]:
+        run = self._run
+        # Parts of different long texts can be the same request, which a file may hold only once.
+        seen = set()
         for question, request in missing:
             if request is None:
                 continue
             fault = self._faults.get(request.key)
             may_pass = isinstance(fault, Transient) and self._fault_counts[request.key] < _ATTEMPTS
             if fault is None or may_pass:
-                foreseen = run.method.foreseen(request)
-                yield from (each for each in foreseen if run.store.get(each.key) is None)
+                for each in run.method.foreseen(request):
+                    if (key := each.key) not in seen and run.cached(key) is None:
+                        seen.add(key)
+                        yield each
             else:
                 run.answers.record(question, str(fault))
 
@@ -113,6 +161,11 @@ class BatchJobs:
                     batch = await self._ended(batch_id, bar)
                     await self._store_results(batch, record["method"] == "logprobs")
                     endings.append(batch)
+                    if batch["status"] == "failed" and _OVER_A_LIMIT.search(
+                        str(batch.get("errors"))
+                    ):
+                        self._halve(record["requests"])
+                        self._run.ledger.give_back(record["requests"] * (tag in self._submitted))
                 self._note(tag, None)
         # Only now, when every paid reply is safe.
         for fault in self._faults.values():
@@ -130,20 +183,29 @@ class BatchJobs:
         while True:
             try:
                 batch = await self._api.status(batch_id)
-            except NotFound:
+            except (NotFound, Rejected):
                 raise ElicitationError(
                     f"The provider does not know the batch {quoted(batch_id)}. Use the key that "
                     "submitted it, or give it up with Cache().prune(batches=True)."
                 ) from None
-            bar.update(earlier + (batch.get("request_counts") or {}).get("completed", 0) - bar.n)
+            completed = (batch.get("request_counts") or {}).get("completed") or 0
+            bar.update(earlier + completed - bar.n)
             if batch.get("status") in _ENDED:
                 return batch
-            await self._sender.sleep(pause)
+            await self._sender.attempts.sleep(pause)
             pause = min(1.5 * pause, _LONGEST_POLL_SECONDS)
 
     async def _store_results(self, batch: dict[str, Any], needs_logprobs: bool) -> None:
         for file_id in filter(None, (batch.get("output_file_id"), batch.get("error_file_id"))):
-            for line in await self._api.results(file_id):
+            try:
+                lines = await self._api.results(file_id)
+            except (NotFound, Rejected):
+                raise ElicitationError(
+                    f"The provider does not hand out the results of the batch {quoted(batch['id'])}"
+                    ", which are paid for. Run again later. If they have been deleted, give the "
+                    "batch up with Cache().prune(batches=True)."
+                ) from None
+            for line in lines:
                 self._store_result(line, needs_logprobs)
 
     def _store_result(self, line: bytes, needs_logprobs: bool) -> None:
@@ -160,12 +222,12 @@ class BatchJobs:
             if (status := response.get("status_code") or 500) != 200:
                 raise fault_of(status, response.get("body"), {}, transport.secrets)
             reply = compact(response.get("body"), needs_logprobs=needs_logprobs)
-        except Unanswerable as failure:
-            reply = {"failure": str(failure)}
         except (RowFailure, ElicitationError) as fault:
-            self._faults[key] = fault
-            self._fault_counts[key] += 1
-            return
+            if not (isinstance(fault, Unanswerable) and self._sender.would_recur(fault)):
+                self._faults[key] = fault
+                self._fault_counts[key] += 1
+                return
+            reply = {"failure": str(fault)}
         self._sender.keep(key, reply)
         self._stored += 1
 

@@ -8,12 +8,14 @@ from functools import partial
 from typing import Any
 from urllib.parse import parse_qsl, urlsplit
 
+import httpx2
 import openai
 
 from dippi_llm.elicit.connecting.remote import NO_KEY, Address, ambient_headers
-from dippi_llm.elicit.sending.transport import CONNECT_TIMEOUT, connection_fault, decoded
+from dippi_llm.elicit.sending import network
+from dippi_llm.elicit.sending.transport import decoded
 from dippi_llm.elicit.settings import Settings
-from dippi_llm.elicit.wire.faults import fault_of
+from dippi_llm.elicit.wire.error_replies import fault_of
 
 
 class SdkTransport:
@@ -33,9 +35,10 @@ class SdkTransport:
 
     async def chat(self, body: dict[str, Any]) -> Any:
         # `post` passes on the keys that the SDK does not know, and builds no models.
-        security = {"security": {"bearer_auth": True}}
-        post = partial(self.sdk.post, "/chat/completions", cast_to=bytes, options=security)
-        return decoded(await self.call(post, body=body), self.secrets)
+        options = {"security": {"bearer_auth": True}}
+        post = partial(self.sdk.post, "/chat/completions", cast_to=httpx2.Response, options=options)
+        response = await self.call(post, body=body)
+        return decoded(response.content, response.headers, self.secrets, body)
 
     async def call(self, method: Callable[..., Any], *args: Any, **keywords: Any) -> Any:
         """Run a method of the SDK, and sort its errors."""
@@ -46,13 +49,11 @@ class SdkTransport:
             return await loop.run_in_executor(self._threads, partial(method, *args, **keywords))
         # Never chained: the SDK's errors can repeat the key.
         except openai.APIStatusError as error:
-            body = error.body or error.response.reason_phrase
-            raise fault_of(error.status_code, body, error.response.headers, self.secrets) from None
+            said, headers = error.body or error.response.reason_phrase, error.response.headers
+            sent = keywords.get("body")
+            raise fault_of(error.status_code, said, headers, self.secrets, sent) from None
         except openai.APIConnectionError as error:
-            cause = error.__cause__ or error
-            # By name, because httpx and httpx2 each have their own classes.
-            never = type(cause).__name__ in ("ConnectError", "ConnectTimeout")
-            raise connection_fault(cause, self.secrets, never_connected=never) from None
+            raise network.connection_fault(error.__cause__ or error, self.secrets) from None
 
     async def close(self) -> None:
         self._threads.shutdown(wait=False, cancel_futures=True)
@@ -62,6 +63,8 @@ class SdkTransport:
 
 def _new_client(address: Address, http_client: Any, timeout: float) -> Any:
     url = urlsplit(address.base_url)
+    if http_client is None and url.scheme == "https":
+        http_client = openai.DefaultAsyncHttpxClient(verify=network.certificates())
     is_async = http_client is None or inspect.iscoroutinefunction(http_client.send)
     # The SDK would take the environment's credentials to any host.
     headers: dict[str, Any] = dict.fromkeys(ambient_headers(), openai.omit) | address.headers()
@@ -72,6 +75,6 @@ def _new_client(address: Address, http_client: Any, timeout: float) -> Any:
         api_key=address.api_key or NO_KEY,
         admin_api_key="",
         max_retries=0,
-        timeout=openai.Timeout(timeout, connect=CONNECT_TIMEOUT),
+        timeout=openai.Timeout(timeout, connect=network.CONNECT_TIMEOUT),
         http_client=http_client,
     )

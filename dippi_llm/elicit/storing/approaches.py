@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 
 from dippi_llm.elicit.composing.prompt import keys_of
-from dippi_llm.elicit.requesting import METHODS, ElicitationMethod, Task
+from dippi_llm.elicit.requesting import ElicitationMethod, Task, method_for
 from dippi_llm.elicit.storing.store import Store
 from dippi_llm.elicit.wire.dialect import Dialect
 from dippi_llm.elicit.wire.request import digest
@@ -17,13 +17,13 @@ class Approach:
     fallback_reason: str | None = None
 
     def build(self, task: Task) -> ElicitationMethod:
-        return METHODS[self.method](task, self.dialect)
+        return method_for(self.method, task, self.dialect)
 
 
 class Approaches:
     def __init__(self, store: Store, task: Task, method: str) -> None:
         self._store, self._source = store, task.source
-        self._method = ("logprobs" if task.labels else "samples") if method == "auto" else method
+        self._method = _first_choice(task) if method == "auto" else method
         task_id = f"{task.source.id}:{digest(task.parameters, keys_of(task.prompt))}"
         self._approach_key = f"plan:{task_id}:{method}"
         self.batches_key = f"batches:{task_id}"
@@ -48,6 +48,13 @@ class Approaches:
         if approach.method == "samples":
             self._store.set(self._approach_key, asdict(approach))
         return _from_json(self._store.add(self._approach_key, asdict(approach)))
+
+
+def _first_choice(task: Task) -> str:
+    # Logprobs take a request for each code, which is free only on one's own machine.
+    if task.prompt.multiple and task.source.server != "local":
+        return "stated"
+    return "logprobs" if task.labels else "samples"
 
 
 def _from_json(keys: dict) -> Approach:

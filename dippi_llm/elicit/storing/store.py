@@ -4,6 +4,7 @@ import json
 import os
 import sqlite3
 import zlib
+from collections import OrderedDict
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from pathlib import Path
@@ -13,22 +14,27 @@ import diskcache
 import platformdirs
 from diskcache.core import DBNAME, MODE_RAW
 
+from dippi_llm.elicit.storing.shared_disks import is_on_a_network
+from dippi_llm.elicit.wire.replies import parsed
 from dippi_llm.errors import ElicitationError, InputError
 
 VERSION = 1
 
 _DISK_ERRORS = (OSError, sqlite3.Error, diskcache.Timeout)
-_MOST_IN_MEMORY = 4096
+_MOST_IN_MEMORY = 8192
+_MOST_BYTES_MAPPED = 2**28
 # An entry is ["<8 hex digits of CRC-32>",<JSON>].
 _CHECKSUM, _CONTENT = slice(2, 10), slice(12, -1)
 
 _encode = json.JSONEncoder(separators=(",", ":"), allow_nan=False).encode
-_decode = json.JSONDecoder().raw_decode
+# SQLite's write-ahead log needs memory that all its users share, which two machines cannot.
+_ON_A_NETWORK = {"sqlite_journal_mode": "truncate", "sqlite_mmap_size": 0, "sqlite_synchronous": 2}
 
 
 def cache_folder(folder: str | os.PathLike[str] | None) -> Path:
     default = os.environ.get("DIPPI_CACHE") or platformdirs.user_cache_path("dippi_llm") / "replies"
-    return Path(default if folder is None else folder).expanduser().absolute()
+    # diskcache would expand the variables anyway, and write to a folder that we do not know.
+    return Path(os.path.expandvars(default if folder is None else folder)).expanduser().absolute()
 
 
 class _TextDisk(diskcache.Disk):
@@ -53,11 +59,18 @@ class _TextDisk(diskcache.Disk):
 class DiskStore:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
+        self._reader: sqlite3.Connection | None = None
         with self._clear_errors():
             # Replies can repeat the texts, which may be confidential.
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
+            careful = _ON_A_NETWORK if is_on_a_network(folder) else {}
             self._entries = diskcache.Cache(
-                folder, disk=_TextDisk, eviction_policy="none", cull_limit=0, statistics=0
+                folder,
+                disk=_TextDisk,
+                eviction_policy="none",
+                cull_limit=0,
+                statistics=0,
+                **careful,
             )
         version = self.add("version", VERSION)
         if version != VERSION:
@@ -70,11 +83,26 @@ class DiskStore:
     def get(self, key: str) -> Any:
         """The entry, or None if it is absent or damaged."""
         try:
-            return _unsealed(key, self._entries.get(key))
+            entry = self._entries.get(key)
+            return _unsealed(key, entry.encode()) if isinstance(entry, str) else None
         except _DISK_ERRORS as error:
             if "decode to UTF-8" in str(error):
                 return None
             raise self._explained(error) from error
+
+    def get_many(self, keys: list[str]) -> list[Any]:
+        """`get` for each key, in one query: diskcache has no call for that."""
+        query = (
+            f"SELECT key, CAST(value AS BLOB) FROM Cache WHERE key IN ({','.join('?' * len(keys))})"
+            f" AND raw = 1 AND mode = {MODE_RAW}"
+        )
+        with self._clear_errors():
+            if self._reader is None:
+                self._reader = sqlite3.connect(self.folder / DBNAME, timeout=self._entries.timeout)
+                if self._entries.sqlite_mmap_size:
+                    self._reader.execute(f"PRAGMA mmap_size = {_MOST_BYTES_MAPPED}")
+            found = dict(self._reader.execute(query, keys))
+        return [_unsealed(key, entry) if (entry := found.get(key)) else None for key in keys]
 
     def add(self, key: str, value: Any) -> Any:
         """Store `value` unless a sound entry is there, and return whichever now stands.
@@ -116,6 +144,9 @@ class DiskStore:
     def close(self) -> None:
         """Close this thread's connection. The next use opens one again."""
         self._entries.close()
+        if self._reader is not None:
+            self._reader.close()
+            self._reader = None
 
     @contextmanager
     def _clear_errors(self) -> Iterator[None]:
@@ -127,8 +158,13 @@ class DiskStore:
     def _explained(self, error: Exception) -> ElicitationError:
         # When a write fails, so does diskcache's rollback, and its error hides the cause.
         cause = error.__context__ if "rollback" in str(error) and error.__context__ else error
-        if isinstance(error, diskcache.Timeout):
+        if isinstance(error, diskcache.Timeout) or "is locked" in str(cause):
             advice = "another process keeps it locked. Wait for that process to end"
+        elif is_on_a_network(self.folder):
+            advice = (
+                f"{cause}. It is on a network file system, which must offer file locks and have "
+                "room. Keep the cache on a disk of this machine"
+            )
         elif "malformed" in str(cause) or "not a database" in str(cause):
             advice = (
                 f"its file {DBNAME} is damaged. Move the folder away to start afresh; sqlite3's "
@@ -143,17 +179,21 @@ class DiskStore:
 
 
 class MemoryStore:
-    """Stands in when the cache is off. It holds enough that the probe's replies are used."""
+    """Stands in when the cache is off. It keeps the latest replies until they are used."""
 
     def __init__(self) -> None:
-        self._entries: dict[str, Any] = {}
+        self._entries: OrderedDict[str, Any] = OrderedDict()
 
     def get(self, key: str) -> Any:
         return self._entries.get(key)
 
+    def get_many(self, keys: list[str]) -> list[Any]:
+        return list(map(self._entries.get, keys))
+
     def add(self, key: str, value: Any) -> Any:
-        if len(self._entries) < _MOST_IN_MEMORY:
-            self._entries[key] = value
+        self._entries[key] = value
+        if len(self._entries) > _MOST_IN_MEMORY:
+            self._entries.popitem(last=False)
         return value
 
     set = add
@@ -171,16 +211,15 @@ class MemoryStore:
 Store = DiskStore | MemoryStore
 
 
-def _checksum(key: str, content: str) -> str:
-    return f"{zlib.crc32((key + content).encode()):08x}"
+def _checksum(key: str, content: bytes) -> bytes:
+    return b"%08x" % zlib.crc32(key.encode() + content)
 
 
 def _sealed(key: str, value: Any) -> str:
     content = _encode(value)
-    return f'["{_checksum(key, content)}",{content}]'
+    return f'["{_checksum(key, content.encode()).decode()}",{content}]'
 
 
-def _unsealed(key: str, entry: Any) -> Any:
-    if not isinstance(entry, str) or entry[_CHECKSUM] != _checksum(key, entry[_CONTENT]):
-        return None
-    return _decode(entry, _CONTENT.start)[0]
+def _unsealed(key: str, entry: bytes) -> Any:
+    content = entry[_CONTENT]
+    return parsed(content) if entry[_CHECKSUM] == _checksum(key, content) else None

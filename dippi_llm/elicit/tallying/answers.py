@@ -1,41 +1,59 @@
 """The answers of a run as they come in, and what the user should be told about them."""
 
 from collections import Counter
+from typing import Any
 
 import numpy as np
 
-from dippi_llm.elicit.requesting import Answer, ElicitationMethod
+from dippi_llm.elicit.requesting import Answer
+from dippi_llm.elicit.wire.faults import TOO_LONG
 from dippi_llm.errors import warn
 
 NOT_CACHED = "the reply is not in the cache"
 
 _LOW_LABEL_MASS = 0.1
 _MATERIAL_UNRESOLVED = 0.05
+_DRAWS_THAT_SHOULD_DIFFER = 20
 
 
 class Answers:
     """One line for each question, and a last one, always NaN, for the rows that ask none."""
 
-    def __init__(self, question_count: int, method: ElicitationMethod) -> None:
-        width = len(method.labels.support) if method.labels else method.draws
+    def __init__(self, question_count: int, width: int) -> None:
         self.values = np.full((question_count + 1, width), np.nan)
         self.label_mass = np.full(question_count + 1, np.nan)
         self.unresolved = np.zeros(question_count + 1)
+        self.repeats = np.zeros(question_count + 1, dtype=bool)
+        self.is_shortened = np.zeros(question_count + 1, dtype=bool)
         self.failures: dict[int, str] = {}
         self._is_open = np.ones(question_count, dtype=bool)
 
     def open_questions(self) -> list[int]:
         return np.flatnonzero(self._is_open).tolist()
 
+    @property
+    def answered_count(self) -> int:
+        return int((~np.isnan(self.label_mass)).sum())
+
     def record(self, question: int, outcome: Answer | str) -> None:
         """`outcome` is the answer, or the reason why there is none."""
-        self._is_open[question] = False
         if isinstance(outcome, str):
+            self._is_open[question] = False
             self.failures[question] = outcome
         else:
-            self.values[question], self.label_mass[question], self.unresolved[question] = outcome
+            self.failures.pop(question, None)
+            self._write(question, *outcome)
 
-    def warn_of_weak_answers(self, method: str) -> None:
+    def record_many(self, questions: list[int], answers: list[Answer]) -> None:
+        self._write(np.array(questions), *zip(*answers, strict=True))
+
+    def _write(self, where: Any, *fields: Any) -> None:
+        self._is_open[where] = False
+        arrays = self.values, self.label_mass, self.unresolved, self.repeats, self.is_shortened
+        for array, field in zip(arrays, fields, strict=True):
+            array[where] = field
+
+    def warn_of_weak_answers(self, method: str, draws: int) -> None:
         answered = ~np.isnan(self.label_mass)
         if not answered.any():
             return
@@ -50,6 +68,14 @@ class Answers:
                 "on the start of a label that could not be followed to its end, and is left out. "
                 'Use labels of one token, a server that continues a prefill, or method="stated".'
             )
+        later_draws = (draws - 1) * answered.sum()
+        if self.repeats[answered].all() and later_draws >= _DRAWS_THAT_SHOULD_DIFFER - 1:
+            warn(
+                "Every row's draws are identical, so Q says no more than one answer. Unless the "
+                "model is that sure, the server has a fixed seed or a temperature of 0, or a "
+                "gateway replays its cache. Turn that off and prune this model from the cache, or "
+                'use method="logprobs" or "stated".'
+            )
         is_certain = (self.label_mass == 1) & (self.values.max(axis=1) == 1)
         if method == "logprobs" and is_certain[answered].all():
             warn(
@@ -63,3 +89,9 @@ def commonest(reasons: list[str]) -> str:
     kinds = Counter(reason.partition(":")[0] for reason in reasons)
     examples = {reason.partition(":")[0]: reason for reason in reasons}
     return "; ".join(f"{count:,} × {examples[kind]}" for kind, count in kinds.most_common(3))
+
+
+def hint(reasons: list[str]) -> str:
+    if any(reason.startswith(TOO_LONG) for reason in reasons):
+        return ' For long texts, pass long_texts="ends" or "parts" (--long-texts).'
+    return ""

@@ -11,7 +11,11 @@ PREFILL_STYLES: dict[str, tuple[dict[str, Any], dict[str, Any]]] = {
     "prefix": ({}, {"prefix": True}),
 }
 
-_THINKING_ROOM = 4096
+TOKEN_LIMIT_NAMES = ("max_tokens", "max_completion_tokens")
+
+# The tokens added to the limit of a model that must think, from the most to the least.
+_THINKING_ROOM = {"on": 4096, "on, 2048": 2048, "on, 1024": 1024}
+_SAFE_TOKEN_LIMIT = 16
 _COMMON_CAP = 5
 _NAMES_N = re.compile(
     r"""['"`]n\\?['"`]|(?<![\w\\])n\b ?(must|is|[<>=:])|parameter:? n\b|candidate"""
@@ -28,9 +32,10 @@ class Dialect:
     # OpenAI objects to the wrong name while Ollama ignores it, so Ollama's is tried first.
     token_limit_name: str = "max_tokens"
     least_token_limit: int = 1
-    # "default" until the model is seen to think, then "off", or "on" if it cannot be stopped.
+    # "default" until the model is seen to think, then "off", or a key of _THINKING_ROOM.
     thinking: str = "default"
     most_choices: int = 128
+    # Parameters that are left out; "system" stands for the role of that name.
     refused: tuple[str, ...] = ()
     # A key of PREFILL_STYLES, "none", or "unknown" while no prompt has needed it.
     prefill: str = "unknown"
@@ -47,8 +52,12 @@ class Dialect:
     def continues_prefill(self) -> bool:
         return self.prefill in PREFILL_STYLES
 
+    @property
+    def must_think(self) -> bool:
+        return self.thinking in _THINKING_ROOM
+
     def parameters(self, *, tokens: int, temperature: float, logprobs: bool) -> dict[str, Any]:
-        room = _THINKING_ROOM if self.thinking == "on" else 0
+        room = _THINKING_ROOM.get(self.thinking, 0)
         # Stated outright, because many servers otherwise take them from the model's own settings.
         sampling = {"temperature": temperature, "top_p": 1}
         keys: dict[str, Any] = {
@@ -65,6 +74,8 @@ class Dialect:
 
     def after_thinking(self) -> "Dialect":
         """The next thing to try with a model that thinks before it answers."""
+        if self.must_think:
+            return self
         can_try_off = self.thinking == "default" and "reasoning_effort" not in self.refused
         return replace(self, thinking="off" if can_try_off else "on")
 
@@ -82,16 +93,44 @@ class Dialect:
             # OpenAI's reasoning models take a temperature only while their reasoning is off.
             return self._thinking_off_or(self._without("temperature"))
         if self.thinking == "off" and re.search("reasoning|thinking|effort", said):
-            return replace(self._without("reasoning_effort"), thinking="default")
+            return self.without("reasoning_effort")
+        if "seed" in named:
+            return self._without("seed")
         if "n" in sent and _NAMES_N.search(said):
             return replace(self, most_choices=_stated_limit(said, below=sent["n"]) or 1)
         return self
 
+    def without(self, culprit: str, token_limit: int = 0) -> "Dialect":
+        """The next thing to try once the server is known to refuse that part of a request."""
+        match culprit:
+            case "token_limit_name":
+                (other,) = {*TOKEN_LIMIT_NAMES} - {self.token_limit_name}
+                return replace(self, token_limit_name=other)
+            case "token_limit" if token_limit < _SAFE_TOKEN_LIMIT:
+                return replace(self, least_token_limit=_SAFE_TOKEN_LIMIT)
+            case "token_limit":
+                room = _THINKING_ROOM.get(self.thinking, 0)
+                less = (name for name, tokens in _THINKING_ROOM.items() if tokens < room)
+                return replace(self, thinking=next(less, self.thinking))
+            case "reasoning_effort":
+                return replace(self._without(culprit), thinking="default")
+            case "n":
+                return replace(self, most_choices=1)
+            case "prefill":
+                return replace(self, prefill="none")
+            case "logprobs" if self.top_logprobs > _COMMON_CAP:
+                return replace(self, top_logprobs=_COMMON_CAP)
+            case "logprobs" if not self.logprobs_is_count:
+                return replace(self, logprobs_is_count=True)
+            case "logprobs":
+                return replace(self, top_logprobs=0)
+        return self._without(culprit)
+
     def _after_token_limit_objection(self, said: str, sent: dict[str, Any]) -> "Dialect":
-        if re.search("could not finish|was reached", said):
+        if ran_out_of_tokens(said):
             return self.after_thinking()
-        if re.search("minimum|at least|>=|greater than", said) and self.least_token_limit < 16:
-            return replace(self, least_token_limit=16)
+        if re.search("minimum|at least|>=|greater than|maximum|at most|<=|less than|large", said):
+            return self.without("token_limit", sent.get(self.token_limit_name, _SAFE_TOKEN_LIMIT))
         return replace(self, token_limit_name="max_completion_tokens")
 
     def _after_logprobs_objection(self, said: str) -> "Dialect":
@@ -109,6 +148,21 @@ class Dialect:
 
     def _without(self, parameter: str) -> "Dialect":
         return replace(self, refused=tuple(sorted({*self.refused, parameter})))
+
+
+# What OpenAI's and Azure's models without reasoning all take, for when no probe can run.
+CAUTIOUS = Dialect(
+    top_logprobs=_COMMON_CAP,
+    token_limit_name="max_completion_tokens",
+    least_token_limit=_SAFE_TOKEN_LIMIT,
+    prefill="none",
+    joins_digits=True,
+)
+
+
+def ran_out_of_tokens(objection: str) -> bool:
+    """OpenAI answers with an error when a model spends its whole limit on thinking."""
+    return bool(re.search("could not finish|limit was reached", objection.lower()))
 
 
 def _stated_limit(objection: str, below: int) -> int:

@@ -1,28 +1,12 @@
 """What can go wrong with a request, sorted by what to do about it."""
 
 import re
-import time
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from email.utils import parsedate_to_datetime
-from typing import Any
+from collections.abc import Iterable
 
 from dippi_llm.errors import ElicitationError
 
-_OUT_OF_MONEY = re.compile(
-    r"insufficient[_ ](quota|balance|credits)|credit[_ ]balance|(spend|usage)_limit_exceeded"
-    r"|billing_hard_limit|billing_not_active"
-)
-_BAD_KEY = re.compile(r"invalid_api_key|(incorrect|invalid) api key|api key not valid")
-_UNKNOWN_MODEL = re.compile(
-    r"model_not_found|deploymentnotfound|(unknown|invalid|not a valid) model"
-    r"|model\b.{0,80}\b(does not exist|not exist|not found|decommissioned)"
-)
-_TOO_LONG = re.compile(
-    r"context[_ ](length|size|window)|(prompt|input|text|string) (is )?too long"
-    r"|string_above_max_length|maximum model length|too many tokens"
-)
-_FILTERED = re.compile(r"content[_ ](filter|policy|management)|invalid_prompt|moderation|flagged")
+TOO_LONG = "the text is too long for the model"
+
 _KEY_LIKE = re.compile(r"\bsk-[\w*-]{6,}|(?<=Bearer )\S+|(?<=://)[^/\s@]+(?=@)")
 _LONGEST_QUOTE = 300
 
@@ -32,11 +16,22 @@ class RowFailure(Exception):
 
 
 class Unanswerable(RowFailure):
-    """The server will never take this text, so the failure is cached."""
+    """The server will not take this text, so the failure is cached."""
+
+
+class TooLong(Unanswerable):
+    def __init__(self, reason: str, *, is_lasting: bool = True) -> None:
+        super().__init__(reason)
+        # False if the limit is a setting of the server or the account, which the user may raise.
+        self.is_lasting = is_lasting
 
 
 class Rejected(RowFailure):
-    """The server objects to the request, perhaps to one of its parameters."""
+    """The server objects to the request: to its text, to a parameter, or to the caller."""
+
+    def __init__(self, reason: str, status: int = 400) -> None:
+        super().__init__(reason)
+        self.status = status
 
 
 class Transient(RowFailure):
@@ -51,6 +46,10 @@ class RateLimited(Transient):
     pass
 
 
+class TimedOut(Transient):
+    pass
+
+
 class Unreachable(Transient):
     pass
 
@@ -58,9 +57,55 @@ class Unreachable(Transient):
 class NoLogprobs(Transient):
     """Transient once a server has shown that it has logprobs: routers vary their upstream."""
 
+    # Whether the sampled tokens were scored, and only their alternatives are missing.
+    has_tokens = False
+
 
 class NotFound(ElicitationError):
     """The server knows no such model, route or object."""
+
+
+class NothingGetsThrough(ElicitationError):
+    """Even a harmless request fails, so the fault is not a row's."""
+
+
+def cached_failure(reason: str) -> Unanswerable:
+    return TooLong(reason) if reason.startswith(TOO_LONG) else Unanswerable(reason)
+
+
+def not_found(said: object) -> NotFound:
+    return NotFound(
+        f"The server does not know this model or address: {said}. Check the model's name, and "
+        "that base_url ends as the provider says, usually in /v1."
+    )
+
+
+def bad_key(said: object) -> ElicitationError:
+    return ElicitationError(
+        f"The server did not accept the API key: {said}. Pass a valid api_key=. A key in the "
+        "environment goes only to its own provider, and OPENAI_API_KEY to OPENAI_BASE_URL."
+    )
+
+
+def of_every_request(fault: RowFailure) -> ElicitationError:
+    """The error to stop with, once `fault` has struck a harmless request as well."""
+    match fault:
+        case Rejected(status=403):
+            return bad_key(fault)
+        case Rejected(status=404 | 405):
+            return not_found(fault)
+        case Transient():
+            return ElicitationError(
+                f"The server keeps failing ({fault}). Check base_url, or try again later."
+            )
+        case TooLong():
+            remedy = "Even a text of a few words is too long: shorten the prompt, or give the "
+            remedy += "server a larger context"
+        case Unanswerable():
+            remedy = "Even a harmless text is refused: check the prompt's wording and the account"
+        case _:
+            remedy = "Check the model's name and parameters="
+    return NothingGetsThrough(f"No request got through; {fault}. {remedy}.")
 
 
 def quoted(text: str, secrets: Iterable[str] = (), most: int = _LONGEST_QUOTE) -> str:
@@ -69,65 +114,3 @@ def quoted(text: str, secrets: Iterable[str] = (), most: int = _LONGEST_QUOTE) -
         text = text.replace(secret, "***")
     text = " ".join(_KEY_LIKE.sub("***", text).split())
     return repr(text if len(text) <= most else text[:most] + "…")
-
-
-def fault_of(
-    status: int, body: Any, headers: Mapping[str, str], secrets: Iterable[str]
-) -> Exception:
-    """The exception for an error reply. An `ElicitationError` stops the whole run."""
-    said = quoted(_message(body), secrets)
-    clues = str(body).lower()
-    if status == 402 or _OUT_OF_MONEY.search(clues):
-        return ElicitationError(
-            f"The account has no quota or credit left: {said}. Add credit or raise the limit."
-        )
-    if status == 429 and "request too large" not in clues:
-        return RateLimited(f"rate limited: {said}", _retry_after(headers))
-    if status >= 500 or status in (408, 409, 425):
-        return Transient(f"server error {status}: {said}", _retry_after(headers))
-    if status in (413, 429) or _TOO_LONG.search(clues):
-        return Unanswerable(f"the text is too long for the model: {said}")
-    if status != 401 and _FILTERED.search(clues):
-        return Unanswerable(f"the provider's content filter refused the text: {said}")
-    if status in (404, 405) or _UNKNOWN_MODEL.search(clues):
-        return NotFound(
-            f"The server does not know this model or address: {said}. Check the model's name, and "
-            "that base_url ends as the provider says, usually in /v1."
-        )
-    # OpenAI answers 403 to a request for logprobs that a model does not offer.
-    if status == 401 or (status == 403 and "logprobs" not in clues) or _BAD_KEY.search(clues):
-        return ElicitationError(
-            f"The server did not accept the API key: {said}. Pass a valid api_key=. "
-            "OPENAI_API_KEY is sent only to OpenAI and to OPENAI_BASE_URL."
-        )
-    if 300 <= status < 400:
-        target = quoted(headers.get("location", "").partition("?")[0], secrets)
-        return ElicitationError(f"The server redirects to {target}. Give that as base_url.")
-    if status < 300:
-        return Transient(f"the server sent an error in place of a reply: {said}")
-    return Rejected(f"the server rejected the request: {said}")
-
-
-def _message(body: Any) -> str:
-    while isinstance(body, list | dict) and body:
-        if isinstance(body, list):
-            inner = body[0]
-        elif isinstance(body.get("message"), str) and body.get("param"):
-            named = str(body["param"]) in body["message"]
-            return body["message"] if named else f"{body['message']} ('{body['param']}')"
-        else:
-            inner = body.get("error") or body.get("message") or body.get("detail")
-        if not inner:
-            break
-        body = inner
-    return str(body)
-
-
-def _retry_after(headers: Mapping[str, str]) -> float | None:
-    with suppress(KeyError, ValueError):
-        return max(0.0, float(headers["retry-after-ms"]) / 1000)
-    with suppress(KeyError, ValueError):
-        return max(0.0, float(headers["retry-after"]))
-    with suppress(KeyError, ValueError):
-        return max(0.0, parsedate_to_datetime(headers["retry-after"]).timestamp() - time.time())
-    return None

@@ -1,0 +1,137 @@
+"""Codes with their definitions and examples, and the prompt that they make."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from itertools import zip_longest
+from typing import Any, Literal, NamedTuple
+
+from dippi_llm.elicit.composing.vocabulary import Value, as_text, fold, plain
+from dippi_llm.errors import InputError, suggestion
+
+CODE_KEYS = ("code", "name", "definition", "examples")
+
+AnswerBy = Literal["name", "number"] | None
+
+_WHOLE_NUMBER = re.compile(r"-?\d{1,15}")
+_DECIMAL = re.compile(r"-?\d{1,9}(\.\d{0,5}[1-9])?")
+
+
+class Code(NamedTuple):
+    # What a coder types.
+    value: Value
+    # What the model is shown.
+    name: str
+    definition: str
+    examples: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Codebook:
+    codes: tuple[Code, ...]
+    question: str | None
+    multiple: bool
+
+    @classmethod
+    def of(cls, entries: Any, question: Any, multiple: Any) -> "Codebook":
+        if not isinstance(question, str | None) or not isinstance(multiple, bool):
+            raise InputError("A codebook's question must be a text, and multiple true or false.")
+        if not isinstance(entries, list) or len(entries) < 2:
+            raise InputError("A codebook needs a list of at least two codes.")
+        typed = [_checked_entry(entry) for entry in entries]
+        values = _values([entry["code"] for entry in typed])
+        names = Counter(fold(entry["name"]) for entry in typed)
+        codes = (
+            Code(
+                value,
+                # Several branches of a codebook may each end in "Other".
+                f"{e['name']} ({e['code']})" if names[fold(e["name"])] > 1 else e["name"],
+                e["definition"],
+                e["examples"],
+            )
+            for value, e in zip(values, typed, strict=True)
+        )
+        return cls(tuple(codes), question or None, multiple)
+
+    def prompt_keys(self, answer_by: AnswerBy = None) -> dict[str, Any]:
+        """A `Prompt`'s arguments. All that rows share comes first, for the server to reuse.
+
+        Without `answer_by`, the method adds its own words on how to answer.
+        """
+        words = [code.name for code in self.codes]
+        listing = self._listing(answer_by).replace("{", "{{").replace("}", "}}")
+        keys: dict[str, Any] = {"template": 'Text: "{text}"', "system": listing}
+        if answer_by == "number":
+            words = [str(number + 1) for number in range(len(words))]
+            keys["template"] += (
+                f"\n\nReply with nothing but the number, from 1 to {len(words)}, of the code that "
+                "fits best."
+            )
+        elif answer_by == "name":
+            # A small model answers with a code only once it has seen each of them given.
+            shown = (
+                [(text, c.name) for text in c.examples or [c.definition or c.name]]
+                for c in self.codes
+            )
+            keys["examples"] = [pair for turn in zip_longest(*shown) for pair in turn if pair]
+            keys["prefill"] = "Code:"
+        return keys | {"labels": {w: code.value for w, code in zip(words, self.codes, strict=True)}}
+
+    def _listing(self, answer_by: AnswerBy) -> str:
+        lines = ["You code texts by the codebook below."]
+        if self.question:
+            lines.append(f'Each text answers the question: "{self.question}"')
+        lines.append(
+            "A text takes every code that applies to it, which may be several or none.\n"
+            if self.multiple
+            else "A text takes the one code that fits it best.\n"
+        )
+        for number, code in enumerate(self.codes, start=1):
+            bullet = f"{number}." if answer_by == "number" else "-"
+            lines.append(f"{bullet} {code.name}" + f": {code.definition}" * bool(code.definition))
+            if answer_by != "name":
+                lines += [f'  Example: "{example}"' for example in code.examples]
+        return "\n".join(lines)
+
+
+def _checked_entry(entry: Any) -> dict[str, Any]:
+    if not isinstance(entry, Mapping):
+        entry = {"code": entry}
+    for key in entry:
+        if key not in CODE_KEYS:
+            raise InputError(f"A code has an unknown key {key!r}. {suggestion(key, CODE_KEYS)}")
+    code, name, definition = (_one_line(entry.get(key)) for key in CODE_KEYS[:3])
+    if not (code or name):
+        raise InputError(f"The entry defined as {definition!r} has neither a code nor a name.")
+    examples = entry.get("examples") or ()
+    if isinstance(examples, str) or not isinstance(examples, Iterable):
+        examples = [examples]
+    return {
+        "code": code or name,
+        "name": name or code,
+        "definition": definition,
+        "examples": tuple(filter(None, map(_one_line, examples))),
+    }
+
+
+def _one_line(value: Any) -> str:
+    return "" if value is None else " ".join(as_text(plain(value)).split())
+
+
+def _values(codes: list[str]) -> list[Value]:
+    """Numbers if all codes are, and none changes by it as 1.10 would."""
+    values: list[Value] = list(codes)
+    if all(map(_WHOLE_NUMBER.fullmatch, codes)):
+        values = list(map(int, codes))
+    elif all(map(_DECIMAL.fullmatch, codes)):
+        values = list(map(float, codes))
+    counts = Counter(fold(str(value)) for value in values)
+    if repeated := [
+        code for code, v in zip(codes, values, strict=True) if counts[fold(str(v))] > 1
+    ]:
+        raise InputError(
+            f"The codebook lists the code {repeated[0]!r} more than once. Give each code one row, "
+            "with its examples on separate lines of one cell."
+        )
+    return values
