@@ -27,6 +27,7 @@ if TYPE_CHECKING:
         plan_labels,
         select_for_labeling,
     )
+    from dippi_llm.report import results_table
     from dippi_llm.tables import read_table
 
 __version__ = "0.1.0"
@@ -51,6 +52,7 @@ __all__ = [
     "infer",
     "plan_labels",
     "read_table",
+    "results_table",
     "select_for_labeling",
 ]
 
@@ -63,6 +65,7 @@ _NAMES_BY_MODULE = {
     "errors": "DippiError DippiWarning ElicitationError InputError",
     "inference": "EstimatingEquation Quantile Result",
     "inference.intake.wired": "compare infer plan_labels select_for_labeling",
+    "report": "results_table",
     "tables": "read_table",
 }
 

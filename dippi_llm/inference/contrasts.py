@@ -42,23 +42,21 @@ def slopes(terms: Sequence[str]) -> Array:
     return np.array([not match or all(is_intercept) for match in is_intercept])
 
 
-def subgroup_differences(terms: Sequence[str], groups: Sequence[str]) -> Hypotheses:
-    """For each term, each later subgroup minus each earlier one."""
-    if len(groups) < 2:
-        raise InputError("differences() compares subgroups. Pass by= to infer, or use contrast().")
-    bases = [term.removesuffix(groups[0]) for term in terms if term.endswith(groups[0])]
-    return _stacked(
-        [
-            (
-                f"{base}{later} - {earlier.removeprefix(' | ')}",
-                _vector({base + later: 1, base + earlier: -1}, terms),
-                0.0,
-                0.0,
-            )
-            for base in bases
-            for earlier, later in combinations(groups, 2)
-        ]
-    )
+def pairs_within(contests: Sequence[Array], terms: Sequence[str]) -> Hypotheses:
+    """Within each list of places, each later term minus each earlier one."""
+    pairs = [pair for contest in contests for pair in combinations(contest, 2)]
+    weights = np.zeros((len(pairs), len(terms)))
+    for row, (earlier, later) in zip(weights, pairs, strict=True):
+        row[[earlier, later]] = -1, 1
+    names = [_difference(terms[later], terms[earlier]) for earlier, later in pairs]
+    return Hypotheses(names, weights, np.zeros(len(pairs)), np.zeros(len(pairs)))
+
+
+def _difference(later: str, earlier: str) -> str:
+    """What two subgroups' terms share is said once: "age | shop=b - shop=a"."""
+    ends = [bar.end() for bar in re.finditer(r" \| ", earlier)]
+    shared = max((end for end in ends if later.startswith(earlier[:end])), default=0)
+    return f"{later} - {earlier[shared:]}"
 
 
 def _stacked(rows: list[tuple[str, Array, float, float]]) -> Hypotheses:
@@ -91,9 +89,12 @@ def _vector(weights: Mapping[Any, float], terms: Sequence[str]) -> Array:
     return np.array([weights.get(term, 0) for term in terms], dtype=float)
 
 
-def _parse(text: str, terms: Sequence[str]) -> tuple[Array, float, float]:
-    # Terms such as "C(party)[T.left]" are not words to the parser, so they get stand-ins. A term
-    # that is a number (a class's share) counts as one only in backticks, or when it stands alone.
+def with_stand_ins(text: str, terms: Sequence[str]) -> tuple[str, list[str]]:
+    """`text` with a plain word for each term, and all the terms' words.
+
+    Terms such as "C(party)[T.left]" are not words to a parser. A term that is a number (a class's
+    share) counts as one only in backticks, or when it stands alone.
+    """
     stand_ins = {term: f"_{number}" for number, term in enumerate(terms)}
     longest_first = sorted(terms, key=len, reverse=True)
     quoted = [f"`{re.escape(term)}`" for term in longest_first]
@@ -104,9 +105,14 @@ def _parse(text: str, terms: Sequence[str]) -> tuple[Array, float, float]:
     ]
     pattern = re.compile("|".join(quoted + bare))
     plain = pattern.sub(lambda m: stand_ins.get(m[0]) or stand_ins[m[0][1:-1]], text)
+    return plain, [f"_{number}" for number in range(len(terms))]
+
+
+def _parse(text: str, terms: Sequence[str]) -> tuple[Array, float, float]:
+    plain, stand_ins = with_stand_ins(text, terms)
     try:
         parsed, left = (
-            LinearConstraints.from_spec(part, list(stand_ins.values()))
+            LinearConstraints.from_spec(part, stand_ins)
             for part in (plain, plain.partition("=")[0])
         )
     except KeyError as error:
@@ -116,7 +122,8 @@ def _parse(text: str, terms: Sequence[str]) -> tuple[Array, float, float]:
     except (FormulaicError, RuntimeError, SyntaxError, ValueError) as error:
         raise InputError(
             f"Cannot read the contrast {text!r}. Write a sum such as 'a - b' or '2 * a = 1' over "
-            f"the terms {listing(terms, most=10)}, or a mapping from terms to weights."
+            f"the terms {listing(terms, most=10)}, or a mapping from terms to weights. For a "
+            "product or a ratio, use transform()."
         ) from error
     if parsed.n_constraints != 1:
         raise InputError(f"Give several contrasts as a list, not as one text: {text!r}.")

@@ -1,16 +1,39 @@
 """The numbers behind a `Result`."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.contrasts import Hypotheses
+from dippi_llm.inference.derived.linearising import Function, affine, composed, tangent
+from dippi_llm.inference.derived.multiplicity import Multiplicity
+from dippi_llm.inference.derived.smooth import Smooth
 from dippi_llm.inference.estimate import Estimate
 from dippi_llm.inference.study.question import Question
 from dippi_llm.inference.study.study import Study
 from dippi_llm.inference.study.table import Table
+
+_FAMILIES_OF_RIVALS = ("shares", "bradley-terry", "win-rate")
+
+
+@dataclass(frozen=True)
+class TermLayout:
+    """The terms of a derived result. A null of NaN means no test."""
+
+    terms: list[str]
+    groups: list[str]
+    display_order: Array
+    nulls: Array
+    rivals: Sequence[Array] = ()
+
+    @classmethod
+    def plain(cls, terms: list[str], nulls: Array) -> "TermLayout":
+        return cls(terms, [], np.arange(len(terms)), nulls)
 
 
 @dataclass(frozen=True)
@@ -27,25 +50,43 @@ class Fitted:
     are_coefficients: bool = True
     # What the study was read from, so that it can be read again with the LLM's answers as labels.
     source: tuple[Question, Table] | None = None
+    # What `effective_labels` compares with, if not `classical`: after labeling in rounds, as many
+    # labels drawn with equal chances.
+    uniform: Estimate | None = None
 
-    def combined(self, hypotheses: Hypotheses) -> "Fitted":
-        return replace(
-            self,
-            terms=hypotheses.names,
-            estimate=self.estimate.combined(hypotheses.weights, hypotheses.constants),
-            classical=self.classical.combined(hypotheses.weights, hypotheses.constants),
-            groups=[],
-            display_order=np.arange(len(hypotheses.names)),
-            nulls=hypotheses.nulls,
-            are_coefficients=False,
-        )
+    # The rest is for terms that were derived from the coefficients.
+    of_coefficients: Function = np.asarray
+    # By the name of an estimate above, the function to which that is the tangent.
+    smooth: Mapping[str, Smooth] = field(default_factory=dict)
+    rivals: Sequence[Array] = ()
+    adjustment: str | None = None
+    notes: tuple[str, ...] = ()
 
-    def effective_labels(self) -> Array:
-        design = self.study.design
-        ratio = (self.estimate.standard_errors / self.classical.standard_errors) ** 2
+    def interval(self, alpha: float, alternative: str) -> tuple[Array, Array]:
+        level = self._multiplicity[alternative == "two-sided"].level(alpha)
+        return self.smooth.get("estimate", self.estimate).interval(level, alternative)
+
+    def pvalues(self, alternative: str) -> Array:
+        plain = self.smooth.get("estimate", self.estimate).pvalues(self.nulls, alternative)
+        return self._multiplicity[alternative == "two-sided"].pvalues(plain)
+
+    def effective_labels(self, forgone: Array | float = 0.0) -> Array:
+        design, variance = self.study.design, self.estimate.standard_errors**2
+        alone = (self.uniform or self.classical).standard_errors ** 2
         # A corpus's variance goes with 1/labels − 1/rows, and is gone when all are labeled.
         floor = 1 / design.size if design.corpus_is_target else 0
-        return 1 / (floor + ratio * (1 / len(design.labeled) - floor))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            ratio = np.maximum(variance + forgone, variance / 4) / alone
+            return 1 / (floor + ratio * (1 / len(design.labeled) - floor))
+
+    def credit(self) -> dict[str, Array]:
+        added: dict[str, Array] = {}
+        before = np.full(len(self.terms), float(len(self.study.design.labeled)))
+        for name, cov in self.estimate.forgone.items():
+            added.setdefault("labels", before)
+            reached = self.effective_labels(np.diag(cov))
+            added[name], before = reached - before, reached
+        return added
 
     def has_idle_test(self) -> Array:
         """A mask of the shares that would be tested against zero."""
@@ -63,3 +104,114 @@ class Fitted:
         if not self.are_coefficients or self.study.geometry is not self.study.x:
             return np.zeros(len(self.terms), dtype=bool)
         return np.resize(columns, len(self.terms))
+
+    @cached_property
+    def group_of_terms(self) -> Array:
+        """Each term's place in `groups`. One subgroup's suffix may end another's."""
+        longest_first = sorted(enumerate(self.groups), key=lambda one: -len(one[1]))
+        return np.array(
+            [next((k for k, end in longest_first if term.endswith(end)), 0) for term in self.terms]
+        )
+
+    def in_subgroups(self, rows: Array) -> Array:
+        """For each term, how many of the rows at these positions are in its subgroup."""
+        by = self.study.regressors.by
+        if by is None or self.groups != self.study.regressors.groups:
+            return np.full(len(self.terms), len(rows))
+        counts = np.bincount(by.cat.codes.to_numpy()[rows], minlength=len(self.groups))
+        return counts[self.group_of_terms]
+
+    def rival_subgroups(self) -> list[Array]:
+        """For each term, its places in the subgroups."""
+        count = len(self.groups)
+        if count < 2:
+            return []
+        return list(np.argsort(self.group_of_terms, kind="stable").reshape(count, -1).T)
+
+    def rival_terms(self) -> list[Array]:
+        """For each subgroup, the places of terms that are of one kind, as shares are."""
+        if not self.are_coefficients:
+            return list(self.rivals)
+        x = self.study.labeled[0]
+        are_cells = len(self.terms) == x.shape[1] and bool(
+            np.isin(x, [0, 1]).all() and (x.sum(axis=1) == 1).all()
+        )
+        is_of_rivals = are_cells or self.study.family.name in _FAMILIES_OF_RIVALS
+        if not is_of_rivals or len(self.terms) == len(self.groups):
+            return []
+        order = self.display_order
+        return [order[self.group_of_terms[order] == group] for group in range(len(self.groups))]
+
+    @property
+    def layout(self) -> TermLayout:
+        return TermLayout(
+            self.terms, self.groups, self.display_order, self.nulls, self.rival_terms()
+        )
+
+    def labeled_only(self) -> "Fitted":
+        smooth = dict(self.smooth) | ({"estimate": self.smooth["classical"]} if self.smooth else {})
+        return replace(self, estimate=self.classical, uniform=None, smooth=smooth)
+
+    def adjusted(self, method: str) -> "Fitted":
+        return replace(self, adjustment=method)
+
+    def noting(self, note: str) -> "Fitted":
+        return replace(self, notes=(*self.notes, note))
+
+    def combined(self, hypotheses: Hypotheses) -> "Fitted":
+        weights, layout = hypotheses.weights, TermLayout.plain(hypotheses.names, hypotheses.nulls)
+        function = partial(affine, weights, hypotheses.constants)
+        if self.smooth:
+            return self.through(function, layout)
+        return self.linearised(function, layout, weights)
+
+    def linearised(
+        self, function: Function, layout: TermLayout, jacobian: Array | None = None
+    ) -> "Fitted":
+        """A function of the terms that is to be treated as linear. `jacobian` says that it is."""
+
+        def moved(name: str, estimate: Estimate) -> Estimate:
+            if jacobian is None:
+                return Smooth(estimate, function).linear
+            return tangent(estimate, function(estimate.params), jacobian)
+
+        return self.replaced(self.for_each(moved), function, layout)
+
+    def through(self, function: Function, layout: TermLayout) -> "Fitted":
+        """A function of the terms whose intervals follow its curve."""
+        smooth = self.for_each(
+            lambda name, estimate: (
+                self.smooth[name].then(function) if self.smooth else Smooth(estimate, function)
+            )
+        )
+        estimates = {name: one.linear for name, one in smooth.items()}
+        return replace(self.replaced(estimates, function, layout), smooth=smooth)
+
+    def for_each(self, make: Callable[[str, Estimate], Any]) -> dict[str, Any]:
+        """Something for each of the estimates by name, made once where two are the same."""
+        made = {"classical": make("classical", self.classical)}
+        is_same = self.estimate is self.classical
+        made["estimate"] = made["classical"] if is_same else make("estimate", self.estimate)
+        if is_same and self.uniform is None:
+            return made
+        # Taken at our own estimates, or `effective_labels` would compare two different tangents.
+        alone = self.uniform or self.classical
+        yardstick = Estimate(self.estimate.params, alone.cov, blind_spots=alone.blind_spots)
+        return made | {"uniform": make("uniform", yardstick)}
+
+    def replaced(
+        self, estimates: dict[str, Any], function: Function, layout: TermLayout
+    ) -> "Fitted":
+        """With new terms, which are `function` of these."""
+        return replace(
+            self,
+            **estimates,
+            **vars(layout),
+            are_coefficients=False,
+            of_coefficients=partial(composed, function, self.of_coefficients),
+            smooth={},
+        )
+
+    @cached_property
+    def _multiplicity(self) -> dict[bool, Multiplicity]:
+        return {both: Multiplicity(self.adjustment, self.estimate, both) for both in (False, True)}

@@ -10,12 +10,24 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, listing
 from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.contrasts import Hypotheses, read_hypotheses, slopes, subgroup_differences
+from dippi_llm.inference.contrasts import pairs_within, read_hypotheses, slopes
+from dippi_llm.inference.derived import (
+    face_value,
+    functions,
+    margins,
+    multiplicity,
+    ranks,
+    validation,
+)
+from dippi_llm.inference.derived.linearising import affine, tangent
 from dippi_llm.inference.estimate import ALTERNATIVES
 from dippi_llm.inference.fitted import Fitted
 from dippi_llm.inference.summary import summarise
+
+# What `design` says of the model, and not of how rows and labels were drawn.
+_OF_THE_MODEL = ("by", "reference", "auxiliary", "text", "offset", "adjusted")
 
 
 class JointTest(NamedTuple):
@@ -60,8 +72,7 @@ class Result:
     @property
     def pvalues(self) -> pd.Series:
         """Against zero, or a contrast's own value. They agree with `conf_int`."""
-        fitted = self._fitted
-        return self._series(fitted.estimate.pvalues(fitted.nulls, self.alternative), "p_value")
+        return self._series(self._fitted.pvalues(self.alternative), "p_value")
 
     @property
     def effective_n(self) -> pd.Series:
@@ -69,21 +80,52 @@ class Result:
         return self._series(self._fitted.effective_labels(), "effective_n")
 
     @property
+    def credit(self) -> pd.DataFrame:
+        """For each term, what the labels, the LLM, the columns and the text add to `effective_n`.
+
+        Each counts only what it adds to those before it. It has no columns without `auxiliary=`
+        or `text=`.
+        """
+        return pd.DataFrame(self._fitted.credit(), index=self._fitted.terms)
+
+    @property
     def classical(self) -> "Result":
         """The same analysis on the labeled rows alone."""
-        fitted = replace(self._fitted, estimate=self._fitted.classical)
-        return replace(self, method="classical", _fitted=fitted)
+        return replace(self, method="classical", _fitted=self._fitted.labeled_only())
+
+    @property
+    def llm_only(self) -> pd.DataFrame:
+        """The estimates if the LLM's answers were taken as every row's label; a column for each Q.
+
+        They are biased, so they get no interval. A Q on a scale of its own has no column.
+        """
+        trusted = {name: face_value.trusting(self._fitted, q) for name, q in self._qs().items()}
+        columns = {name: values for name, values in trusted.items() if values is not None}
+        return pd.DataFrame(columns, index=self._fitted.terms)
+
+    @property
+    def notes(self) -> tuple[str, ...]:
+        """What the terms are, where they are not the coefficients, and any adjustment."""
+        method = self._fitted.adjustment
+        return self._fitted.notes + (() if method is None else (multiplicity.NOTES[method],))
 
     @property
     def labels(self) -> pd.Series:
         """The annotated variable for every row, missing where the row counts as unlabeled."""
         return self._fitted.labels.copy()
 
+    @property
+    def label_weights(self) -> pd.Series:
+        """The share of the population that each row's label stands for; zero without a label."""
+        design, labels = self._fitted.study.design, self._fitted.labels
+        weights = np.bincount(design.labeled, design.label_weights, design.size)
+        return pd.Series(weights, labels.index, name="label_weight")
+
     def conf_int(self, alpha: float | None = None) -> pd.DataFrame:
         """Lower and upper limits, in columns 0 and 1."""
         alpha = self.alpha if alpha is None else alpha
         check_level(alpha, self.alternative)
-        limits = self._fitted.estimate.interval(alpha, self.alternative)
+        limits = self._fitted.interval(alpha, self.alternative)
         return pd.DataFrame(np.column_stack(limits), index=self._fitted.terms)
 
     def cov_params(self) -> pd.DataFrame:
@@ -95,30 +137,26 @@ class Result:
         """One row for each term.
 
         `for_display` puts classes in the prompt's or the column's order, and blanks a share's
-        p-value against zero, as the summary does.
+        p-value against zero, as the summary does. It adds each term's `subgroup`, that subgroup's
+        `labels` and `rows`, and the `null` that the term is tested against.
         """
         limits = self.conf_int().set_axis(["conf_low", "conf_high"], axis=1)
         columns = [self.params, self.bse, limits, self.pvalues, self.effective_n]
         table = pd.concat(columns, axis=1).rename_axis("term").reset_index()
         if not for_display:
             return table
-        table.loc[self._fitted.has_idle_test(), "p_value"] = np.nan
-        return table.iloc[self._fitted.display_order].reset_index(drop=True)
+        fitted = self._fitted
+        groups = np.array([group.removeprefix(" | ") for group in fitted.groups or [""]], object)
+        table["subgroup"] = groups[fitted.group_of_terms]
+        table["labels"] = fitted.in_subgroups(fitted.study.design.labeled)
+        table["rows"] = fitted.in_subgroups(np.arange(fitted.study.design.size))
+        table["null"] = fitted.nulls
+        table.loc[fitted.has_idle_test(), ["p_value", "null"]] = np.nan
+        return table.iloc[fitted.display_order].reset_index(drop=True)
 
     def summary(self) -> str:
         """A table to print, with the labeled-only intervals and any warnings."""
-        counts = f"{self.n_labeled:,} labeled and {self.n_unlabeled:,} unlabeled rows"
-        if self.n_failed:
-            counts += f"; elicitation failed on {self.n_failed:,}, kept with a neutral Q"
-        heading = [f"{self.formula}  (family: {self.family}, method: {self.method})", counts]
-        if self.left_out:
-            heading.append(
-                "Left out: " + "; ".join(f"{n:,} {why}" for why, n in self.left_out.items())
-            )
-        if self.design:
-            heading.append(", ".join(f"{name}: {value}" for name, value in self.design.items()))
-        ours, alone = (one.tidy(for_display=True) for one in (self, self.classical))
-        return summarise(heading, ours, alone, self.alpha, self.warnings)
+        return summarise(self)
 
     def contrast(self, spec: Any, *, alternative: str | None = None) -> "Result":
         """The `Result` for linear combinations of the coefficients.
@@ -126,11 +164,85 @@ class Result:
         `spec` is text ("a - b", or "a = 1" to test against 1), a mapping from terms to weights, a
         vector of weights, or a list of those. `alternative` is "two-sided", "larger" or "smaller".
         """
-        return self._combined(read_hypotheses(spec, self._fitted.terms), alternative)
+        alternative = alternative or self.alternative
+        check_level(self.alpha, alternative)
+        fitted = self._fitted.combined(read_hypotheses(spec, self._fitted.terms))
+        return replace(self, alternative=alternative, _fitted=fitted)
 
     def differences(self) -> "Result":
-        """The `Result` for each pair of subgroups' difference, after `by=`."""
-        return self._combined(subgroup_differences(self._fitted.terms, self._fitted.groups), None)
+        """The `Result` for each pair's difference: of subgroups after `by=`, or else of terms
+        that are of one kind, such as shares, strengths or predictions.
+        """
+        fitted = self._fitted
+        if not (contests := fitted.rival_subgroups() or fitted.rival_terms()):
+            raise InputError(
+                "differences() compares subgroups. Pass by= to infer, or use contrast()."
+            )
+        return replace(self, _fitted=fitted.combined(pairs_within(contests, fitted.terms)))
+
+    def transform(self, function: Any, *, null: Any = None) -> "Result":
+        """The `Result` for a smooth function of the estimates: "exp" gives odds or rate ratios.
+
+        `function` gets the estimates as a Series, and returns a number, a Series or a mapping. It
+        may also be text ("a / b"), a list of texts, or a mapping from names to either. P-values
+        test against `null`; by default, the function's value where all the terms have no effect.
+        """
+        return replace(self, _fitted=functions.transformed(self._fitted, function, null))
+
+    def predict(self, at: Any = None) -> "Result":
+        """The `Result` for predicted values. Covariates that are not set are averaged over.
+
+        `at` is a covariate's name (each of its categories), a mapping from covariates to values
+        (every combination), or a table (each distinct row).
+        """
+        return replace(self, _fitted=margins.predictions(self._fitted, at))
+
+    def marginal_effects(self, variables: Any = None, *, ratio: bool = False) -> "Result":
+        """The `Result` for the average marginal effects of some covariates, or of all.
+
+        With `ratio`, average predictions are divided and not subtracted, which gives risk ratios.
+        """
+        return replace(self, _fitted=margins.marginal_effects(self._fitted, variables, ratio))
+
+    def adjust(self, method: str = "max-t") -> "Result":
+        """With p-values that allow for the number of terms, and intervals that hold together.
+
+        `method` is "max-t", which uses the terms' correlation, "holm", "bonferroni" or "fdr"
+        (Benjamini and Hochberg's, which leaves the intervals as they are).
+        """
+        multiplicity.check_method(method)
+        design = {**self.design, "adjusted": method}
+        return replace(self, design=design, _fitted=self._fitted.adjusted(method))
+
+    def ranks(self, *, ascending: bool = False) -> pd.DataFrame:
+        """Each term's rank, and the best and worst that it could have, for all terms together.
+
+        Rank 1 is the largest, or with `ascending` the smallest.
+        """
+        return ranks.rank_table(self._fitted, self.alpha, ascending)
+
+    def validation(self, q: str | None = None) -> "Result":
+        """The `Result` for the LLM's accuracy, precision, recall, F1 and kappa against the labels.
+
+        For labels that are quantities, its errors and correlation. `q` names one of several Qs.
+        """
+        qs = self._qs()
+        if not qs:
+            raise InputError("This result has no Q to validate. Pass one to infer.")
+        if q not in qs and (q is not None or len(qs) > 1):
+            raise InputError(f"Name the Q to validate: one of {listing(qs, most=20)}.")
+        name = next(iter(qs)) if q is None else q
+        return replace(
+            self,
+            formula=f"{self._fitted.labels.name} against {'the LLM' if name == 'q' else name}",
+            family="validation",
+            method="classical",
+            alternative="two-sided",
+            design={k: v for k, v in self.design.items() if k not in _OF_THE_MODEL},
+            n_failed=0,
+            q=qs[name],
+            _fitted=validation.validation(self._fitted, qs[name]),
+        )
 
     def joint_test(self, spec: Any = None) -> JointTest:
         """Test all the contrasts in `spec` at once; by default, all terms but intercepts.
@@ -143,18 +255,26 @@ class Result:
             spec, chosen = None, fitted.columns_of(spec)
         if spec is None:
             weights, nulls = np.eye(len(chosen))[chosen], fitted.nulls[chosen]
+            if np.isnan(nulls).any():
+                raise InputError("These terms have no null value. Test their differences().")
         else:
             hypotheses = read_hypotheses(spec, fitted.terms)
             weights, nulls = hypotheses.weights, hypotheses.nulls - hypotheses.constants
-        return JointTest(*fitted.estimate.combined(weights).joint_test(nulls))
+        values = affine(weights, 0.0, fitted.estimate.params)
+        return JointTest(*tangent(fitted.estimate, values, weights).joint_test(nulls))
 
     # The report is drawn from this class's public names, and loaded only when it is asked for.
 
-    def plot(self, ax: Any = None) -> Any:
-        """A forest plot of our intervals beside the labeled-only ones. Returns the top Axes."""
-        from dippi_llm.report import forest_plot
+    def plot(self, ax: Any = None, *, kind: str = "forest") -> Any:
+        """Our intervals beside the labeled-only ones, or with `kind="bar"` a bar for each subgroup.
 
-        return forest_plot(self, ax)
+        Returns the top Axes.
+        """
+        from dippi_llm.report import bar_chart, forest_plot
+
+        if kind not in ("forest", "bar"):
+            raise InputError(f"kind is 'forest' or 'bar', not {kind!r}.")
+        return (bar_chart if kind == "bar" else forest_plot)(self, ax)
 
     def to_html(self, path: str | os.PathLike[str] | None = None) -> str:
         """The report as one self-contained page, also written to `path` if given."""
@@ -173,10 +293,8 @@ class Result:
     def _series(self, values: Array, name: str) -> pd.Series:
         return pd.Series(values, index=self._fitted.terms, name=name, copy=True)
 
-    def _combined(self, hypotheses: Hypotheses, alternative: str | None) -> "Result":
-        alternative = alternative or self.alternative
-        check_level(self.alpha, alternative)
-        return replace(self, alternative=alternative, _fitted=self._fitted.combined(hypotheses))
+    def _qs(self) -> Mapping[str, Distributions]:
+        return {"q": self.q} if isinstance(self.q, Distributions) else self.q or {}
 
 
 def check_level(alpha: float, alternative: str = "two-sided") -> None:

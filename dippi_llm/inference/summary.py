@@ -2,7 +2,7 @@
 
 import math
 import textwrap
-from collections.abc import Sequence
+from typing import Any
 
 import pandas as pd
 
@@ -18,25 +18,40 @@ class Summary(str):
         return str(self)
 
 
-def summarise(
-    heading: list[str],
-    ours: pd.DataFrame,
-    alone: pd.DataFrame,
-    alpha: float,
-    warnings: Sequence[str],
-) -> Summary:
-    """`ours` and `alone` are the tidy tables of a result and of its labeled-only twin."""
-    lines = [*heading, "", *_table(ours, alone, alpha), ""]
-    lines.append("effective n: the human labels that would be as precise alone.")
-    for warning in warnings:
-        lines += textwrap.wrap(f"Warning: {warning}", width=96, subsequent_indent="  ")
-    return Summary("\n".join(printable(line) for line in lines))
+def summarise(result: Any) -> Summary:
+    """Of a `Result`, read through its public names."""
+    counts = f"{result.n_labeled:,} labeled and {result.n_unlabeled:,} unlabeled rows"
+    if result.n_failed:
+        counts += f"; elicitation failed on {result.n_failed:,}, kept with a neutral Q"
+    lines = [f"{result.formula}  (family: {result.family}, method: {result.method})", counts]
+    if result.left_out:
+        lines.append("Left out: " + "; ".join(f"{n:,} {why}" for why, n in result.left_out.items()))
+    lines += _wrapped(", ".join(f"{name}: {value}" for name, value in result.design.items()))
+    lines += [line for note in result.notes for line in _wrapped(note)]
+
+    ours = result.tidy(for_display=True)
+    alone = None if result.family == "validation" else result.classical.tidy(for_display=True)
+    lines += ["", *_table(ours, alone, result.alpha), ""]
+    if alone is not None:
+        lines.append("effective n: the human labels that would be as precise alone.")
+    if not (credit := result.credit).empty:
+        parts = ", ".join(f"{name} {n:+z,.0f}" for name, n in credit.mean().iloc[1:].items())
+        over = ", on average over the terms" if len(credit) > 1 else ""
+        lines.append(f"Added to the {result.n_labeled:,} labels{over}: {parts}.")
+    for warning in result.warnings:
+        lines += _wrapped(f"Warning: {warning}", indent="  ")
+    return Summary("\n".join(printable(line) for line in lines).rstrip())
 
 
-def _table(helped: pd.DataFrame, unhelped: pd.DataFrame, alpha: float) -> list[str]:
+def _wrapped(text: str, indent: str = "") -> list[str]:
+    return textwrap.wrap(printable(text), width=96, subsequent_indent=indent)
+
+
+def _table(helped: pd.DataFrame, unhelped: pd.DataFrame | None, alpha: float) -> list[str]:
     level = f"{100 * (1 - alpha):g}% interval"
     rows = [["", "estimate", "std err", level, "p", "labeled only", "effective n"]]
-    for ours, alone in zip(helped.itertuples(), unhelped.itertuples(), strict=True):
+    compared = helped if unhelped is None else unhelped
+    for ours, alone in zip(helped.itertuples(), compared.itertuples(), strict=True):
         number = _format_for(ours.std_error)
         rows.append(
             [
@@ -50,6 +65,8 @@ def _table(helped: pd.DataFrame, unhelped: pd.DataFrame, alpha: float) -> list[s
             ]
         )
     rows = [[name, *("" if "nan" in cell else cell for cell in cells)] for name, *cells in rows]
+    if unhelped is None:
+        rows = [row[:5] for row in rows]
     if helped["p_value"].isna().all():
         rows = [row[:4] + row[5:] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
@@ -60,7 +77,7 @@ def _table(helped: pd.DataFrame, unhelped: pd.DataFrame, alpha: float) -> list[s
 
 def _format_for(standard_error: float) -> str:
     """Enough decimals to show two digits of the standard error, and three at least."""
-    if math.isnan(standard_error):
+    if math.isnan(standard_error) or standard_error == 0:
         return ".3f"
     if not 1e-7 < standard_error < 1e9:
         return ".3e"

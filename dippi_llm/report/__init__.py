@@ -1,7 +1,9 @@
-"""A result as a plot, as a table in a notebook, and as one self-contained page."""
+"""A result as a plot, as a table for a notebook or a paper, and as one self-contained page."""
 
+from dippi_llm.report.bars import bar_chart
 from dippi_llm.report.forest import forest_plot
 from dippi_llm.report.notebook import notebook_html
 from dippi_llm.report.page import html_report
+from dippi_llm.report.tabulating import results_table
 
-__all__ = ["forest_plot", "html_report", "notebook_html"]
+__all__ = ["bar_chart", "forest_plot", "html_report", "notebook_html", "results_table"]

@@ -1,13 +1,14 @@
-"""How the LLM's answers compare with the human labels, on the labeled rows."""
+"""How the LLM's answers compare with the human labels, weighted as the design says."""
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from dippi_llm.report import drawing
+from dippi_llm.report import canvas
+from dippi_llm.spelling import match_classes
 
 if TYPE_CHECKING:
     from dippi_llm import Distributions
@@ -21,29 +22,34 @@ _PROBABILITY_EDGES = [0.05, 0.2, 0.4, 0.6, 0.8, 0.95]
 class Calibration:
     """Offers the figures that make sense for this kind of label and this kind of Q."""
 
-    def __init__(self, q: "Distributions", labels: pd.Series) -> None:
-        rows = labels.notna().to_numpy() & ~q.failed
+    def __init__(self, q: "Distributions", labels: pd.Series, weights: pd.Series) -> None:
+        rows = (weights > 0).to_numpy() & ~q.failed
         self.size = int(rows.sum())
         self._q, self._labels = q[rows], labels[rows].reset_index(drop=True)
+        self._weights = weights.to_numpy()[rows] / (weights[rows].sum() or 1)
         self._q_is_numeric = q.support is None or q.support.dtype.kind != "U"
         self._both_numeric = self._q_is_numeric and pd.api.types.is_numeric_dtype(labels)
 
     def facts(self) -> list[str]:
         stated = []
         if self._hits is not None:
-            agreement = self._hits[np.arange(self.size), self._probabilities.argmax(axis=1)].mean()
+            is_right = self._hits[np.arange(self.size), self._probabilities.argmax(axis=1)]
+            agreement, sureness = self._weights @ np.c_[is_right, self._probabilities.max(axis=1)]
             stated.append(
                 f"The LLM's likeliest answer is the human label on {agreement:.0%} of these rows; "
-                f"on average it gave that answer {self._probabilities.max(axis=1).mean():.0%}."
+                f"on average it gave that answer {sureness:.0%}."
             )
         if self._both_numeric and self.size:
             guesses, labels = self._q.mean(), self._labels.to_numpy(dtype=float)
             stated.append(
-                f"Its expected answer averages {guesses.mean():.4g}, and the labels "
-                f"{labels.mean():.4g}."
+                f"Its expected answer averages {self._weights @ guesses:.4g}, and the labels "
+                f"{self._weights @ labels:.4g}."
             )
             if np.ptp(guesses) > 0 and np.ptp(labels) > 0:
-                stated.append(f"Their correlation is {np.corrcoef(guesses, labels)[0, 1]:.2f}.")
+                cov = np.cov(guesses, labels, aweights=self._weights)
+                stated.append(
+                    f"Their correlation is {cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1]):.2f}."
+                )
         return stated
 
     def figure(self) -> Any:
@@ -57,7 +63,7 @@ class Calibration:
             panels.append(self._draw_crosstab)
         if not panels:
             return None
-        figure = drawing.page_figure(3.5)
+        figure = canvas.page_figure(3.5)
         grid = figure.add_gridspec(1, 4, wspace=0.1)
         places = [grid[:2], grid[2:]] if len(panels) == 2 else [grid[1:3]]
         for draw, place in zip(panels, places, strict=True):
@@ -75,16 +81,16 @@ class Calibration:
         """Whether each row's label is each of Q's answers; None if the two scales differ."""
         if self._q.support is None or not self.size:
             return None
-        answers = [_name(answer).casefold() for answer in self._q.support.tolist()]
-        labels = [_name(label).casefold() for label in self._labels.tolist()]
-        hits = np.array(labels)[:, None] == np.array(answers)
+        asked = self._q.provenance.get("prompt", {}).get("labels")
+        support = self._q.support.tolist()
+        places = match_classes(self._labels, support, asked if isinstance(asked, dict) else None)
+        hits = np.array(places, dtype=float)[:, None] == np.arange(len(support))
         return hits if hits.any(axis=1).mean() >= 0.9 else None
 
     def _draw_means(self, ax: Any) -> None:
         guesses, labels = self._q.mean(), self._labels.to_numpy(dtype=float)
-        groups = pd.DataFrame({"guess": guesses, "label": labels}).groupby(_bins(guesses))
-        means, errors = groups.mean(), groups["label"].sem().fillna(0)
-        ax.errorbar(means.guess, means.label, 2 * errors, fmt="o-", color=drawing.OURS, lw=1.2)
+        said, true = (_by_group(one, self._weights, _bins(guesses)) for one in (guesses, labels))
+        ax.errorbar(said.means, true.means, 2 * true.errors, fmt="o-", color=canvas.OURS, lw=1.2)
         shared = max(guesses.min(), labels.min()), min(guesses.max(), labels.max())
         if shared[0] < shared[1]:
             _diagonal(ax, *shared)
@@ -95,12 +101,14 @@ class Calibration:
         )
 
     def _draw_reliability(self, ax: Any) -> None:
-        pairs = pd.DataFrame({"said": self._probabilities.ravel(), "true": self._hits.ravel()})
-        groups = pairs.groupby(np.digitize(pairs.said, _PROBABILITY_EDGES))
-        means = groups.mean()
+        weights = np.repeat(self._weights, self._hits.shape[1])
+        bins = np.digitize(self._probabilities.ravel(), _PROBABILITY_EDGES)
+        stated, hits = (
+            _by_group(v.ravel(), weights, bins) for v in (self._probabilities, self._hits)
+        )
         _diagonal(ax, 0, 1)
-        ax.plot(means.said, means.true, "o-", color=drawing.OURS, lw=1.2)
-        for said, true, count in zip(means.said, means.true, groups.size(), strict=True):
+        ax.plot(stated.means, hits.means, "o-", color=canvas.OURS, lw=1.2)
+        for said, true, count in zip(stated.means, hits.means, hits.counts, strict=True):
             place = {"xytext": (0, 7), "textcoords": "offset points", "ha": "center"}
             ax.annotate(f"{count:,}", (said, true), fontsize=7.5, color="#555b63", **place)
         ax.set(
@@ -116,16 +124,32 @@ class Calibration:
             guesses = pd.Series(self._q.mean())
             answers = guesses.groupby(_bins(guesses.to_numpy())).transform("mean")
             meaning = "LLM's expected answer, in groups of rows"
-        counts = pd.crosstab(self._labels, answers)
-        ax.imshow(counts, cmap="Blues", vmin=0, aspect="auto", interpolation="none")
-        for (row, column), count in np.ndenumerate(counts.to_numpy()):
-            color = "white" if count > counts.to_numpy().max() / 2 else "black"
-            ax.text(column, row, f"{count:,}", ha="center", va="center", color=color, fontsize=8)
-        names = [f"{name:.4g}" if self._q_is_numeric else name for name in counts.columns]
+        shares = pd.crosstab(self._labels, answers, self._weights, aggfunc="sum").fillna(0)
+        ax.imshow(shares, cmap="Blues", vmin=0, aspect="auto", interpolation="none")
+        for (row, column), share in np.ndenumerate(shares.to_numpy()):
+            color = "white" if share > shares.to_numpy().max() / 2 else "black"
+            ax.text(
+                column, row, f"{100 * share:.1f}", ha="center", va="center", color=color, fontsize=8
+            )
+        names = [f"{name:.4g}" if self._q_is_numeric else name for name in shares.columns]
         slant = {"rotation": 30, "ha": "right"} if len("".join(names)) > 30 else {}
-        drawing.name_ticks(ax.xaxis, names, longest=16, **slant)
-        drawing.name_ticks(ax.yaxis, [_name(label) for label in counts.index], longest=16)
-        ax.set(title="Rows by label and answer", xlabel=meaning, ylabel="Human label")
+        canvas.name_ticks(ax.xaxis, names, longest=16, **slant)
+        canvas.name_ticks(ax.yaxis, [_name(label) for label in shares.index], longest=16)
+        ax.set(title="Percent of rows, by label and answer", xlabel=meaning, ylabel="Human label")
+
+
+class _GroupMeans(NamedTuple):
+    means: Any
+    errors: Any
+    counts: Any
+
+
+def _by_group(values: Any, weights: Any, groups: Any) -> _GroupMeans:
+    _, own, counts = np.unique(groups, return_inverse=True, return_counts=True)
+    shares = weights / np.bincount(own, weights)[own]
+    means = np.bincount(own, shares * values)
+    squares = np.bincount(own, (shares * (values - means[own])) ** 2)
+    return _GroupMeans(means, np.sqrt(squares * counts / np.maximum(counts - 1, 1)), counts)
 
 
 def _name(label: Any) -> str:
@@ -141,4 +165,4 @@ def _bins(values: Any) -> Any:
 
 
 def _diagonal(ax: Any, low: float, high: float) -> None:
-    ax.plot([low, high], [low, high], "--", color=drawing.ALONE, linewidth=0.9, zorder=0)
+    ax.plot([low, high], [low, high], "--", color=canvas.ALONE, linewidth=0.9, zorder=0)

@@ -7,13 +7,19 @@ from dippi_llm import __version__
 from dippi_llm.errors import InputError
 from dippi_llm.extras import check_report_extra
 from dippi_llm.files import atomic_write
-from dippi_llm.report import drawing, methods, wording
+from dippi_llm.report import canvas, wording
+from dippi_llm.report.bars import bar_figure
 from dippi_llm.report.calibration import Calibration
 from dippi_llm.report.forest import MOST_TERMS_ON_PAGE, forest_figure
+from dippi_llm.report.methods_paragraph import CITATION, cites_the_paper, methods_paragraph
+from dippi_llm.report.tabulating.crossing import Crossed
+from dippi_llm.report.tabulating.typesetting import Style, one_line_cells
 from dippi_llm.text import printable
 
 if TYPE_CHECKING:
     from dippi_llm import Distributions, Result
+
+_MOST_DIFFERENCES = 120
 
 
 def html_report(result: "Result", path: str | os.PathLike[str] | None = None) -> str:
@@ -29,19 +35,26 @@ def html_report(result: "Result", path: str | os.PathLike[str] | None = None) ->
         lstrip_blocks=True,
         finalize=_visible,
     )
-    with drawing.page_style():
+    trusted = wording.trusted_estimates(result)
+    with canvas.page_style():
         page = templates.get_template("report.html").render(
             result=result,
             version=__version__,
             facts=wording.facts(result),
-            estimates=wording.estimates(result),
+            estimates=wording.estimates(result, trusted),
+            has_trusted=not trusted.empty,
+            crossed=_crossed(result),
+            ranks=_ranks(result),
             differences=_differences(result),
-            forest=drawing.as_data_url(forest_figure(result)),
-            most_terms=MOST_TERMS_ON_PAGE,
+            plot=canvas.as_data_url(
+                bar_figure(result) if _is_crossed(result) else forest_figure(result, trusted)
+            ),
+            most_terms=len(trusted) if _is_crossed(result) else MOST_TERMS_ON_PAGE,
             worth=_worth(result),
+            learned_from_more=bool({"auxiliary", "text"} & set(result.design)),
             sources=[_source(name, q, result) for name, q in wording.qs_of(result).items()],
-            paragraph=methods.methods_paragraph(result),
-            citation=methods.CITATION if methods.cites_the_paper(result) else None,
+            paragraph=methods_paragraph(result),
+            citation=CITATION if cites_the_paper(result) else None,
         )
     if path is not None:
         with atomic_write(path) as file:
@@ -56,12 +69,56 @@ def _visible(value: Any) -> Any:
     return "\n".join(printable(line.expandtabs(4)) for line in str(value).split("\n"))
 
 
+def _is_crossed(result: "Result") -> bool:
+    """Whether the terms are shares in subgroups, which read best side by side."""
+    first, *others = Crossed.of(result).columns
+    return first.are_shares and bool(others)
+
+
+def _crossed(result: "Result") -> list[list[str]] | None:
+    return _as_rows(result) if _is_crossed(result) else None
+
+
+def _as_rows(result: "Result") -> list[list[str]]:
+    return one_line_cells(Crossed.of(result), Style("interval", None, stars=False))
+
+
 def _differences(result: "Result") -> list[list[str]] | None:
-    try:
-        return wording.estimates(result.differences())
-    except InputError:
-        # No subgroups, a result that is itself a contrast, or a quantile of tied labels.
+    subgroups = result.tidy(for_display=True)["subgroup"].nunique()
+    if "by" not in result.design or len(result.params) * (subgroups - 1) > 2 * _MOST_DIFFERENCES:
         return None
+    try:
+        return wording.estimates(result.differences()) if subgroups > 1 else None
+    except InputError:
+        # A quantile of tied labels.
+        return None
+
+
+def _ranks(result: "Result") -> list[list[str]] | None:
+    """For strengths, win rates, and the means of three or more subgroups."""
+    table = result.tidy(for_display=True)
+    are_means = 2 < table["subgroup"].nunique() == len(table) and result.family == "linear"
+    if not (are_means or result.family in ("bradley-terry", "win-rate")):
+        return None
+    try:
+        ranks = result.ranks().drop(columns="estimate").astype("string").fillna("")
+    except InputError:
+        # Contrasts, which have no order.
+        return None
+    return [["Term", "Rank", "At best", "At worst"], *map(list, ranks.itertuples())]
+
+
+def _validation(name: str, result: "Result") -> dict[str, Any] | None:
+    if result.family == "validation":
+        return None
+    try:
+        validation = result.validation(name or None)
+    except InputError:
+        # The LLM answers on a scale of its own, or not at all.
+        return None
+    # The last rows count labels and rows, which the page's heading gives.
+    notes = Style("interval", None, stars=False).notes(Crossed.of(validation))
+    return {"rows": _as_rows(validation)[:-2], "notes": notes}
 
 
 def _worth(result: "Result") -> dict[str, Any] | None:
@@ -72,18 +129,20 @@ def _worth(result: "Result") -> dict[str, Any] | None:
         "typical": effective.median(),
         "least": effective.min(),
         "most": effective.max(),
+        "credit": result.credit.mean().iloc[1:].to_dict(),
         "error_ratio": (result.bse / result.classical.bse).median(),
     }
 
 
 def _source(name: str, q: "Distributions", result: "Result") -> dict[str, Any]:
-    calibration = Calibration(q, result.labels)
+    calibration = Calibration(q, result.labels, result.label_weights)
     figure, provenance = calibration.figure(), q.provenance
     return {
         "name": name,
         "rows": calibration.size,
         "facts": calibration.facts(),
-        "figure": figure and drawing.as_data_url(figure),
+        "figure": figure and canvas.as_data_url(figure),
+        "validation": _validation(name, result),
         "prompt": provenance.get("prompt"),
         "details": _details(q) if "model" in provenance else {},
     }

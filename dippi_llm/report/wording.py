@@ -4,6 +4,8 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
+import pandas as pd
+
 if TYPE_CHECKING:
     from dippi_llm import Distributions, Result
 
@@ -26,6 +28,8 @@ def qs_of(result: "Result") -> dict[str, "Distributions"]:
 
 def interval_name(result: "Result") -> str:
     sides = "" if result.alternative == "two-sided" else "one-sided "
+    if result.design.get("adjusted", "fdr") != "fdr":
+        sides = f"simultaneous {sides}"
     return f"{sides}{100 * (1 - result.alpha):g}% interval"
 
 
@@ -41,19 +45,34 @@ def facts(result: "Result") -> list[str]:
     return stated + [f"{name}: {value}" for name, value in result.design.items()]
 
 
-def estimates(result: "Result") -> list[list[str]]:
-    """A header, and then a row for each term."""
+def estimates(result: "Result", trusted: pd.DataFrame | None = None) -> list[list[str]]:
+    """A header, and then a row for each term. `trusted` is from `trusted_estimates`."""
     header = ["Term", "Estimate", "Std. error", interval_name(result).capitalize(), "p"]
     ours, alone = (one.tidy(for_display=True) for one in (result, result.classical))
     pairs = zip(ours.itertuples(), alone.itertuples(), strict=True)
     rows = [[*header, "Labeled only", "Effective n"], *(_row(*pair) for pair in pairs)]
-    rows = [[name, *("" if "nan" in cell else cell for cell in cells)] for name, *cells in rows]
+    if result.family == "validation":
+        rows = [row[:5] for row in rows]
+    for name, values in () if trusted is None else trusted.items():
+        rows[0].append("LLM only" if name == "q" else f"{name} only")
+        for row, value, error in zip(rows[1:], values, ours.std_error, strict=True):
+            row.append(_figure(value, error))
+    rows[1:] = [
+        [name, *("" if "nan" in cell else cell for cell in cells)] for name, *cells in rows[1:]
+    ]
     return [row[:4] + row[5:] for row in rows] if ours["p_value"].isna().all() else rows
+
+
+def trusted_estimates(result: "Result") -> pd.DataFrame:
+    """What trusting each Q would give, in the order in which terms are shown."""
+    trusted = result.llm_only
+    # Contrasts may repeat a name, and then have one value.
+    return trusted[~trusted.index.duplicated()].loc[result.tidy(for_display=True).term]
 
 
 def _row(ours: Any, alone: Any) -> list[str]:
     def figure(value: float) -> str:
-        return _figure(value, ours.std_error).replace("-", "−").replace("inf", "∞")
+        return _figure(value, ours.std_error)
 
     return [
         ours.term,
@@ -68,6 +87,5 @@ def _row(ours: Any, alone: Any) -> list[str]:
 
 def _figure(value: float, error: float) -> str:
     """As precise as a paper would print it: to the third digit of its standard error."""
-    if not 1e-6 < error < 1e9:
-        return f"{value:.4g}"
-    return f"{value:.{max(0, 2 - math.floor(math.log10(error)))}f}"
+    form = f".{max(0, 2 - math.floor(math.log10(error)))}f" if 1e-6 < error < 1e9 else ".4g"
+    return f"{value:{form}}".replace("-", "−").replace("inf", "∞")

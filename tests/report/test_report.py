@@ -70,7 +70,8 @@ def test_every_kind_of_result_gets_a_true_report(formula, q, keywords, said, fig
     page = result.to_html()
     assert said in text_of(page)
     assert len(figure_texts(page)) == figures
-    assert all(term in figure_texts(page)[0] for term in result.params.index)
+    names = [name for term in result.params.index for name in term.split(" | ")]
+    assert all(name in figure_texts(page)[0] for name in names)
     assert not re.search(r"\bnan\b", text_of(page))
 
 

@@ -9,7 +9,7 @@ from typing import Any
 
 from dippi_llm.text import printable
 
-OURS, ALONE, FAINT = "#1f5fa8", "#8a9099", "#d5d9de"
+OURS, ALONE, TRUSTED, FAINT = "#1f5fa8", "#8a9099", "#c4500a", "#d5d9de"
 PAGE_INCHES = 9.4
 
 _PAGE_STYLE = {
@@ -49,6 +49,13 @@ def page_figure(height: float) -> Any:
     from matplotlib.figure import Figure
 
     return Figure(figsize=(PAGE_INCHES, height), layout="constrained")
+
+
+def own_figure(height: float) -> Any:
+    """One that pyplot knows of, so that a script or a notebook can show it."""
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(7, min(height + 0.4, 60)), layout="constrained")
 
 
 def as_data_url(figure: Any) -> str:

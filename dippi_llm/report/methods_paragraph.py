@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 from dippi_llm import __version__
 from dippi_llm.report import wording
+from dippi_llm.text import counted
 
 if TYPE_CHECKING:
     from dippi_llm import Result
@@ -44,6 +45,8 @@ _ELICITATIONS = {
     "samples": "formed from repeated sampled answers",
     "stated": "as stated in its reply",
 }
+_ALSO_READ = {"auxiliary": "other columns", "text": "the runs of characters in the texts"}
+_OF_PAIRS = {"bradley-terry": "Bradley-Terry strength", "win-rate": "win rate"}
 _DESIGN = {
     "weights": "sampling weights",
     "strata": "strata",
@@ -79,11 +82,21 @@ def methods_paragraph(result: "Result") -> str:
             )
     subgroups = f" within each subgroup of {design['by']}" if "by" in design else ""
     sentences.append(f"We estimated {_estimand(result)}{subgroups} using {method}.")
+    read = [f"{what} ({design[name]})" for name, what in _ALSO_READ.items() if name in design]
+    if read and result.method != "classical":
+        sentences.append(f"The predictions also drew on {_and(read)}.")
+    if "rounds" in design:
+        sentences.append(
+            f"Rows were drawn for labeling in {counted(int(design['rounds']), 'round')}, with "
+            "recorded chances that favoured rows whose labels were hard to predict."
+        )
     if parts := [f"{what} ({design[name]})" for name, what in _DESIGN.items() if name in design]:
         sentences.append(f"The estimates account for {_and(parts)}.")
     if design.get("target") == "corpus":
         sentences.append("Their target is the value in these rows, not in a wider population.")
     sentences.append(f"The {level}s use {variance}.")
+    if result.notes:
+        sentences.append(f"[What is reported: {' '.join(result.notes)}]")
     if result.method != "classical":
         sentences.append(
             "In large samples they are valid whatever the model's bias, provided that the labeled "
@@ -107,11 +120,19 @@ def _estimand(result: "Result") -> str:
     family, _, level = result.family.partition(" ")
     if family == "custom":
         return f"[describe the estimating equation] for {result.formula}"
+    if family == "validation":
+        return f"the agreement of {result.formula}"
+    if family in _OF_PAIRS:
+        return f"each system's {_OF_PAIRS[family]} from {result.formula}, with a tie as half a win,"
     if family == "shares":
         return f"the share of each class of {outcome}"
     if terms == "1" and family in ("linear", "quantile"):
         return f"the {level} quantile of {outcome}" if level else f"the mean of {outcome}"
-    kind = {"poisson": "Poisson", "multinomial": "multinomial logistic"}.get(family, family)
+    kind = {
+        "poisson": "Poisson",
+        "multinomial": "multinomial logistic",
+        "ordinal": "ordinal logistic",
+    }.get(family, family)
     details = f" at level {level}" if level else ""
     if "reference" in result.design:
         details = f", with {result.design['reference']} as the reference class,"

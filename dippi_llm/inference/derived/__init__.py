@@ -1,0 +1,1 @@
+"""What follows from a fit: functions of it, predictions, ranks and the validation table."""

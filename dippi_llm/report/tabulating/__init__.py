@@ -1,0 +1,60 @@
+"""Results as a table for a paper or a spreadsheet."""
+
+import os
+from collections.abc import Mapping, Sequence
+from numbers import Integral
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from dippi_llm.errors import InputError
+from dippi_llm.files import atomic_write
+from dippi_llm.report.tabulating.crossing import Crossed
+from dippi_llm.report.tabulating.excel_table import write_workbook
+from dippi_llm.report.tabulating.typesetting import Style, latex, markdown
+
+if TYPE_CHECKING:
+    from dippi_llm import Result
+
+_SUFFIXES = (".md", ".tex", ".xlsx")
+_TYPESETTERS = {"markdown": markdown, "latex": latex}
+
+
+def results_table(
+    results: "Result | Sequence[Result] | Mapping[str, Result]",
+    path: str | os.PathLike[str] | None = None,
+    *,
+    format: str | None = None,
+    show: str = "interval",
+    digits: int | None = None,
+    stars: bool = False,
+) -> str:
+    """A table with a row for each term, and a column for each result and subgroup, as text.
+
+    Args:
+        results: One `Result`, a list, or a mapping from column titles to results.
+        path: A file to write as well: .md, .tex, or .xlsx with numbers as numbers.
+        format: Of the text: "markdown", or "latex" (the default for a .tex file).
+        show: Beside each estimate, its "interval" or its "std_error".
+        digits: Decimals. By default two digits of a row's standard error, and shares as 12.3%.
+        stars: Mark p-values below 0.05, 0.01 and 0.001.
+    """
+    suffix = None if path is None else Path(path).suffix.lower()
+    if suffix not in (None, *_SUFFIXES):
+        raise InputError(f"End the table's file in one of {', '.join(_SUFFIXES)}, not {suffix!r}.")
+    format = format or ("latex" if suffix == ".tex" else "markdown")
+    if format not in _TYPESETTERS:
+        raise InputError(
+            f"format is 'markdown' or 'latex', not {format!r}. For Excel, give a path in .xlsx."
+        )
+    if show not in ("interval", "std_error"):
+        raise InputError(f"show is 'interval' or 'std_error', not {show!r}.")
+    if digits is not None and not (isinstance(digits, Integral) and 0 <= digits <= 15):
+        raise InputError(f"digits is a whole number from 0 to 15, not {digits!r}.")
+    crossed, style = Crossed.of(results), Style(show, digits, stars)
+    if path is not None:
+        with atomic_write(path) as file:
+            if suffix == ".xlsx":
+                write_workbook(crossed, style, file)
+            else:
+                file.write((latex if suffix == ".tex" else markdown)(crossed, style).encode())
+    return _TYPESETTERS[format](crossed, style)

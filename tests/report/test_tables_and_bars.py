@@ -1,0 +1,115 @@
+import re
+
+import numpy as np
+import openpyxl
+import pytest
+from matplotlib import pyplot
+from matplotlib.figure import Figure
+
+import dippi_llm as dl
+from tests.inference.worlds import hide, world
+from tests.report.test_report import text_of
+
+DATA, Q = world()
+ODD = "=50% a_b | $x$ & <b>\x1b"
+DATA["group"] = DATA["group"].replace("c", ODD)
+SHORT, LONG = (dl.infer(formula, hide(DATA), Q) for formula in ("y ~ x", "y ~ x + group"))
+SHARES = dl.infer("stars ~ 1", hide(DATA, "stars"), Q, family="shares", by="group")
+
+
+def markdown_rows(text):
+    lines = [line for line in text.splitlines() if line.startswith("|")]
+    return [[cell.strip() for cell in re.split(r"(?<!\\)\|", line)[1:-1]] for line in lines]
+
+
+def test_results_stand_side_by_side():
+    text = dl.results_table({"short": SHORT, "long": LONG.adjust()}, digits=3, stars=True)
+    rows = {name: cells for name, *cells in markdown_rows(text)}
+    low, high = SHORT.conf_int().loc["x"]
+    assert rows[""] == ["short", "long"]
+    assert rows["x"][0] == rf"{SHORT.params['x']:.3f}\*\*\* [{low:.3f}, {high:.3f}]"
+    assert rows["group[T.a]"][0] == ""
+    assert (rows["Human labels"], rows["Rows"]) == (["200"] * 2, ["1,500"] * 2)
+    assert "short: 95% intervals.\nlong: Simultaneous 95% intervals." in text
+
+
+def test_names_stay_text_in_markdown_and_latex(tmp_path):
+    rows = markdown_rows(dl.results_table(SHARES))
+    assert {len(row) for row in rows} == {4}
+    assert rows[0][1] == r"group==50% a_b \| \$x\$ \& \<b>\\x1b"
+    latex = dl.results_table([SHARES, LONG], tmp_path / "t.tex", show="std_error")
+    assert (tmp_path / "t.tex").read_text("utf-8") == latex
+    assert latex.isascii()
+    assert r"=50\% a\_b \textbar{} \$x\$ \& \textless{}b\textgreater{}\textbackslash{}x1b" in latex
+    assert {line.count(" & ") for line in latex.splitlines() if line.endswith("\\\\")} == {4}
+    assert f"({LONG.bse['x']:.3f})" in latex
+
+
+def test_excel_holds_unrounded_numbers_and_no_formula(tmp_path):
+    dl.results_table({"=1+1": SHARES}, tmp_path / "t.xlsx")
+    sheet = openpyxl.load_workbook(tmp_path / "t.xlsx").active
+    assert all(cell.data_type != "f" for row in sheet.iter_rows() for cell in row)
+    assert (sheet["E1"].value, sheet["A4"].value) == ("=1+1, group=a", "2")
+    expected = [SHARES.params["2 | group=a"], *SHARES.conf_int().loc["2 | group=a"]]
+    assert [cell.value for cell in sheet["E4:G4"][0]] == pytest.approx(expected, rel=1e-12)
+    assert sheet["E4"].number_format == "0.0%"
+    assert [sheet["A8"].value, sheet["E8"].value] == ["Human labels", sum(DATA.group[:200] == "a")]
+
+
+def test_bars_show_each_subgroups_shares_and_intervals():
+    ax = SHARES.plot(Figure().add_subplot(), kind="bar")
+    in_a = SHARES.tidy().query("term.str.endswith('group=a')")
+    np.testing.assert_allclose([bar.get_width() for bar in ax.containers[1]], in_a.estimate)
+    segments = np.array(ax.collections[1].get_segments())[:, :, 0]
+    np.testing.assert_allclose(segments, in_a[["conf_low", "conf_high"]])
+    assert ax.get_legend().get_texts()[1].get_text() == "group=a"
+
+
+def test_many_subgroups_get_panels():
+    data = hide(DATA.assign(wave=DATA.index % 5), "stars")
+    figure = dl.infer("stars ~ 1", data, Q, family="shares", by="wave").plot(kind="bar").figure
+    pyplot.close(figure)
+    assert [ax.get_title() for ax in figure.axes] == [f"wave={wave}" for wave in range(5)]
+
+
+def test_the_report_weights_by_the_design_and_shows_the_llms_own_estimate():
+    chance = np.where(Q.mode() == 5, 0.6, 0.1)
+    chosen = np.random.default_rng(0).random(len(DATA)) < chance
+    data = hide(DATA.assign(chance=chance), "stars", chosen)
+    page = text_of(dl.infer("stars ~ 1", data, Q, label_probability="chance").to_html())
+    is_right = (DATA.stars == Q.mode())[chosen]
+    accuracy = np.average(is_right, weights=1 / chance[chosen])
+    assert abs(accuracy - is_right.mean()) > 0.02
+    assert f"on {accuracy:.0%} of these rows" in page
+    assert f"overall {accuracy:.2f} [" in page
+    assert re.search(rf"LLM only Intercept .* {Q.mode().mean():.4f} Labeled only", page)
+
+
+@pytest.mark.parametrize(
+    "derive",
+    [
+        lambda: LONG.transform("x / group[T.a]"),
+        lambda: LONG.marginal_effects().adjust("fdr"),
+        lambda: SHARES.validation(),
+    ],
+)
+def test_derived_results_say_what_they_are(derive):
+    result = derive()
+    for shown in (text_of(result.to_html()), text_of(result._repr_html_()), result.summary()):
+        assert result.notes[0][:40] in shown
+        assert not re.search(r"\bnan\b", shown)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"results": [SHORT, 3]}, "Pass a Result"),
+        ({"path": "t.docx"}, ".md, .tex, .xlsx"),
+        ({"format": "excel"}, "give a path"),
+        ({"show": "se"}, "'std_error'"),
+        ({"digits": -1}, "whole number"),
+    ],
+)
+def test_bad_tables(arguments, cause):
+    with pytest.raises(dl.InputError, match=cause):
+        dl.results_table(**{"results": SHORT} | arguments)
