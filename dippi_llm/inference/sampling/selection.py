@@ -1,34 +1,39 @@
 """`select_for_labeling`: which rows to give to people, and with what probability."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dippi_llm.cells.our_columns import PROBABILITY
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, suggestion
-from dippi_llm.inference.arrays import Array, least_squares
-from dippi_llm.inference.contrasts import read_hypotheses, slopes
+from dippi_llm.errors import InputError, note, suggestion
+from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.inputs import check_rows_match, named_qs, q_measures, shown_in_a_prompt
-from dippi_llm.inference.learning.readings import is_words, with_neutral_rows
-from dippi_llm.inference.sampling import drawing
+from dippi_llm.inference.learning.side import read_side
 from dippi_llm.inference.sampling.balance import Balance
-from dippi_llm.inference.sampling.columns import checked_chances
+from dippi_llm.inference.sampling.columns import DesignColumns, checked_chances
 from dippi_llm.inference.sampling.design import Design
-from dippi_llm.inference.study.formula import parse
+from dippi_llm.inference.sampling.drawing import after_another_round
+from dippi_llm.inference.sampling.next_round import draw_round
+from dippi_llm.inference.sampling.priority import (
+    Priority,
+    Refit,
+    aim_weights,
+    blind_priority,
+    covariate_matrix,
+    linear_pull,
+)
+from dippi_llm.inference.study.formula import formula_variables, parse
 from dippi_llm.inference.study.population import subset_mask
-from dippi_llm.inference.study.regressors import Regressors
-from dippi_llm.inference.study.table import Table
+from dippi_llm.inference.study.question import Question
+from dippi_llm.inference.study.study import read_study
+from dippi_llm.inference.study.table import Table, is_categorical
 
 STRATEGIES = ("auto", "uniform", "stratified", "uncertainty")
-PROBABILITY = "label_probability"
-
-# The share of the budget spread evenly. It bounds the loss where Q misjudges its own errors.
-_EVEN_SHARE = 0.55
-# Keeps a chance for rows with no pull on the term, which other terms need.
-_LEVERAGE_FLOOR = 0.15
 
 
 def select_for_labeling(
@@ -43,6 +48,8 @@ def select_for_labeling(
     seed: int = 0,
     label_probability: Any = None,
     subset: Any = None,
+    auxiliary: str | Sequence[str] | None = None,
+    text: str | None = None,
 ) -> pd.DataFrame:
     """Draw exactly `budget` rows to label.
 
@@ -52,10 +59,12 @@ def select_for_labeling(
             (more chance where Q is unsure); or "auto", which is stratified and favours rows that
             are unsure, unusual, or have much pull on the formula's `term`.
         formula, data, term: The planned regression, for "auto". Its outcome need not exist yet.
-        labeled: A mask of rows already labeled. The budget is for further rows.
+        labeled: A mask of rows already labeled. The budget is for further rows. If the formula's
+            outcome holds their labels, "auto" learns from them where Q errs, as `Labeling` does.
         label_probability: The chances with which those were drawn, for every row: the numbers,
             or a column of `data`. By default its column "label_probability", or else equal.
         subset: As in `infer`. Other rows are not drawn, and their probability is missing.
+        auxiliary, text: As in `infer`, for learning from earlier labels.
 
     Returns:
         A row for each row of `q`, with `selected` and `label_probability`, which covers all
@@ -82,29 +91,64 @@ def select_for_labeling(
             f"got {budget!r}."
         )
 
-    priority, measures = np.ones(len(table)), {}
-    if strategy in ("auto", "uncertainty"):
-        doubts = [_doubt(one, with_distance=strategy == "auto") for one in qs.values()]
-        priority = _EVEN_SHARE + (1 - _EVEN_SHARE) * np.mean(doubts, axis=0)
-    if formula is not None:
-        measures["their pull on the term"] = _leverage(formula, table, term)
-        priority *= measures["their pull on the term"]
-    earlier = _earlier_chances(label_probability, table, done)
-    if earlier is None:
-        _refuse_unequal_draw(done, qs, measures | {"the LLM's doubt": priority})
-    chances = drawing.chances_for(priority, open_rows, int(budget))
+    read_side(table, None, auxiliary, text, [])
+    priority, measures = _blind(strategy, qs, formula, table, term)
+    earlier = earlier_chances(label_probability, table, done, qs, measures)
+    if formula is not None and done.any():
+        question = Question(formula, auxiliary=auxiliary, text=text)
+        priority = _learned(question, table, qs, done, earlier, term) or priority
+    drawn = draw_round(priority, earlier, open_rows, int(budget), np.random.default_rng(seed))
 
-    rng = np.random.default_rng(seed)
-    order = rng.permutation(len(table))
-    if strategy in ("auto", "stratified"):
-        key = drawing.sort_key(next(iter(qs.values())))
-        order = drawing.stratified(order, key, chances * open_rows)
     selected, probability = np.zeros(len(whole), dtype=bool), np.full(len(whole), np.nan)
-    selected[inside] = drawing.systematic(order[open_rows[order]], chances, int(budget), rng)
-    probability[inside] = drawing.after_another_round(
-        done.mean() if earlier is None else earlier, chances
-    )
+    selected[np.flatnonzero(inside)[drawn.rows]] = True
+    probability[inside] = after_another_round(earlier, drawn.chances)
     return pd.DataFrame({"selected": selected, PROBABILITY: probability}, index=whole.index)
+
+
+def _blind(
+    strategy: str, qs: Mapping[str, Distributions], formula: str | None, table: Table, term: Any
+) -> tuple[Priority, dict[str, Array]]:
+    """The priority from Q alone, and what an earlier draw of its kind would have favoured."""
+    pull, measures = np.ones(len(table)), {}
+    if formula is not None:
+        terms, x = covariate_matrix(parse(formula, table, with_outcome=False), table)
+        pull = measures["their pull on the term"] = linear_pull(x, aim_weights(term, terms))
+    priority = blind_priority(qs, pull, with_distance=strategy == "auto")
+    priority = Priority(
+        priority.wanted if strategy in ("auto", "uncertainty") else pull,
+        priority.key if strategy in ("auto", "stratified") else np.zeros(len(table)),
+    )
+    return priority, measures | {"the LLM's doubt": priority.wanted}
+
+
+def _learned(
+    question: Question,
+    table: Table,
+    qs: Mapping[str, Distributions],
+    done: Array,
+    chances: Array,
+    term: Any,
+) -> Priority | None:
+    """None unless the formula's outcome holds the earlier labels, and they suffice for a fit."""
+    outcomes = formula_variables(question.formula, table.names)[0]
+    if not outcomes or not set(outcomes) <= set(table.names):
+        return None
+    label = max(outcomes, key=lambda name: table.column(name).isna().sum())
+    labels = table.column(label).where(done)
+    are_shares = is_categorical(labels) and question.formula.split() == [label, "~", "1"]
+    question = replace(
+        question,
+        family="shares" if are_shares else "linear",
+        annotated=label,
+        design=DesignColumns(label_probability=PROBABILITY),
+    )
+    table = table.with_column(label, labels).with_column(PROBABILITY, pd.Series(chances))
+    try:
+        study = read_study(question, table, [*qs.values()], [], shown_in_a_prompt(qs))
+        return Refit(study, [*qs.values()]).priority(None if are_shares else term)
+    except InputError as error:
+        note(f"This round goes by Q alone, since the labels so far cannot be fitted. {error}")
+        return None
 
 
 def _already_labeled(labeled: Any, size: int) -> Array:
@@ -114,13 +158,21 @@ def _already_labeled(labeled: Any, size: int) -> Array:
     return mask
 
 
-def _earlier_chances(given: Any, table: Table, done: Array) -> Array | None:
+def earlier_chances(
+    given: Any,
+    table: Table,
+    done: Array,
+    qs: Mapping[str, Distributions],
+    measures: Mapping[str, Array],
+) -> Array:
+    """Those of the labels so far: `given`, or in the table, or else equal if they look so."""
     if not done.any():
         if given is not None:
             raise InputError("label_probability= describes earlier labels. Pass labeled= too.")
-        return None
+        return np.zeros(len(done))
     if given is None and PROBABILITY not in table.names:
-        return None
+        _refuse_unequal_draw(done, qs, measures)
+        return np.full(len(done), done.mean())
     if given is None or isinstance(given, str):
         chances = table.numbers(given or PROBABILITY, "label_probability=")
     else:
@@ -136,8 +188,6 @@ def _earlier_chances(given: Any, table: Table, done: Array) -> Array | None:
 def _refuse_unequal_draw(
     done: Array, qs: Mapping[str, Distributions], measures: Mapping[str, Array]
 ) -> None:
-    if not done.any():
-        return
     balance = Balance(Design(len(done), np.flatnonzero(done)))
     on_rows = {name: values[balance.rows, None] for name, values in measures.items()}
     if differing := balance.differing(on_rows | q_measures(qs, balance.rows)):
@@ -145,31 +195,3 @@ def _refuse_unequal_draw(
             f"The rows labeled so far differ clearly from the rest in {differing[0]}, so they did "
             "not have equal chances. Pass their chances as label_probability=."
         )
-
-
-def _doubt(q: Distributions, *, with_distance: bool) -> Array:
-    """How far off each row's label may be, relative to the average row."""
-    if is_words(q):
-        assert q.probabilities is not None
-        centres, variance = q.probabilities, 1 - np.sum(q.probabilities**2, axis=1)
-    else:
-        centres, variance = q.mean()[:, None], q.sd() ** 2
-    if with_distance and not q.failed.all():
-        variance = variance + np.sum((centres - np.nanmedian(centres, axis=0)) ** 2, axis=1)
-    doubt = np.sqrt(np.maximum(variance, 0))
-    doubt = with_neutral_rows(doubt[:, None], ~np.isfinite(doubt))[:, 0]
-    return doubt / doubt.mean() if doubt.any() else np.ones(len(q))
-
-
-def _leverage(formula: str, table: Table, term: Any) -> Array:
-    """Each row's pull on the term, in a linear regression."""
-    parsed = parse(formula, table, with_outcome=False)
-    columns = {name: table.complete_column(name, "the formula") for name in parsed.covariates}
-    regressors, x = Regressors.build(parsed, pd.DataFrame(columns, index=range(len(table))), None)
-    terms = regressors.columns
-    table.check_finite(x, terms)
-    contrasts = (
-        np.eye(len(terms))[slopes(terms)] if term is None else read_hypotheses(term, terms).weights
-    )
-    pulls = (x @ least_squares(x.T @ x, contrasts.T)) ** 2
-    return np.sqrt(np.mean(pulls / pulls.mean(axis=0), axis=1) + _LEVERAGE_FLOOR)

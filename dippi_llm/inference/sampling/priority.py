@@ -1,0 +1,158 @@
+"""How much each row's label would tell about the terms that a study aims at."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dippi_llm.distributions import Distributions
+from dippi_llm.inference.arrays import Array, inverse, least_squares
+from dippi_llm.inference.contrasts import read_hypotheses, slopes
+from dippi_llm.inference.equation import Equation
+from dippi_llm.inference.inputs import varies
+from dippi_llm.inference.learning.learner import Learner, ridge_folds
+from dippi_llm.inference.learning.readings import Features
+from dippi_llm.inference.learning.targets import Target, target_for
+from dippi_llm.inference.sampling import doubt
+from dippi_llm.inference.sampling.drawing import sort_key
+from dippi_llm.inference.study.formula import ParsedFormula
+from dippi_llm.inference.study.regressors import Regressors
+from dippi_llm.inference.study.study import Study
+from dippi_llm.inference.study.table import Table
+
+# The shares of the labels that are spread evenly. They bound the loss where the doubt is
+# misjudged, and on terms that were not aimed at. Q's own doubt deserves less trust.
+_EVEN_SHARE_BLIND = 0.55
+_EVEN_SHARE = 0.2
+# Keeps a chance for rows with no pull on the term, which other terms need.
+_LEVERAGE_FLOOR = 0.15
+_TYPICAL_LABELS = (np.arange(7) + 0.5) / 7
+
+
+@dataclass(frozen=True)
+class Priority:
+    """Arrays cover all rows. A labeled row's entries never rest on its own label."""
+
+    # What each row's chance of being labeled should be proportional to.
+    wanted: Array
+    # Similar for rows whose labels should be alike, so that a draw can spread over them.
+    key: Array
+    # The expected square of each row's pull on the aim, before weighting.
+    variances: Array | None = None
+    # The predicted target, if it was learned.
+    predictions: Array | None = None
+
+
+def aim_weights(term: Any, terms: Sequence[str]) -> Array:
+    """(aims, terms): the contrasts in `term`, or else all slopes, or else all terms."""
+    if term is None:
+        return np.eye(len(terms))[slopes(terms)]
+    return read_hypotheses(term, terms).weights
+
+
+def blind_priority(
+    qs: Mapping[str, Distributions], pull: Array, *, with_distance: bool
+) -> Priority:
+    """From Q alone, before there are labels to learn from."""
+    if not qs:
+        return Priority(pull, pull)
+    doubts = np.mean([doubt.raw_doubt(q, with_distance=with_distance) for q in qs.values()], axis=0)
+    wanted = pull * (_EVEN_SHARE_BLIND + (1 - _EVEN_SHARE_BLIND) * doubts)
+    return Priority(wanted, sort_key(next(iter(qs.values()))))
+
+
+def covariate_matrix(
+    parsed: ParsedFormula, table: Table, by: str | None = None
+) -> tuple[list[str], Array]:
+    """The names and values of the regression's columns, which need no outcome."""
+    columns = {name: table.complete_column(name, "the formula") for name in parsed.covariates}
+    groups = None if by is None else table.complete_column(by, "by=").astype("category")
+    regressors, x = Regressors.build(parsed, pd.DataFrame(columns, index=range(len(table))), groups)
+    table.check_finite(x, regressors.columns)
+    return regressors.columns, x
+
+
+def linear_pull(x: Array, aims: Array) -> Array:
+    """Each row's pull on the aims, in a linear regression."""
+    pulls = (x @ least_squares(x.T @ x, aims.T)) ** 2
+    return np.sqrt(np.mean(pulls / pulls.mean(axis=0), axis=1) + _LEVERAGE_FLOOR)
+
+
+class Refit:
+    """The built-in learner on the labels so far. Raises `InputError` if they are too few."""
+
+    def __init__(
+        self, study: Study, qs: Sequence[Distributions], features: Features = "auto", seed: int = 0
+    ) -> None:
+        self._study, self._qs = study, [q for q in qs if varies(q)]
+        equation = Equation(study)
+        self._theta = equation.solve()
+        self._bread = -inverse(equation.jacobian(self._theta, for_variance=True))
+        self._target: Target = target_for(study, self._theta)
+        self._folds = ridge_folds(None, self._target, seed)
+        self._predictions = Learner(self._target, self._qs, features, self._folds).predictions()
+
+    def expected_pulls(self) -> Array:
+        """(rows, terms): each row's predicted pull on the estimates, before weighting."""
+        return self._pulls(self._predictions, self._bread.T)
+
+    def priority(self, term: Any) -> Priority:
+        study, target = self._study, self._target
+        aims = self._bread.T @ aim_weights(term, study.terms).T
+        if study.share_limits is None:
+            # Shares have one scale. Other terms count by their own standard errors.
+            pulls = study.family.score(self._theta, *study.labeled) @ aims
+            aims = aims / np.maximum(np.sqrt(study.design.label_weights @ pulls**2), 1e-150)
+        if target.values.shape[1] == 1:
+            variances = self._from_numbers(aims)
+        elif target.is_indirect:
+            variances = self._from_typical_labels(aims)
+        elif np.allclose(target.values.sum(axis=1), 1):
+            variances = self._from_classes(aims)
+        else:
+            variances = self._from_numbers(aims)
+        weights = study.design.row_weights
+        spread = weights * np.sqrt(variances)
+        spread = spread / spread.sum() if spread.sum() > 0 else weights
+        wanted = _EVEN_SHARE * weights + (1 - _EVEN_SHARE) * spread
+        return Priority(wanted, self._key(aims), variances, self._predictions)
+
+    def _pulls(self, predictions: Array, aims: Array) -> Array:
+        return self._target.correction(predictions).values(self._theta) @ aims
+
+    def _from_numbers(self, aims: Array) -> Array:
+        """Each output is moved by one standard deviation, down and up."""
+        predictions = self._predictions
+        errors = doubt.error_variances(self._target, predictions, self._qs, self._folds)
+        variances = np.zeros(len(predictions))
+        for output, unit in enumerate(np.eye(predictions.shape[1])):
+            step = np.sqrt(errors[:, [output]]) * unit
+            change = self._pulls(predictions + step, aims) - self._pulls(predictions - step, aims)
+            variances += np.sum(change**2, axis=1) / 4
+        return variances
+
+    def _from_classes(self, aims: Array) -> Array:
+        chances = doubt.class_chances(self._target, self._predictions)
+        expected, variances = self._pulls(chances, aims), np.zeros(len(chances))
+        for chance, certain in zip(chances.T, np.eye(chances.shape[1]), strict=True):
+            pulls = self._pulls(np.broadcast_to(certain, chances.shape), aims)
+            variances += chance * np.sum((pulls - expected) ** 2, axis=1)
+        return variances
+
+    def _from_typical_labels(self, aims: Array) -> Array:
+        """A user's own score says nothing of its doubt, so only the covariates' part counts."""
+        study, y = self._study, self._study.labeled[1]
+        with np.errstate(all="ignore"):
+            pulls = [
+                study.family.score(self._theta, study.x, np.broadcast_to(label, study.y.shape))
+                @ aims
+                for label in np.quantile(y, _TYPICAL_LABELS, axis=0, method="nearest")
+            ]
+        return np.nan_to_num(np.var(pulls, axis=0).sum(axis=1), posinf=0)
+
+    def _key(self, aims: Array) -> Array:
+        if aims.shape[1] > 1 and self._target.is_classes:
+            return self._predictions.argmax(axis=1) + self._predictions.max(axis=1)
+        return self._pulls(self._predictions, aims[:, 0])

@@ -1,0 +1,99 @@
+"""How many more labels an interval needs to be short enough."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy.special import ndtri
+
+from dippi_llm.inference import Result
+from dippi_llm.inference.arrays import Array
+from dippi_llm.inference.learning.sources import reference_rows
+from dippi_llm.inference.sampling.priority import Priority, aim_weights
+
+# With fewer, a short interval is too often a lucky one.
+FEWEST_TO_STOP = 50
+_STEPS = 120
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """`width` is that of the widest interval aimed at, from `labels` labels.
+
+    `more` is how many further labels should bring it to the goal: 0 once it is there, and None
+    if labeling every row would not be enough.
+    """
+
+    labels: int
+    width: float
+    more: int | None
+
+
+def forecast(result: Result, priority: Priority, term: object, goal: float | None) -> Forecast:
+    """Each part of the interval shrinks as the chances that later rounds would give imply."""
+    fitted, labels = result._fitted, result.n_labeled
+    aims = aim_weights(term, fitted.terms)
+    estimate = fitted.estimate
+    has_interval = aims[:, estimate.is_blind].any(axis=1) == 0
+    aims = aims[has_interval] if has_interval.any() else aims
+    width = _widths(result, aims).max()
+    if goal is None:
+        return Forecast(labels, float(width), None)
+    if width <= goal:
+        fewest = min(FEWEST_TO_STOP, labels + result.n_unlabeled)
+        return Forecast(labels, float(width), max(fewest - labels, 0))
+
+    counts, shrinking, heaviest = _outlook(result, priority)
+    design = fitted.study.design
+    smooth = replace(estimate, ties=None, limits=None).combined(aims)
+    assert smooth.small_sample is not None and smooth.mistakes is not None
+    variance = smooth.small_sample.variances
+    # What would be left of the variance with every row labeled.
+    lasting = 0 * variance
+    if not design.corpus_is_target:
+        rates = np.bincount(design.labeled_units, design.labeling_rates[design.labeled])
+        rates = rates / np.bincount(design.labeled_units)
+        lasting = np.maximum(variance - (1 - rates) @ smooth.small_sample.influence**2, 0)
+    z, steps = ndtri(1 - result.alpha / 2), np.s_[:, None, None]
+    low, high = replace(smooth, mistakes=None).interval(result.alpha)
+    excess = np.array([smooth.params - low, high - smooth.params]) / (z * np.sqrt(variance)) - 1
+    reach = z * np.sqrt(lasting + (variance - lasting) * shrinking[steps])
+    reach = reach * (1 + excess * np.sqrt(labels / counts)[steps])
+    least = -np.log(result.alpha) * smooth.mistakes.sizes * heaviest[steps]
+    widths = np.maximum(reach, least).sum(axis=1).max(axis=1)
+    # Limits and ties, which this leaves out, are taken to keep their present share.
+    widths *= width / widths[0]
+    if not widths[-1] <= goal:
+        return Forecast(labels, float(width), None)
+    needed = np.interp(-goal, -np.minimum.accumulate(widths), counts)
+    return Forecast(
+        labels, float(width), max(int(np.ceil(needed)), FEWEST_TO_STOP, labels + 1) - labels
+    )
+
+
+def _widths(result: Result, aims: Array) -> Array:
+    """Of the two-sided intervals."""
+    estimate = result._fitted.estimate
+    if ((aims == 1).sum(axis=1) == 1).all() and np.count_nonzero(aims) == len(aims):
+        return np.ptp(estimate.interval(result.alpha), axis=0)[aims.argmax(axis=1)]
+    return np.ptp(estimate.combined(aims).interval(result.alpha), axis=0)
+
+
+def _outlook(result: Result, priority: Priority) -> tuple[Array, Array, Array]:
+    """Counts of labels from now up to all rows, and by how much each would shrink two things.
+
+    They are the variance that comes from labeling, and the pull of one unseen mistake.
+    """
+    design = result._fitted.study.design
+    rows = reference_rows(design.size)
+    wanted, now, weights = (
+        values[rows] for values in (priority.wanted, design.labeling_rates, design.row_weights)
+    )
+    sizes = weights**2 * (1 if priority.variances is None else priority.variances[rows] + 1e-150)
+    totals = np.geomspace((now / wanted).min(), 1 / wanted.min(), _STEPS)
+    chances = np.clip(totals[:, None] * wanted, now, 1)
+    counts = result.n_labeled + (chances - now).mean(axis=1) * design.size
+    variances = (1 / chances - 1) @ sizes
+    pulls = weights * (1 / chances - design.corpus_is_target)
+    heaviest = np.sum(chances * pulls**3, axis=1) / (np.sum(chances * pulls**2, axis=1) + 1e-300)
+    counts = np.minimum(counts, design.size)
+    return counts, variances / max(variances[0], 1e-300), heaviest / max(heaviest[0], 1e-300)

@@ -1,0 +1,173 @@
+"""What follows from a labeling's history at one moment. Each fit is made at most once."""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dippi_llm.cells.our_columns import OUR_PREFIX, PROBABILITY
+from dippi_llm.errors import InputError, describe_rows, note, recorded_warnings, warn
+from dippi_llm.inference import Result
+from dippi_llm.inference.arrays import Array
+from dippi_llm.inference.sampling.priority import Priority, Refit
+from dippi_llm.labeling import amendments
+from dippi_llm.labeling.agreement import Agreement, krippendorff_alpha
+from dippi_llm.labeling.forecast import Forecast, forecast
+from dippi_llm.labeling.history import Entry, History
+from dippi_llm.labeling.setting import Setting
+from dippi_llm.text import counted
+
+# From this many labels on, a study that cannot be fitted may never be.
+_SHOULD_FIT = 50
+# Shares of the answers from which skipped or passed-over rows are worth a warning.
+_MANY = 0.05
+
+
+class Standing:
+    """`order` lists the classes, if they came with one."""
+
+    def __init__(self, setting: Setting, history: History, order: list[Any] | None) -> None:
+        self._setting, self.history, self._order = setting, history, order
+        # Not cached_property: before Python 3.12 that locks all instances while one computes.
+        self._refitted: Refit | None = None
+        self._analysed: Result | None = None
+
+    @property
+    def open_rows(self) -> Array:
+        # An example in the prompt cannot serve as a label.
+        mask = ~self._setting.withheld
+        mask[list(self.history.round_of)] = False
+        return mask
+
+    @cached_property
+    def priority(self) -> Priority:
+        setting, count = self._setting, len(self.history.labels)
+        if not count:
+            return setting.blind_priority
+        try:
+            refit = self._refit()
+        except InputError as error:
+            say = warn if count >= _SHOULD_FIT else note
+            say(f"Rows are drawn by Q alone until the labels can be fitted. {error}")
+            return setting.blind_priority
+        try:
+            return refit.priority(setting.term)
+        except InputError as error:
+            warn(f"Rows are drawn for all terms, since the one aimed at is not among them. {error}")
+            return refit.priority(None)
+
+    def result(self) -> Result:
+        result = self._analysis()
+        for caution in result.warnings:
+            warn(caution)
+        return result
+
+    def forecast(self, width: float | None) -> Forecast:
+        return forecast(self._analysis(), self.priority, self._setting.term, width)
+
+    def agreement(self) -> Agreement:
+        history, setting = self.history, self._setting
+        by_row = [
+            [entry for entry in by_coder.values() if entry.kind == "label"]
+            for by_coder in history.answers.values()
+        ]
+        by_row = [entries for entries in by_row if len(entries) > 1]
+        flat, rows = [one for row in by_row for one in row], [row[0].row for row in by_row]
+        labels = self._read(flat)
+        units = np.repeat(np.arange(len(rows)), [len(entries) for entries in by_row]).astype(int)
+        level = "interval" if labels.dtype.kind in "iuf" and setting.is_quantity else "nominal"
+        weights = setting.design.row_weights[rows] / history.chances[1][rows]
+        weighted, plain = (
+            krippendorff_alpha(units, labels, w, level) for w in (weights, np.ones(len(rows)))
+        )
+        table = pd.DataFrame({"coder": [one.coder for one in flat], "label": labels.to_numpy()})
+        table = table.set_axis(labels.index).pivot(columns="coder", values="label")
+        table = table[(table.nunique(axis=1) > 1) & ~table.index.isin(history.settled)]
+        table = table.set_axis(setting.index[table.index.astype(int)])
+        return Agreement(weighted, plain, level, len(rows), table)
+
+    def to_frame(self) -> pd.DataFrame:
+        setting, history = self._setting, self.history
+        answers = history.labels | history.skipped
+
+        def column(values: Mapping[int, Any], kind: str = "object") -> pd.Series:
+            by_row = pd.Series(values.values(), pd.Index(values, dtype=int), dtype=kind)
+            return setting.column(by_row)
+
+        added = {
+            "round": column(history.round_of, "float").astype("Int64"),
+            "coder": column({row: entry.coder for row, entry in answers.items()}),
+            "time": column({row: entry.time for row, entry in answers.items()}),
+            "note": column({row: one.note for row, one in history.labels.items() if one.note}),
+            "skipped": column({row: entry.note for row, entry in history.skipped.items()}),
+        }
+        return setting.known_columns.assign(
+            **{setting.label: setting.column(self._labels)},
+            **{PROBABILITY: setting.spread(history.chances[1])},
+            **{OUR_PREFIX + name: values for name, values in added.items()},
+        )
+
+    @cached_property
+    def _labels(self) -> pd.Series:
+        return self._read(self.history.labels.values())
+
+    def _read(self, entries: Iterable[Entry]) -> pd.Series:
+        entries = list(entries)
+        rows = pd.Index([entry.row for entry in entries], dtype=int)
+        cells = pd.Series([entry.label for entry in entries], rows, None if entries else float)
+        if self._order is not None:
+            classes = list(dict.fromkeys([*self._order, *cells]))
+            return cells.astype(pd.CategoricalDtype(classes, ordered=True))
+        return self._setting.classes_among(cells)
+
+    def _refit(self) -> Refit:
+        if self._refitted is None:
+            with recorded_warnings(hold_back=True):
+                self._refitted = self._setting.refit(self._labels, self.history.chances[1])
+        return self._refitted
+
+    def _analysis(self) -> Result:
+        if self._analysed is not None:
+            return self._analysed
+        history, setting = self.history, self._setting
+        if not history.labels:
+            raise InputError(
+                "There are no labels yet. draw() some rows, and record() their labels."
+            )
+        with recorded_warnings(hold_back=True):
+            result = setting.infer(self._labels, history.chances[1])
+        result = amendments.with_uniform_baseline(result)
+        left_out = dict(result.left_out)
+        if skipped := list(history.skipped):
+            left_out["skipped by coders, and all of their kind"] = len(skipped)
+            if result.method != "classical":
+                pulls = self._refit().expected_pulls()
+                result = amendments.without_rows_like(result, np.array(skipped), pulls)
+        design = {name: value for name, value in result.design.items() if name != PROBABILITY}
+        self._analysed = replace(
+            result,
+            design=design | {"rounds": str(len(history.rounds))},
+            left_out=left_out,
+            warnings=(*setting.cautions, *result.warnings, *self._cautions()),
+        )
+        return self._analysed
+
+    def _cautions(self) -> list[str]:
+        history, cautions = self.history, []
+        weights = self._setting.design.row_weights / history.chances[1]
+        skipped, labeled = (weights[list(rows)].sum() for rows in (history.skipped, history.labels))
+        if (share := skipped / (skipped + labeled)) > _MANY:
+            cautions.append(
+                f"Coders skipped {counted(len(history.skipped), 'row')}, which stand for {share:.0%} "
+                "of the table. The estimates are about the rest: say so, or label those too."
+            )
+        if len(rows := history.passed_over()) > _MANY * len(history.labels):
+            cautions.append(
+                f"Later rows were labeled while {describe_rows(self._setting.index[rows])} were "
+                "not. That is sound if it was by chance. If coders passed over hard texts, the "
+                "estimates are biased: label those, or skip them with a reason."
+            )
+        return cautions
