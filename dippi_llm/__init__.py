@@ -27,6 +27,7 @@ if TYPE_CHECKING:
         plan_labels,
         select_for_labeling,
     )
+    from dippi_llm.labeling.rounds import Labeling
     from dippi_llm.report import results_table
     from dippi_llm.tables import read_table
 
@@ -40,6 +41,7 @@ __all__ = [
     "ElicitationError",
     "EstimatingEquation",
     "InputError",
+    "Labeling",
     "Prompt",
     "Quantile",
     "Result",
@@ -66,6 +68,7 @@ _NAMES_BY_MODULE = {
     "inference": "EstimatingEquation Quantile Result",
     "inference.intake.wired": "compare infer plan_labels select_for_labeling",
     "report": "results_table",
+    "labeling.rounds": "Labeling",
     "tables": "read_table",
 }
 

@@ -25,9 +25,9 @@ class Agreement:
 
     def __repr__(self) -> str:
         return (
-            f"Krippendorff's alpha ({self.level}) is {self.alpha:.2f}, from {self.rows:,} rows with "
-            f"several coders ({self.unweighted_alpha:.2f} unweighted). Disagreements to settle: "
-            f"{len(self.disagreements):,}."
+            f"Krippendorff's alpha ({self.level}) is {self.alpha:.2f}, from {self.rows:,} rows "
+            f"with several coders ({self.unweighted_alpha:.2f} unweighted). "
+            f"Disagreements to settle: {len(self.disagreements):,}."
         )
 
 

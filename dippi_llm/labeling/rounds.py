@@ -94,7 +94,7 @@ class Labeling:
         self._add("label", labels, coder, note)
 
     def skip(self, rows: Any, reason: str, *, coder: str = "") -> None:
-        """Mark drawn rows that cannot be labeled. The estimates then leave out all of their kind."""
+        """Mark drawn rows that cannot be labeled. The estimates leave out all of their kind."""
         if not isinstance(reason, str) or not reason.strip():
             raise InputError("Give the reason for the skip, such as 'not in English'.")
         self._add("skip", rows, coder, reason)
@@ -125,7 +125,7 @@ class Labeling:
         return self._standing().agreement()
 
     def to_frame(self) -> pd.DataFrame:
-        """The table with its labels, `label_probability`, and each label's round, coder and time."""
+        """The table with its labels, `label_probability`, and who labeled what when."""
         return self._standing().to_frame()
 
     def __repr__(self) -> str:

@@ -3,7 +3,7 @@
 import inspect
 import re
 from collections.abc import Mapping
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cached_property
 from typing import Any
 
@@ -21,7 +21,8 @@ from dippi_llm.inference.intake import roles
 from dippi_llm.inference.intake.case import Case
 from dippi_llm.inference.intake.drawn_rows import drawn_labels
 from dippi_llm.inference.intake.entrance import take_in
-from dippi_llm.inference.learning.side import read_side
+from dippi_llm.inference.learning.readings import is_words
+from dippi_llm.inference.learning.side import Side, read_side
 from dippi_llm.inference.methods.options import Options
 from dippi_llm.inference.result import check_level
 from dippi_llm.inference.sampling import priority
@@ -82,6 +83,7 @@ class Setting:
             Design(len(self), np.empty(0, int)), columns, self._table, []
         )
         read_side(self._table, None, keywords.get("auxiliary"), keywords.get("text"), [])
+        self._side: Side | None = None
         self.blind_priority = priority.blind_priority(self.qs, self._pull(), with_distance=True)
 
     def __len__(self) -> int:
@@ -120,10 +122,16 @@ class Setting:
 
     def read(self, cells: pd.Series) -> pd.Series:
         """Labels by row, as numbers or classes. Those that mean "unlabeled" are left out."""
-        if cells.empty or cells.dtype.kind in "biuf":
+        if cells.empty or cells.dtype.kind in "biuf" or self._classes.issuperset(cells):
             return cells.dropna()
         places = self.positions[cells.index]
         return self._read(cells, places, Conventions()).set_axis(cells.index).dropna()
+
+    @cached_property
+    def _classes(self) -> set[str]:
+        """The words that stand for themselves as labels, and so need no reading."""
+        words = {word for q in self.qs.values() if is_words(q) for word in q.support.tolist()}
+        return set() if self.is_quantity else words
 
     def classes_among(self, labels: pd.Series) -> pd.Series:
         """Labels that were read in separate batches, with each class spelled one way."""
@@ -158,7 +166,12 @@ class Setting:
         table = Table(self._frame(labels, chances)).take(self.inside)
         question = _question(self._keywords | {PROBABILITY: _CHANCE})
         qs = [*self.qs.values()]
+        if self._side is not None:
+            question = replace(question, auxiliary=None, text=None)
         study = read_study(question, table, qs, [], self.withheld)
+        # The columns and texts are prepared once, for all rounds.
+        self._side = study.side if self._side is None else self._side
+        study = replace(study, side=self._side)
         return priority.Refit(study, qs, self._options.features, self._options.seed)
 
     def infer(self, labels: pd.Series, chances: Array) -> Result:
@@ -168,7 +181,8 @@ class Setting:
                 "Every row is labeled, so the corpus's value is known and has no interval. Compute "
                 "it from to_frame(), or use target='population'."
             )
-        return infer(data=self._frame(labels, chances), **keywords)
+        # The intake has been at this table already.
+        return inspect.unwrap(infer)(data=self._frame(labels, chances), **keywords)
 
     def _frame(self, labels: pd.Series, chances: Array | None = None) -> pd.DataFrame:
         frame = self._data.copy(deep=False)

@@ -12,9 +12,9 @@ from dippi_llm.cells.lookup import find
 from dippi_llm.cells.our_columns import MARK, OUR_PREFIX, PROBABILITY, ROW_ID
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, warn
+from dippi_llm.inference import select_for_labeling
 from dippi_llm.inference.intake.drawn_rows import drawn_labels
 from dippi_llm.inference.intake.roles import answers_of
-from dippi_llm.inference.intake.wired import select_for_labeling
 from dippi_llm.inference.study.formula import formula_variables
 from dippi_llm.spelling import name_key
 from dippi_llm.tables.sheet_order import row_ids

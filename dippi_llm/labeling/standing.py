@@ -31,9 +31,6 @@ class Standing:
 
     def __init__(self, setting: Setting, history: History, order: list[Any] | None) -> None:
         self._setting, self.history, self._order = setting, history, order
-        # Not cached_property: before Python 3.12 that locks all instances while one computes.
-        self._refitted: Refit | None = None
-        self._analysed: Result | None = None
 
     @property
     def open_rows(self) -> Array:
@@ -48,7 +45,7 @@ class Standing:
         if not count:
             return setting.blind_priority
         try:
-            refit = self._refit()
+            refit = self._refit
         except InputError as error:
             say = warn if count >= _SHOULD_FIT else note
             say(f"Rows are drawn by Q alone until the labels can be fitted. {error}")
@@ -60,13 +57,13 @@ class Standing:
             return refit.priority(None)
 
     def result(self) -> Result:
-        result = self._analysis()
+        result = self._analysis
         for caution in result.warnings:
             warn(caution)
         return result
 
     def forecast(self, width: float | None) -> Forecast:
-        return forecast(self._analysis(), self.priority, self._setting.term, width)
+        return forecast(self._analysis, self.priority, self._setting.term, width)
 
     def agreement(self) -> Agreement:
         history, setting = self.history, self._setting
@@ -123,15 +120,13 @@ class Standing:
             return cells.astype(pd.CategoricalDtype(classes, ordered=True))
         return self._setting.classes_among(cells)
 
+    @cached_property
     def _refit(self) -> Refit:
-        if self._refitted is None:
-            with recorded_warnings(hold_back=True):
-                self._refitted = self._setting.refit(self._labels, self.history.chances[1])
-        return self._refitted
+        with recorded_warnings(hold_back=True):
+            return self._setting.refit(self._labels, self.history.chances[1])
 
+    @cached_property
     def _analysis(self) -> Result:
-        if self._analysed is not None:
-            return self._analysed
         history, setting = self.history, self._setting
         if not history.labels:
             raise InputError(
@@ -144,16 +139,15 @@ class Standing:
         if skipped := list(history.skipped):
             left_out["skipped by coders, and all of their kind"] = len(skipped)
             if result.method != "classical":
-                pulls = self._refit().expected_pulls()
+                pulls = self._refit.expected_pulls()
                 result = amendments.without_rows_like(result, np.array(skipped), pulls)
         design = {name: value for name, value in result.design.items() if name != PROBABILITY}
-        self._analysed = replace(
+        return replace(
             result,
             design=design | {"rounds": str(len(history.rounds))},
             left_out=left_out,
             warnings=(*setting.cautions, *result.warnings, *self._cautions()),
         )
-        return self._analysed
 
     def _cautions(self) -> list[str]:
         history, cautions = self.history, []
@@ -161,8 +155,9 @@ class Standing:
         skipped, labeled = (weights[list(rows)].sum() for rows in (history.skipped, history.labels))
         if (share := skipped / (skipped + labeled)) > _MANY:
             cautions.append(
-                f"Coders skipped {counted(len(history.skipped), 'row')}, which stand for {share:.0%} "
-                "of the table. The estimates are about the rest: say so, or label those too."
+                f"Coders skipped {counted(len(history.skipped), 'row')}, which stand for "
+                f"{share:.0%} of the table. The estimates are about the rest: say so, or label "
+                "those too."
             )
         if len(rows := history.passed_over()) > _MANY * len(history.labels):
             cautions.append(

@@ -10,8 +10,10 @@ from dippi_llm.inference.learning.folds import Folds
 from dippi_llm.inference.learning.readings import is_words, with_neutral_rows
 from dippi_llm.inference.learning.targets import Target
 
-# However sure the prediction of a class, it is taken to be wrong this often.
-_SURPRISE = 0.03
+# However sure the prediction of a class, it is taken to be wrong at times: as often as so many
+# of the labels, plus this share of the chance that predictions are wrong on average.
+_UNSEEN_MISTAKES = 0.4
+_MISJUDGED_SHARE = 0.075
 # The part of a number's variance that is taken to be the same for all rows.
 _FLAT_PARTS = (0.15, 0.5)
 _SHARPNESS = 0.25
@@ -20,7 +22,10 @@ _SHARPNESS = 0.25
 def class_chances(target: Target, predictions: Array) -> Array:
     """The predicted chances of classes, with none of them ruled out."""
     chances = np.clip(predictions, 0, 1)
-    return (1 - 2 * _SURPRISE) * chances + 2 * _SURPRISE / max(predictions.shape[1], 2)
+    classes = max(chances.shape[1], 2)
+    wrong = np.mean(chances * (1 - chances)) * classes
+    surprise = 2 * (_UNSEEN_MISTAKES / len(target.values) + _MISJUDGED_SHARE * wrong)
+    return (1 - surprise) * chances + surprise / classes
 
 
 def error_variances(

@@ -25,7 +25,7 @@ from dippi_llm.inference.study.table import Table
 # The shares of the labels that are spread evenly. They bound the loss where the doubt is
 # misjudged, and on terms that were not aimed at. Q's own doubt deserves less trust.
 _EVEN_SHARE_BLIND = 0.55
-_EVEN_SHARE = 0.2
+_EVEN_SHARE = 0.1
 # Keeps a chance for rows with no pull on the term, which other terms need.
 _LEVERAGE_FLOOR = 0.15
 _TYPICAL_LABELS = (np.arange(7) + 0.5) / 7

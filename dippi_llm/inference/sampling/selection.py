@@ -13,6 +13,7 @@ from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, note, suggestion
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.inputs import check_rows_match, named_qs, q_measures, shown_in_a_prompt
+from dippi_llm.inference.intake import through_intake
 from dippi_llm.inference.learning.side import read_side
 from dippi_llm.inference.sampling.balance import Balance
 from dippi_llm.inference.sampling.columns import DesignColumns, checked_chances
@@ -28,7 +29,7 @@ from dippi_llm.inference.sampling.priority import (
     linear_pull,
 )
 from dippi_llm.inference.study.formula import formula_variables, parse
-from dippi_llm.inference.study.population import subset_mask
+from dippi_llm.inference.study.population import rows_with_text, subset_mask
 from dippi_llm.inference.study.question import Question
 from dippi_llm.inference.study.study import read_study
 from dippi_llm.inference.study.table import Table, is_categorical
@@ -36,6 +37,7 @@ from dippi_llm.inference.study.table import Table, is_categorical
 STRATEGIES = ("auto", "uniform", "stratified", "uncertainty")
 
 
+@through_intake
 def select_for_labeling(
     q: Distributions | Mapping[str, Distributions] | None,
     budget: int,
@@ -80,7 +82,7 @@ def select_for_labeling(
         strategy != "auto" or formula is None or data is None
     ):
         raise InputError("formula= and term= guide strategy='auto', and need data= as well.")
-    inside = subset_mask(subset, whole)
+    inside = subset_mask(subset, whole) & rows_with_text(whole)
     table, qs = whole.take(inside), {name: one[inside] for name, one in qs.items()}
     done = _already_labeled(labeled, len(whole))[inside]
     # An example in the prompt cannot serve as a label, so it would waste the budget.
