@@ -1,6 +1,6 @@
 """The numbers behind a `Result`."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
@@ -149,7 +149,8 @@ class Fitted:
         )
 
     def labeled_only(self) -> "Fitted":
-        smooth = dict(self.smooth) | ({"estimate": self.smooth["classical"]} if self.smooth else {})
+        own = self.smooth.get("classical") or self.smooth.get("estimate")
+        smooth = {} if own is None else {"estimate": own}
         return replace(self, estimate=self.classical, uniform=None, smooth=smooth)
 
     def adjusted(self, method: str) -> "Fitted":
@@ -169,43 +170,39 @@ class Fitted:
         self, function: Function, layout: TermLayout, jacobian: Array | None = None
     ) -> "Fitted":
         """A function of the terms that is to be treated as linear. `jacobian` says that it is."""
-
-        def moved(name: str, estimate: Estimate) -> Estimate:
-            if jacobian is None:
-                return Smooth(estimate, function).linear
-            return tangent(estimate, function(estimate.params), jacobian)
-
-        return self.replaced(self.for_each(moved), function, layout)
+        moved = {
+            name: Smooth(estimate, function).linear
+            if jacobian is None
+            else tangent(estimate, function(estimate.params), jacobian)
+            for name, estimate in self.estimates().items()
+        }
+        return self.replaced(moved, function, layout)
 
     def through(self, function: Function, layout: TermLayout) -> "Fitted":
         """A function of the terms whose intervals follow its curve."""
-        smooth = self.for_each(
-            lambda name, estimate: (
-                self.smooth[name].then(function) if self.smooth else Smooth(estimate, function)
-            )
-        )
-        estimates = {name: one.linear for name, one in smooth.items()}
-        return replace(self.replaced(estimates, function, layout), smooth=smooth)
+        smooth = {
+            name: self.smooth[name].then(function) if self.smooth else Smooth(estimate, function)
+            for name, estimate in self.estimates().items()
+        }
+        moved = {name: one.linear for name, one in smooth.items()}
+        return replace(self.replaced(moved, function, layout), smooth=smooth)
 
-    def for_each(self, make: Callable[[str, Estimate], Any]) -> dict[str, Any]:
-        """Something for each of the estimates by name, made once where two are the same."""
-        made = {"classical": make("classical", self.classical)}
-        is_same = self.estimate is self.classical
-        made["estimate"] = made["classical"] if is_same else make("estimate", self.estimate)
-        if is_same and self.uniform is None:
-            return made
-        # Taken at our own estimates, or `effective_labels` would compare two different tangents.
-        alone = self.uniform or self.classical
-        yardstick = Estimate(self.estimate.params, alone.cov, blind_spots=alone.blind_spots)
-        return made | {"uniform": make("uniform", yardstick)}
+    def estimates(self) -> dict[str, Estimate]:
+        """By the name of its field, each distinct estimate that a derived result must carry."""
+        named = {"estimate": self.estimate}
+        if self.classical is not self.estimate:
+            named["classical"] = self.classical
+        if alone := self.uniform or named.get("classical"):
+            # Taken at our own estimates, or `effective_labels` would compare unlike tangents.
+            params = self.estimate.params
+            named["uniform"] = Estimate(params, alone.cov, blind_spots=alone.blind_spots)
+        return named
 
-    def replaced(
-        self, estimates: dict[str, Any], function: Function, layout: TermLayout
-    ) -> "Fitted":
-        """With new terms, which are `function` of these."""
+    def replaced(self, moved: dict[str, Any], function: Function, layout: TermLayout) -> "Fitted":
+        """With new terms, which are `function` of these, and `estimates()` as they have moved."""
         return replace(
             self,
-            **estimates,
+            **{"classical": moved["estimate"]} | moved,
             **vars(layout),
             are_coefficients=False,
             of_coefficients=partial(composed, function, self.of_coefficients),

@@ -107,8 +107,7 @@ def _model_of(fitted: Fitted, method: str) -> Response:
 
 
 def _averaged(fitted: Fitted, averages: Averages, layout: TermLayout) -> Fitted:
-    estimates = fitted.for_each(lambda name, one: averages.estimated(one, name == "estimate"))
-    return fitted.replaced(estimates, averages.at, layout)
+    return fitted.replaced(averages.estimated(fitted.estimates()), averages.at, layout)
 
 
 def _points(model: Response, at: Any) -> list[dict[str, Any]]:

@@ -51,23 +51,28 @@ class Averages:
     def at(self, theta: Array) -> Array:
         return np.concatenate([self._average(scenario)(theta) for scenario in self.scenarios])
 
-    def estimated(self, estimate: Estimate, is_helped: bool) -> Estimate:
-        """From an estimate of the coefficients, made with the LLM's help or without."""
-        design, theta = self.model.study.design, estimate.params
-        values, jacobians, pulls = [], [], {}
+    def estimated(self, estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
+        """From `Fitted.estimates`. Each scenario's matrix is built once, and not kept."""
+        study = self.model.study
+        pieces: dict[str, list[tuple[Array, Array]]] = {name: [] for name in estimates}
+        pulls: dict[str, dict[int, Array]] = {name: {} for name in estimates}
         for number, scenario in enumerate(self.scenarios):
             average = self._average(scenario)
-            values.append(average(theta))
-            jacobians.append(derivatives(average, theta, self.model.steps))
-            are_rows_given = design.corpus_is_target and not self._needs_labels(scenario)
-            if not (are_rows_given or self._sets_everything(scenario)):
-                pulls[number] = average.pulls(theta)
-        jacobian = np.vstack(jacobians)
-        moved = tangent(estimate, np.concatenate(values), jacobian)
-        if not pulls:
-            return moved
-        of_fit = label_pulls(self.model.study, theta, None) @ np.nan_to_num(jacobian).T
-        return self._with_rows_sampled(moved, of_fit, pulls, is_helped)
+            are_rows_given = study.design.corpus_is_target and not self._needs_labels(scenario)
+            for name, estimate in estimates.items():
+                theta = estimate.params
+                pieces[name].append((average(theta), derivatives(average, theta, self.model.steps)))
+                if not (are_rows_given or self._sets_everything(scenario)):
+                    pulls[name][number] = average.pulls(theta)
+        moved = {}
+        for name, estimate in estimates.items():
+            values, jacobian = map(np.concatenate, zip(*pieces[name], strict=True))
+            moved[name] = tangent(estimate, values, jacobian)
+            if pulls[name]:
+                of_fit = label_pulls(study, estimate.params, None) @ np.nan_to_num(jacobian).T
+                is_helped = name == "estimate" and "classical" in estimates
+                moved[name] = self._with_rows_sampled(moved[name], of_fit, pulls[name], is_helped)
+        return moved
 
     def _needs_labels(self, scenario: Scenario) -> bool:
         """An annotated covariate that is left as it is can only be averaged where it is known."""
