@@ -12,7 +12,7 @@ from dippi_llm.distributions import Distributions
 from dippi_llm.inference.arrays import Array, Rows, least_squares
 from dippi_llm.inference.learning.namesakes import Namesakes, find_namesakes
 from dippi_llm.inference.learning.readings import Features, Reader, readers_for
-from dippi_llm.inference.learning.sources import reference_rows
+from dippi_llm.inference.learning.sparse_features import reference_rows
 from dippi_llm.inference.learning.targets import Target
 
 # Blocks that belong to no Q.

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dippi_llm.inference.arrays import Array, Rows
-from dippi_llm.inference.learning.sources import Source
+from dippi_llm.inference.learning.sparse_features import SparseFeatures
 
 # With more labels than this, a kernel's cube would be felt, and the weightiest features stand in.
 MOST_KERNEL_ROWS = 2000
@@ -26,7 +26,7 @@ class Block:
     `guide` is Q's standardised leads on the reference rows: (rows, leads).
     """
 
-    def __init__(self, source: Source, guide: Array, labeled: Array) -> None:
+    def __init__(self, source: SparseFeatures, guide: Array, labeled: Array) -> None:
         self._source = source
         weights = np.full(len(source.variances), source.notable_correlation)
         if guide.size:

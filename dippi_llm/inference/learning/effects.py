@@ -10,7 +10,6 @@ from dippi_llm.inference.learning.basis import Basis
 from dippi_llm.inference.learning.blocks import MOST_KERNEL_ROWS, Block
 from dippi_llm.inference.learning.candidates import Variances
 from dippi_llm.inference.learning.precision import FromFeatures, FromKernel, Independent, Precision
-from dippi_llm.inference.learning.sources import reference_rows
 from dippi_llm.inference.study.study import Study
 
 # The columns times Q's lead, for an LLM that is more to be trusted in some rows than in others.
@@ -27,10 +26,11 @@ class Effects:
         self._grams: dict[tuple[str, str], Array] = {}
         if study.side:
             is_lead = basis.blocks == "lead"
-            guide = basis(reference_rows(study.design.size))[:, is_lead]
-            for name, source in study.side.sources.items():
-                self._blocks[name] = Block(source, guide, labeled)
-            if "columns" in self._blocks and guide.size and len(labeled) <= MOST_KERNEL_ROWS:
+            sources = study.side.sources
+            guides = {name: basis(one.reference)[:, is_lead] for name, one in sources.items()}
+            self._blocks = {name: Block(sources[name], guides[name], labeled) for name in sources}
+            if "columns" in sources and is_lead.any() and len(labeled) <= MOST_KERNEL_ROWS:
+                guide = guides["columns"]
                 # With several leads, their first principal component.
                 sizes, directions = np.linalg.eigh(guide.T @ guide / len(guide))
                 self._lead = np.zeros((len(is_lead), 1))

@@ -11,7 +11,7 @@ from dippi_llm.inference.arrays import Array, chunks
 from dippi_llm.inference.learning.averaging import candidate_weights
 from dippi_llm.inference.learning.folds import Folds
 from dippi_llm.inference.learning.readings import Features, checked_features, with_neutral_rows
-from dippi_llm.inference.learning.sources import Source, reference_rows
+from dippi_llm.inference.learning.sparse_features import SparseFeatures
 from dippi_llm.inference.learning.targets import Target
 
 _MOST_CLASSES, _MOST_VALUES = 200, 50
@@ -42,13 +42,13 @@ def learner_inputs(target: Target, qs: Sequence[Distributions], features: Featur
     return np.column_stack(columns)
 
 
-def _condensed(source: Source, size: int) -> Array:
+def _condensed(source: SparseFeatures, size: int) -> Array:
     """A source's features if they are few, and otherwise their leading singular directions."""
     directions = np.eye(min(len(source.variances), _MOST_SIDE_INPUTS))
     if len(source.variances) > _MOST_SIDE_INPUTS:
         from sklearn.utils.extmath import randomized_svd
 
-        reference = source.features(reference_rows(size))
+        reference = source.features(source.reference)
         directions = randomized_svd(reference, _MOST_SIDE_INPUTS, n_iter=2, random_state=0)[2].T
     return np.vstack([source.times(rows, directions) for rows in chunks(size)])
 

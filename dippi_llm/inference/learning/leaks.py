@@ -13,7 +13,7 @@ from scipy.special import bdtrc
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.learning.sources import reference_rows
+from dippi_llm.inference.learning.sparse_features import reference_rows
 from dippi_llm.inference.sampling.design import Design
 from dippi_llm.inference.study.table import is_categorical
 from dippi_llm.spelling import match_classes

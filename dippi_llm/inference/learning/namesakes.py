@@ -13,7 +13,7 @@ from dippi_llm.distributions import Distributions, answer_words
 from dippi_llm.inference.arrays import Array, Rows
 from dippi_llm.inference.learning.folds import Folds
 from dippi_llm.inference.learning.readings import Features, tempered
-from dippi_llm.inference.learning.sources import reference_rows
+from dippi_llm.inference.learning.sparse_features import reference_rows
 from dippi_llm.inference.learning.targets import Target
 from dippi_llm.inference.study.table import is_categorical
 from dippi_llm.spelling import match_classes

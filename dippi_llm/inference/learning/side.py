@@ -11,10 +11,10 @@ from pandas.api import types
 
 from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.learning.columns import Columns, has_many_levels
+from dippi_llm.inference.learning.column_features import ColumnFeatures, has_many_levels
 from dippi_llm.inference.learning.leaks import is_above_suspicion, refuse_if_filled_by_coders
-from dippi_llm.inference.learning.sources import Source
-from dippi_llm.inference.learning.texts import Texts
+from dippi_llm.inference.learning.sparse_features import SparseFeatures
+from dippi_llm.inference.learning.text_features import TextFeatures
 from dippi_llm.inference.sampling.design import Design
 from dippi_llm.inference.study.table import Table, is_categorical
 
@@ -33,15 +33,15 @@ class Side:
         return bool(self.sources)
 
     @cached_property
-    def sources(self) -> dict[str, Source]:
+    def sources(self) -> dict[str, SparseFeatures]:
         """Those of "columns", "groups" and "text" that vary, prepared when first needed."""
-        sources: dict[str, Source] = {}
+        sources: dict[str, SparseFeatures] = {}
         columns = {**self.offered, **self.named}.values()
         for name, wanted in (("columns", False), ("groups", True)):
             if chosen := [values for values in columns if has_many_levels(values) == wanted]:
-                sources[name] = Columns(chosen)
+                sources[name] = ColumnFeatures(chosen)
         if self.text is not None:
-            sources["text"] = Texts(self.text)
+            sources["text"] = TextFeatures(self.text)
         return {name: one for name, one in sources.items() if one.variances.sum() > 1e-9}
 
     def take(self, rows: Array) -> "Side":

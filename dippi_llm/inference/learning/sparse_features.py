@@ -17,9 +17,10 @@ def reference_rows(size: int) -> Array:
     return np.unique(np.random.default_rng(0).integers(size, size=_REFERENCE_ROWS))
 
 
-class Source(ABC):
-    """`variances` has one entry for each feature, from the reference rows."""
+class SparseFeatures(ABC):
+    """`variances` has one entry for each feature, from the rows in `reference`."""
 
+    reference: Array
     variances: Array
     # A feature whose squared correlation with Q is this large counts twice.
     notable_correlation: float
@@ -34,4 +35,4 @@ class Source(ABC):
 
     @abstractmethod
     def totals(self, values: Array) -> Array:
-        """`features(reference rows).T @ values`."""
+        """`features(reference).T @ values`."""

@@ -4,6 +4,7 @@ scikit-learn's vectorisers cut each run in Python, which takes ten minutes for a
 Here a batch of texts is one array of code points, and its runs are hashed together.
 """
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 
@@ -12,15 +13,17 @@ import pandas as pd
 from scipy.sparse import csr_array, vstack
 
 from dippi_llm.inference.arrays import Array, Rows
-from dippi_llm.inference.learning.sources import Source, reference_rows
+from dippi_llm.inference.learning.sparse_features import SparseFeatures, reference_rows
 
 _HASH_BITS = 20
 _MIXER, _SCRAMBLER = np.uint32(0x9E3779B1), np.uint32(0x85EBCA6B)
 # A row's number shares 32 bits with a hash, and a batch should stay in the processor's cache.
-_BATCH = 256
+_BATCH = 128
 # Of a longer text, the start and the end are read.
 _MOST_CHARACTERS = 2000
-_MOST_REMEMBERED_CHARACTERS = 5_000_000
+_MOST_REFERENCE_CHARACTERS = 6_000_000
+# Q is only like the label, so beyond this many texts it does not sharpen the weights further.
+_MOST_EVIDENCE = 2500
 
 
 @dataclass(frozen=True)
@@ -34,32 +37,38 @@ class _Vocabulary:
     variances: Array
 
 
-class Texts(Source):
+class TextFeatures(SparseFeatures):
     """Only the reference rows' features are kept. Other rows are read again when asked for."""
 
     def __init__(self, texts: pd.Series) -> None:
-        self._texts = texts
-        reference = reference_rows(len(texts))
-        self._all_kept = len(reference) == len(texts)
-        sample = self._read(slice(None) if self._all_kept else reference)
-        is_small = sum(map(len, sample)) <= _MOST_REMEMBERED_CHARACTERS
-        self._vocabulary = (_remembered if is_small else _vocabulary)(tuple(sample))
+        self._texts, reference = texts, reference_rows(len(texts))
+        sample = self._read(reference)
+        step = sum(map(len, sample)) // _MOST_REFERENCE_CHARACTERS + 1
+        self.reference = reference[::step]
+        self._all_kept = len(self.reference) == len(texts)
+        self._vocabulary = (_remembered if self._all_kept else _vocabulary)(tuple(sample[::step]))
         self.variances = self._vocabulary.variances
-        self.notable_correlation = max(1 / len(reference), 1 / 2500)
+        self.notable_correlation = 1 / min(len(self.reference), _MOST_EVIDENCE)
 
     def features(self, rows: Rows) -> csr_array:
-        vocabulary = self._vocabulary
         if not self._all_kept:
-            return _tf_idf(_runs(self._read(rows)), vocabulary.numbers, vocabulary.rarity)
-        size = len(self._texts)
-        everyone = isinstance(rows, slice) and rows.indices(size) == (0, size, 1)
-        return vocabulary.reference if everyone else vocabulary.reference[rows]
+            return vstack(list(self._batches(rows)), format="csr")
+        return self._vocabulary.reference[rows]
 
     def times(self, rows: Rows, slopes: Array) -> Array:
+        size = len(self._texts)
+        if not self._all_kept:
+            return np.vstack([batch @ slopes for batch in self._batches(rows)])
+        if isinstance(rows, slice) and rows.indices(size) == (0, size, 1):
+            return self._vocabulary.reference @ slopes
         return self.features(rows) @ slopes
 
     def totals(self, values: Array) -> Array:
         return self._vocabulary.reference.T @ values
+
+    def _batches(self, rows: Rows) -> Iterator[csr_array]:
+        numbers, rarity = self._vocabulary.numbers, self._vocabulary.rarity
+        return (_tf_idf(runs, numbers, rarity) for runs in _runs(self._read(rows)))
 
     def _read(self, rows: Rows) -> list[str]:
         half = _MOST_CHARACTERS // 2
@@ -70,13 +79,13 @@ class Texts(Source):
 
 
 def _vocabulary(texts: tuple[str, ...]) -> _Vocabulary:
-    runs = _runs(list(texts))
-    counts = np.bincount(runs.indices, minlength=runs.shape[1])
+    batches = list(_runs(texts))
+    counts = np.bincount(np.concatenate([runs.indices for runs in batches]), None, 1 << _HASH_BITS)
     shared = np.flatnonzero((counts > 1) & (counts < len(texts)))
     numbers = np.full(len(counts), -1, dtype=np.int32)
     numbers[shared] = np.arange(len(shared))
     rarity = 1 + np.log(len(texts) / counts[shared])
-    reference = _tf_idf(runs, numbers, rarity)
+    reference = vstack([_tf_idf(runs, numbers, rarity) for runs in batches], format="csr")
     means, squares = reference.mean(axis=0), reference.power(2).mean(axis=0)
     return _Vocabulary(numbers, rarity, reference, np.maximum(squares - means**2, 0))
 
@@ -85,13 +94,12 @@ def _vocabulary(texts: tuple[str, ...]) -> _Vocabulary:
 _remembered = lru_cache(maxsize=2)(_vocabulary)
 
 
-def _runs(texts: list[str]) -> csr_array:
-    """Whether each text holds each hashed run."""
-    batches = [_runs_of_batch(texts[at : at + _BATCH]) for at in range(0, len(texts), _BATCH)]
-    return vstack(batches, format="csr")
+def _runs(texts: Sequence[str]) -> Iterator[csr_array]:
+    """For each batch of texts, whether each holds each hashed run."""
+    return (_runs_of_batch(texts[at : at + _BATCH]) for at in range(0, len(texts), _BATCH))
 
 
-def _runs_of_batch(texts: list[str]) -> csr_array:
+def _runs_of_batch(texts: Sequence[str]) -> csr_array:
     # Spaces mark the first and last words, and leave room for a run from every character.
     padded = [f" {text.lower()}   " for text in texts]
     points = np.frombuffer(

@@ -10,7 +10,7 @@ import pandas as pd
 from scipy.sparse import csr_array
 
 from dippi_llm.inference.arrays import Array, Rows
-from dippi_llm.inference.learning.sources import Source, reference_rows
+from dippi_llm.inference.learning.sparse_features import SparseFeatures, reference_rows
 
 _FEW_LEVELS = 10
 _MOST_NUMBER_LEVELS = 1024
@@ -27,14 +27,14 @@ def has_many_levels(values: pd.Series) -> bool:
     return values.dtype.kind != "f" and len(np.bincount(_codes(values)).nonzero()[0]) > _FEW_LEVELS
 
 
-class Columns(Source):
+class ColumnFeatures(SparseFeatures):
     """Each column is a categorical, or floats with NaN for gaps."""
 
     notable_correlation = 0.02
 
     def __init__(self, columns: Sequence[pd.Series]) -> None:
         size = len(columns[0])
-        reference = reference_rows(size)
+        reference = self.reference = reference_rows(size)
         self._levels = np.empty((size, len(columns)), dtype=np.int32)
         entries, levels, features = [], 0, 0
         for position, values in enumerate(columns):
@@ -47,8 +47,8 @@ class Columns(Source):
             levels, features = levels + count, features + feature.max(initial=-1) + 1
         level, feature, value = map(np.concatenate, zip(*entries, strict=True))
         self._of_levels = csr_array((value, (level, feature)), (levels, features))
-        self._reference = self._indicators(reference)
-        shares = np.bincount(self._reference.indices, minlength=levels)[level] / len(reference)
+        self._of_reference = self._indicators(reference)
+        shares = np.bincount(self._of_reference.indices, minlength=levels)[level] / len(reference)
         means, squares = (np.bincount(feature, shares * v, features) for v in (value, value**2))
         self.variances = np.maximum(squares - means**2, 0)
 
@@ -59,7 +59,7 @@ class Columns(Source):
         return self._indicators(rows) @ (self._of_levels @ slopes)
 
     def totals(self, values: Array) -> Array:
-        return self._of_levels.T @ (self._reference.T @ values)
+        return self._of_levels.T @ (self._of_reference.T @ values)
 
     def _indicators(self, rows: Rows) -> csr_array:
         levels = self._levels[rows]
