@@ -38,6 +38,9 @@ class Target(ABC):
     def is_classes(self) -> bool:
         return self.values.shape[1] > 1 and not self.is_indirect
 
+    def on_labeled_rows(self) -> "Target":
+        return target_for(self.study.labeled_alone(), self.pilot)
+
     def origin_and_unit(self) -> tuple[Array, Array]:
         """For all rows, what the built-in learner measures the target from, and in.
 

@@ -7,14 +7,14 @@ import numpy as np
 from dippi_llm.inference.arrays import Array, sum_by
 from dippi_llm.inference.estimate import Estimate
 from dippi_llm.inference.learning.prediction import Prediction
-from dippi_llm.inference.learning.targets import Target, target_for
+from dippi_llm.inference.learning.targets import Target
 from dippi_llm.inference.sandwich import label_pulls
 
 
 def labeling_covariance(target: Target, theta: Array, on_labeled: Array) -> Array:
     """What would vanish if every row were labeled, given the labeled rows' predictions."""
     study, design = target.study, target.study.design
-    predicted = target_for(study.labeled_alone(), target.pilot).correction(on_labeled).values(theta)
+    predicted = target.on_labeled_rows().correction(on_labeled).values(theta)
     unseen = np.sqrt(1 - design.labeling_rates[design.labeled])[:, None]
     pulls = unseen * label_pulls(study, theta, predicted)
     parts = sum_by(design.labeled_units, pulls, design.labeled_unit_count)

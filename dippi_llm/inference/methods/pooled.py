@@ -29,8 +29,11 @@ def fit_classical(study: Study) -> Estimate:
 def fit_pooled(
     study: Study, qs: Sequence[Distributions], pilot: Array, options: Options
 ) -> Estimate:
-    prediction = predict(study, qs, pilot, options)
-    equation = Equation(study, prediction.target.correction(prediction.values))
+    return estimate_from(predict(study, qs, pilot, options), pilot)
+
+
+def estimate_from(prediction: Prediction, pilot: Array) -> Estimate:
+    equation = Equation(prediction.target.study, prediction.target.correction(prediction.values))
     theta = equation.solve(pilot)
     estimate = with_overlap(sandwich(equation, theta), prediction)
     return replace(estimate, forgone=forgone_covariances(prediction, theta))
