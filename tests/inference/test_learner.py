@@ -1,0 +1,175 @@
+"""The default learner against naive refits, and how it ties classes to Q's."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+from scipy.special import softmax
+from sklearn.decomposition import PCA
+from sklearn.linear_model import Ridge
+
+import dippi_llm as dl
+from dippi_llm.inference.learning.folds import Folds
+from dippi_llm.inference.learning.namesakes import CommonSlopes, Namesakes
+from dippi_llm.inference.learning.precision import FromFeatures, FromKernel, Independent
+from dippi_llm.inference.learning.ridge import RidgeFit, Ridges
+from tests.inference.worlds import assert_same, hide, world
+
+pytestmark = pytest.mark.filterwarnings("ignore:The class:dippi_llm.DippiWarning")
+
+ROWS = 40
+FOLDS = {
+    "single rows": np.arange(ROWS),
+    "uneven": np.arange(ROWS) % 7,
+    "larger than the features": np.arange(ROWS) % 2,
+}
+
+
+@pytest.mark.parametrize("folds", FOLDS.values(), ids=FOLDS)
+@pytest.mark.parametrize("form", ["none", "kernel", "features"])
+def test_out_of_fold_shortcuts_equal_refitting(form, folds):
+    rng = np.random.default_rng(0)
+    dense, side, values = (rng.normal(size=(ROWS, width)) for width in (4, 6, 2))
+    weights, variance = 0.2 + rng.random(ROWS), 0 if form == "none" else 0.3
+    precision = Independent(weights)
+    if form == "kernel":
+        precision = FromKernel(weights, variance * side @ side.T)
+    if form == "features":
+        parts, gram = [side[:, :2], side[:, 2:]], (side.T * weights) @ side
+        precision = FromFeatures(weights, parts, np.full(6, variance), gram)
+    fit = RidgeFit(Ridges(dense, values, precision, Folds(folds)), np.array([1, 1, np.inf, 1]))
+    errors = fit.errors(slice(None))
+
+    both = np.column_stack([dense * [1, 1, 0, 1], np.sqrt(variance) * side])
+    for fold in np.unique(folds):
+        out = folds == fold
+        ridge = Ridge(1, fit_intercept=False).fit(both[~out], values[~out], weights[~out])
+        np.testing.assert_allclose(values[out] - errors[out], ridge.predict(both[out]))
+        slopes, duals = fit.solve(values - errors * out[:, None])
+        predicted = dense @ slopes + variance * side @ side.T @ duals
+        np.testing.assert_allclose(predicted, ridge.predict(both))
+
+
+def topics(classes, size=2000, seed=0):
+    """Labels, and probabilities that favour the right class about seven times in ten."""
+    rng = np.random.default_rng(seed)
+    y = rng.integers(classes, size=size)
+    said = np.where(rng.random(size) < 0.7, y, rng.integers(classes, size=size))
+    return y, softmax(8 * np.eye(classes)[said] + rng.normal(size=(size, classes)), axis=1)
+
+
+def test_common_slopes_of_a_fold_ignore_its_labels():
+    y, p = topics(5, 200)
+    tied = Namesakes(dl.Distributions.from_probabilities(p, range(5)), y[:ROWS], np.eye(5))
+    folds = Folds(FOLDS["uneven"])
+    changed = replace(tied, places=np.where(folds.of_labeled == 3, 0, tied.places))
+    before, after = (
+        CommonSlopes(one, "auto", np.arange(ROWS), np.ones(ROWS), folds).slopes
+        for one in (tied, changed)
+    )
+    assert np.isclose(before, after).all(axis=1).tolist() == [fold == 3 for fold in range(8)]
+
+
+def shares_variance(labels, q, keep=150):
+    result = dl.infer("y ~ 1", hide(pd.DataFrame({"y": labels}), keep=keep), q, family="shares")
+    assert result.params.sum() == pytest.approx(1)
+    return (result.bse**2).sum() / (result.classical.bse**2).sum()
+
+
+@pytest.mark.parametrize("classes", [30, 200])
+def test_many_classes_share_one_slope(classes):
+    y, p = topics(classes)
+    # Calibrated, Q leaves 1 − 0.7² of the variance, and 150 of the 2,000 rows are labeled.
+    best = 0.51 + 0.49 * 150 / 2000
+    tied = shares_variance(y, dl.Distributions.from_probabilities(p, range(classes)))
+    assert tied == pytest.approx(best, abs=0.1)
+
+
+def test_classes_are_tied_by_name_whatever_their_spelling_or_order():
+    y, p = topics(30)
+    names = np.array([f"topic {k}" for k in range(30)])
+    order = np.random.default_rng(1).permutation(30)
+    plain, respelled, unrelated = (
+        shares_variance(names[y], dl.Distributions.from_probabilities(p[:, order], support[order]))
+        for support in (names, np.char.title(names), np.char.add("other ", names))
+    )
+    assert respelled == pytest.approx(plain)
+    assert plain < 0.9 * unrelated
+
+
+def test_names_that_mislead_do_no_harm():
+    y, p = topics(4)
+    right, shifted = (
+        shares_variance(y, dl.Distributions.from_probabilities(p, np.roll(range(4), by)), keep=400)
+        for by in (0, 1)
+    )
+    assert shifted < 1.05 * right
+
+
+@pytest.mark.parametrize(
+    ("formula", "words", "family", "term"),
+    [
+        ("I(y == 'c7') ~ 1", True, "linear", "Intercept"),
+        ("I(y != 'c7') ~ 1", True, "logistic", "Intercept"),
+        ("I(y == 7) ~ 1", False, "linear", "Intercept"),
+        ("I(y.isin([3, 7, 30])) ~ 1", False, "linear", "Intercept"),
+    ],
+)
+def test_one_class_of_many_finds_its_own_probability(formula, words, family, term):
+    worth = []
+    for seed in range(6):
+        y, p = topics(40, seed=seed)
+        support = np.array([f"c{k}" for k in range(40)]) if words else np.arange(40)
+        data = hide(pd.DataFrame({"y": support[y]}), keep=400)
+        q = dl.Distributions.from_probabilities(p, support)
+        worth.append(dl.infer(formula, data, q, family=family).effective_n[term] / 400)
+    # A calibrated Q is worth 1 / (0.51 + 0.49 × 0.2) = 1.64.
+    assert np.median(worth) > 1.4
+
+
+def test_an_annotated_covariate_is_tied_too():
+    y, p = topics(12, 4000)
+    names = np.array([*"abcdefghijkl"])
+    data = pd.DataFrame({"y": names[y], "o": np.random.default_rng(1).normal(size=4000)})
+    tied, untied = (
+        dl.infer("o ~ y", hide(data, keep=150), dl.Distributions.from_probabilities(p, support))
+        for support in (names, np.char.add("other ", names))
+    )
+    assert (tied.bse**2).sum() < (untied.bse**2).sum()
+
+
+def test_principal_components_match_scikit_learn():
+    _, q = world(300)
+    scores = q.features("fpca")
+    expected = PCA(scores.shape[1]).fit_transform(np.cumsum(q.probabilities, axis=1))
+    np.testing.assert_allclose(np.abs(scores), np.abs(expected), atol=1e-9)
+    assert np.corrcoef(scores[:, 0], q.mean())[0, 1] > 0.95
+
+
+def test_principal_components_of_draws_have_no_units_and_keep_failed_rows():
+    draws = np.random.default_rng(0).standard_cauchy(size=(100, 9))
+    draws[3] = np.nan
+    scores = dl.Distributions.from_samples(draws).features("fpca")
+    assert np.isnan(scores).any(axis=1).nonzero()[0].tolist() == [3]
+    np.testing.assert_allclose(dl.Distributions.from_samples(5 * draws).features("fpca"), scores)
+
+
+def test_principal_components_see_what_the_mean_cannot():
+    rng = np.random.default_rng(0)
+    sd = rng.uniform(0.5, 2, 2000)
+    q = dl.Distributions.from_scipy(stats.norm(rng.normal(size=2000), sd))
+    data = hide(pd.DataFrame({"y": sd + 0.2 * rng.normal(size=2000)}))
+    assert dl.infer("y ~ 1", data, q, features="fpca").effective_n.iloc[0] > 400
+    assert dl.infer("y ~ 1", data, q, features="mean").effective_n.iloc[0] < 210
+
+
+def test_the_order_of_qs_classes_does_not_matter():
+    y, p = topics(5)
+    data = hide(pd.DataFrame({"y": np.array([*"abcde"])[y]}))
+    forward, backward = (
+        dl.infer("I(y == 'b') ~ 1", data, dl.Distributions.from_probabilities(values, support))
+        for values, support in ((p, [*"abcde"]), (p[:, ::-1], [*"edcba"]))
+    )
+    assert_same(forward, backward)
