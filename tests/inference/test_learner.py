@@ -78,12 +78,12 @@ def shares_variance(labels, q, keep=150):
     return (result.bse**2).sum() / (result.classical.bse**2).sum()
 
 
-@pytest.mark.parametrize("classes", [30, 200])
-def test_many_classes_share_one_slope(classes):
+@pytest.mark.parametrize(("classes", "labels"), [(30, 150), (200, 800)])
+def test_many_classes_share_one_slope(classes, labels):
     y, p = topics(classes)
-    # Calibrated, Q leaves 1 − 0.7² of the variance, and 150 of the 2,000 rows are labeled.
-    best = 0.51 + 0.49 * 150 / 2000
-    tied = shares_variance(y, dl.Distributions.from_probabilities(p, range(classes)))
+    # Calibrated, Q leaves 1 − 0.7² of the variance.
+    best = 0.51 + 0.49 * labels / 2000
+    tied = shares_variance(y, dl.Distributions.from_probabilities(p, range(classes)), labels)
     assert tied == pytest.approx(best, abs=0.1)
 
 
@@ -159,7 +159,7 @@ def test_principal_components_of_draws_have_no_units_and_keep_failed_rows():
 def test_principal_components_see_what_the_mean_cannot():
     rng = np.random.default_rng(0)
     sd = rng.uniform(0.5, 2, 2000)
-    q = dl.Distributions.from_scipy(stats.norm(rng.normal(size=2000), sd))
+    q = dl.Distributions.from_scipy(stats.norm(0.3 * rng.normal(size=2000), sd))
     data = hide(pd.DataFrame({"y": sd + 0.2 * rng.normal(size=2000)}))
     assert dl.infer("y ~ 1", data, q, features="fpca").effective_n.iloc[0] > 400
     assert dl.infer("y ~ 1", data, q, features="mean").effective_n.iloc[0] < 210

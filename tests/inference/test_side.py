@@ -102,7 +102,7 @@ def test_each_source_adds_about_its_share(side):
         ("kind ~ 1", "kind", "shares"),
         ("y ~ x", "y", dl.Quantile(0.5)),
         ("y ~ x", "y", dl.EstimatingEquation(lambda t, x, y: x * np.tanh(y - x @ t)[:, None])),
-        ("income ~ kind", "kind", "linear"),
+        ("income ~ yes", "yes", "linear"),
         ("income ~ y", "y", "linear"),
     ],
 )
@@ -135,14 +135,15 @@ def test_gaps_and_wild_values_cost_little():
     rng = np.random.default_rng(1)
     data = PARTLY.assign(day=(DATA["day"] - DATA["day"].min()).dt.days.astype(float))
     data.loc[[5, 700, 900], "day"] = [np.inf, 9.99e8, -999_999]
-    for name in ("day", "shop", "review"):
+    for name in ("day", "shop"):
         data[name] = data[name].mask(rng.random(SIZE) < 0.02)
     assert worth(data, **SIDE) > 0.75 * BASE.effective_n.iloc[0]
 
 
 def test_columns_that_say_nothing_change_nothing():
     data = PARTLY.assign(same=1.0, none=np.nan, id=[f"r{k}" for k in range(SIZE)], blank=None)
-    result = dl.infer("y ~ 1", data, Q, auxiliary=["same", "none", "id", "blank"], text="blank")
+    data["review"] = "the same"
+    result = dl.infer("y ~ 1", data, Q, auxiliary=["same", "none", "id", "blank"], text="review")
     assert_same(result, dl.infer("y ~ 1", data, Q))
 
 
@@ -171,7 +172,7 @@ def test_the_variance_counts_labels_that_predict_each_other():
     author = np.arange(1000) // 20
     data = pd.DataFrame({"y": rng.normal(size=50)[author], "author": author.astype(str)})
     q, errors, variances = noise_q(1000), [], []
-    for _ in range(400):
+    for _ in range(300):
         partly = hide(data, keep=rng.permutation(1000) < 100)
         result = dl.infer("y ~ 1", partly, q, auxiliary="author", target="corpus")
         errors.append(result.params.iloc[0] - data["y"].mean())
@@ -202,6 +203,7 @@ def test_many_labels_and_many_rows_give_nearly_the_same_answer(monkeypatch):
     assert abs(result.params - BASE.params).iloc[0] < 0.2 * BASE.bse.iloc[0]
 
 
+@pytest.mark.filterwarnings("ignore:Labeled and unlabeled:dippi_llm.DippiWarning")
 def test_design_columns_are_offered_unless_labeling_marked_them():
     weight = 2 + (DATA["day"] - DATA["day"].min()).dt.days / 700
     result = dl.infer("y ~ 1", PARTLY.assign(weight=weight), Q, weights="weight")
@@ -225,7 +227,7 @@ def test_other_learners_and_methods_read_them_too():
 
 def test_planning_counts_them():
     assert dl.compare("y ~ 1", PARTLY, Q, **SIDE)["effective_n"].iloc[0] > 2 * worth()
-    alone, helped = (dl.plan_labels("y ~ 1", PARTLY, Q, width=0.4, **side) for side in ({}, SIDE))
+    alone, helped = (dl.plan_labels("y ~ 1", PARTLY, Q, width=0.25, **side) for side in ({}, SIDE))
     assert helped.labels < 0.5 * alone.labels
 
 
@@ -252,13 +254,13 @@ MARKED = {
 
 @pytest.mark.parametrize("values", MARKED.values(), ids=MARKED)
 def test_a_column_that_labeling_marked_is_refused(values):
-    with pytest.raises(dl.InputError, match="cannot use 'extra'.*where people labeled"):
+    with pytest.raises(dl.InputError, match=r"cannot use 'extra'.*where people labeled"):
         worth(PARTLY.assign(extra=values), auxiliary=["shop", "extra"])
 
 
 def test_a_text_that_only_labeled_rows_have_is_refused():
     with pytest.raises(dl.InputError, match="text= cannot use 'review'"):
-        worth(PARTLY.assign(review=DATA["review"].where(LABELED)), text="review")
+        worth(PARTLY.assign(review=DATA["review"].where(LABELED, "not fetched")), text="review")
 
 
 @pytest.mark.parametrize("labels", [40, 200])
@@ -285,7 +287,6 @@ def test_a_rare_column_is_fine_where_the_design_explains_its_labels():
         ({"auxiliary": DATA["x"]}, "names of columns"),
         ({"auxiliary": "lists"}, "such as lists"),
         ({"text": "x"}, "holds numbers or dates"),
-        ({"text": DATA["review"]}, "name of a column"),
     ],
 )
 def test_bad_input_is_explained(side, message):

@@ -18,7 +18,7 @@ from dippi_llm.inference.study.study import Study
 from dippi_llm.inference.study.table import is_categorical
 
 # Points and weights that match a normal distribution's first five moments.
-_NORMAL_NODES = ((-np.sqrt(3), 1 / 6), (0.0, 2 / 3), (np.sqrt(3), 1 / 6))
+NORMAL_NODES = ((-np.sqrt(3), 1 / 6), (0.0, 2 / 3), (np.sqrt(3), 1 / 6))
 _PILE_UP = 0.05
 _VARIANCE_FLOOR = 0.05
 
@@ -178,7 +178,7 @@ class _Score(Target):
     def implied(self, rows: Rows, label: Array, spread: float) -> Array:
         x, seen = self.study.x[rows], self.study.labeled[1]
         # Within the labels' range, because the user's score may be undefined outside it.
-        nodes = [(np.clip(label + z * spread, seen.min(), seen.max()), w) for z, w in _NORMAL_NODES]
+        nodes = [(np.clip(label + z * spread, seen.min(), seen.max()), w) for z, w in NORMAL_NODES]
         scores = sum(w * self.study.family.score(self.pilot, x, y) for y, w in nodes)
         return np.nan_to_num(scores, posinf=0, neginf=0)
 
@@ -213,7 +213,7 @@ class _Covariate(Target):
         if self.classes is None:
             errors = self.values - predictions[self.study.design.labeled]
             spread = np.sqrt(self.study.design.label_weights @ errors[:, 0] ** 2)
-            options = [(predictions[:, 0] + z * spread, w) for z, w in _NORMAL_NODES]
+            options = [(predictions[:, 0] + z * spread, w) for z, w in NORMAL_NODES]
         else:
             positive = np.maximum(predictions, 1e-12)
             chances = positive / positive.sum(axis=1, keepdims=True)
