@@ -16,8 +16,8 @@ _KEYS = ("result", "value", "choices", "rating", "number", "labels", "label", "t
 _CONTAINERS = (list, tuple, set, dict, np.ndarray)
 
 
-def unlisted(cells: pd.Series) -> pd.Series:
-    """Each list replaced by the one label in it; missing where it is empty."""
+def unlisted(cells: pd.Series, joined_by: str | None = None) -> pd.Series:
+    """Each list replaced by its one label, or by all `joined_by` a mark; missing if it is empty."""
     if cells.dtype.kind != "O":
         return cells
     if cells.dtype == object and any(isinstance(cell, _CONTAINERS) for cell in cells.tolist()):
@@ -27,12 +27,16 @@ def unlisted(cells: pd.Series) -> pd.Series:
     items = {cell: list(_labels_in(value)) for cell, value in lists.items() if value is not None}
     if not items:
         return cells
+    if joined_by is not None:
+        items = {
+            cell: [joined_by.join(map(str, found))] * bool(found) for cell, found in items.items()
+        }
     if several := [cell for cell, found in items.items() if len(set(map(word_key, found))) > 1]:
         tally.refuse(
             several,
             "which is several labels",
             "If they are different raters', settle on one, or give each rater a row. If a text "
-            "can have several classes, make a column of 0 and 1 for each, and estimate each.",
+            "can have several codes, ask with a codebook of several, or write them as 'a; b'.",
         )
     labels = {cell: next(iter(found), None) for cell, found in items.items()}
     return tally.mapped({cell: cell for cell in tally.counts} | labels, object)

@@ -1,7 +1,6 @@
 """`infer`: from a formula, a table and Q to a `Result`."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,7 +8,7 @@ import numpy as np
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import warn
 from dippi_llm.inference.fitting import fit
-from dippi_llm.inference.inputs import check_rows_match, named_qs, shown_in_a_prompt
+from dippi_llm.inference.inputs import check_rows_match, named_qs
 from dippi_llm.inference.intake import through_intake
 from dippi_llm.inference.learning.readings import Features
 from dippi_llm.inference.methods.options import Options
@@ -18,7 +17,7 @@ from dippi_llm.inference.sampling.columns import DesignColumns
 from dippi_llm.inference.study.formula import level_name
 from dippi_llm.inference.study.outcome import FamilyChoice
 from dippi_llm.inference.study.question import Question
-from dippi_llm.inference.study.study import read_study
+from dippi_llm.inference.study.subgroups import by_columns
 from dippi_llm.inference.study.table import Table
 
 
@@ -39,10 +38,10 @@ def infer(
     strata: str | None = None,
     clusters: str | None = None,
     label_probability: str | None = None,
-    by: str | None = None,
+    by: str | Sequence[str] | None = None,
     target: str = "population",
     reference: Any = None,
-    annotated: str | None = None,
+    annotated: str | Sequence[str] | None = None,
     alternative: str = "two-sided",
     auxiliary: str | Sequence[str] | None = None,
     text: str | None = None,
@@ -56,12 +55,14 @@ def infer(
     however biased Q is, provided that the labeled rows were drawn at random.
 
     Args:
-        formula: Such as "stars ~ age + department"; "stars ~ 1" is a mean.
+        formula: Such as "stars ~ age + department"; "stars ~ 1" is a mean. After a "|" come
+            fixed effects. "mean(a, b)" and "majority(a, b, c)" join coders' columns.
         data: A pandas or polars DataFrame.
         q: One distribution for each row of `data`, or a mapping from names to several such
             batches, which are combined. Only `method="classical"` accepts None.
-        family: "linear", "logistic", "multinomial", "poisson", "shares", a `Quantile` or an
-            `EstimatingEquation`.
+        family: "linear", "logistic", "multinomial", "ordinal", "poisson", "shares", a
+            `Quantile` or an `EstimatingEquation`; or "bradley-terry" or "win-rate", with a formula
+            such as "winner ~ model_a + model_b".
         method: "dippi", "dippi-3fold" (the paper's Algorithm 1), "reppi", "ppi++", "ppi" or
             "classical" (the labels alone).
         alpha: The intervals' error rate.
@@ -71,10 +72,10 @@ def infer(
         seed: For random folds and the learner. The default method needs neither.
         weights, strata, clusters: The columns that describe how all rows were sampled.
         label_probability: The column with each row's chance of being labeled.
-        by: A column whose subgroups each get their own coefficients.
+        by: A column, or a list of them, whose subgroups each get their own coefficients.
         target: "population", or "corpus" for the value in just these rows.
         reference: The baseline class of a multinomial or logistic model.
-        annotated: The variable that Q predicts. By default, the one with the most gaps.
+        annotated: The variable that Q predicts, or a list. By default, the one with most gaps.
         alternative: "two-sided", "larger" or "smaller".
         auxiliary, text: Further columns, and the column of texts, for the learner to read. They
             leave the estimand as it is.
@@ -99,15 +100,13 @@ def infer(
         table, qs = table.take(inside), {name: one[inside] for name, one in qs.items()}
 
     cautions: list[str] = []
-    withheld = shown_in_a_prompt(qs) if qs else None
-    study = read_study(question, table, [*qs.values()], cautions, withheld)
-    options.check_against(question, study, len(qs))
-    fitted = fit(study, qs, table, options, cautions)
+    fitted = fit(question, table, qs, options, cautions)
+    study = fitted.study
 
     cautions = list(dict.fromkeys(cautions))
     for caution in cautions:
         warn(caution)
-    described = columns.given() | ({} if by is None else {"by": by})
+    described = columns.given() | ({} if by is None else {"by": ", ".join(by_columns(by))})
     if method != "classical" and study.side.named:
         described["auxiliary"] = ", ".join(study.side.named)
     if method != "classical" and text is not None:
@@ -128,6 +127,6 @@ def infer(
         n_failed=int(np.sum(np.logical_or.reduce([one.failed for one in qs.values()]))),
         warnings=tuple(cautions),
         q=qs if isinstance(q, Mapping) else qs.get("q"),
-        _fitted=replace(fitted, source=(question, table)),
+        _fitted=fitted,
         left_out=left_out,
     )

@@ -1,6 +1,8 @@
 """Signs in the data that an interval should not be trusted as it stands."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import compress
+from typing import Any
 
 import numpy as np
 
@@ -32,18 +34,11 @@ def imbalance(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
         return []
     balance = Balance(design)
     rows = balance.rows
-    known = np.ones(study.x.shape[1], dtype=bool)
-    if study.annotates_covariate:
-        known = study.regressors.columns_without(str(study.labels.name))
+    names = np.array([*study.regressors.columns, "the offset"][: study.x.shape[1]])
+    known = study.known_columns
     x = study.x[rows][:, known]
-    measures = dict(
-        zip(
-            map(repr, np.array(study.regressors.columns)[known].tolist()),
-            x.T[:, :, None],
-            strict=True,
-        )
-    )
-    if study.annotates_covariate:
+    measures = dict(zip(map(repr, names[known].tolist()), x.T[:, :, None], strict=True))
+    if not study.annotates_outcome:
         measures["the outcome"] = study.y[rows]
     if not (differing := balance.differing(measures | q_measures(qs, rows))):
         return []
@@ -67,7 +62,7 @@ def strata_from_q(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
 
 def stray_labels(study: Study, qs: Mapping[str, Distributions], table: Table) -> list[str]:
     """Warn of labels that look like a typing slip or a code for "missing"."""
-    if is_categorical(study.labels):
+    if is_categorical(study.labels) or study.outcome.are_codes:
         return []
     labels = study.known_labels.to_numpy(dtype=float)
     distinct = np.unique(labels)
@@ -117,20 +112,19 @@ def long_tail(study: Study) -> list[str]:
 
 def rare_classes(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
     """Warn of classes that the labels hold hardly or not at all."""
-    if study.outcome.classes is None and not (
-        study.annotates_covariate and study.covariate_classes
-    ):
+    outcome = study.outcome
+    if outcome.are_codes:
+        unseen = list(compress(outcome.classes or [], ~outcome.values.any(axis=0)))
+        return [_unseen("code", unseen, "only its upper bound is known")] if unseen else []
+    if (outcome.classes if study.annotates_outcome else study.covariate_classes) is None:
         return []
     counts, cautions = study.known_labels.value_counts(), []
     seen = counts.index[counts > 0].tolist()
     has_shares = study.share_limits is not None and not study.annotates_covariate
     if unseen := [one for one in Scale([*qs.values()]).offered(seen) if one not in seen]:
-        outcome = (
-            "only its upper bound is known" if has_shares else "it is left out of the estimates"
-        )
+        bound = "only its upper bound is known"
         cautions.append(
-            f"The class {listing(map(level_name, unseen))} has no labeled row, so {outcome}. Label "
-            "more rows if it matters."
+            _unseen("class", unseen, bound if has_shares else "it is left out of the estimates")
         )
     rare = counts.index[counts < _FEW_IN_CLASS]
     if len(rare) and not study.annotates_covariate and not has_shares:
@@ -139,6 +133,13 @@ def rare_classes(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
             "rows, so its intervals are rough. Merge rare classes, or label more rows."
         )
     return cautions
+
+
+def _unseen(kind: str, classes: Iterable[Any], consequence: str) -> str:
+    return (
+        f"The {kind} {listing(map(level_name, classes))} has no labeled row, so {consequence}. "
+        "Label more rows if it matters."
+    )
 
 
 def terms_of_one_cluster(classical: Estimate, study: Study) -> list[str]:
@@ -163,7 +164,7 @@ def exactly_fitted(classical: Estimate, study: Study, cautions: list[str]) -> Ar
     assert classical.mistakes is not None
     variance, mistake = np.diag(classical.cov), classical.mistakes.sizes.max(axis=0) ** 2
     exact = (variance <= 1e-12 * mistake) | (variance <= (1e-12 * classical.params) ** 2)
-    exact &= ~classical.is_blind
+    exact &= ~classical.is_blind & ~study.is_left_empty
     if not exact.any():
         return exact
     terms = listing(np.array(study.terms)[exact])

@@ -32,7 +32,7 @@ class Equation:
     row_weights: Array | None = None
 
     def value(self, theta: Array) -> Array:
-        total = self.study.family.total(theta, *self._labeled)
+        total = self.study.family.total(theta, *self._labeled) - self.study.is_left_empty * theta
         if self.correction is None:
             return total
         return total + self.correction.total(theta, self._correction_weights)
@@ -40,6 +40,8 @@ class Equation:
     def jacobian(self, theta: Array, *, for_variance: bool = False) -> Array:
         family = self.study.family
         total = (family.bread if for_variance else family.jacobian)(theta, *self._labeled)
+        # Terms that no label informs are held at zero.
+        total = total - np.diag(self.study.is_left_empty * 1.0)
         if self.correction is None:
             return total
         return total + self.correction.jacobian(theta, self._correction_weights, for_variance)

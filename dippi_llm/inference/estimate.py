@@ -31,6 +31,10 @@ class Estimate:
     blind_spots: Array | None = None
     # What `cov` would gain had the learner stopped at the LLM, the columns or the text.
     forgone: dict[str, Array] = field(default_factory=dict)
+    # The sampled units and their parts in `cov`, until no other estimate is to be added to this.
+    parts: tuple[Array, Array] | None = None
+    # Combinations of the thin subgroups' terms, one a row, which have no estimate at all.
+    empty: Array | None = None
 
     @cached_property
     def is_blind(self) -> Array:
@@ -44,7 +48,11 @@ class Estimate:
 
     @property
     def reported(self) -> Array:
-        return self.params if self.ties is None else self.ties.labels_at(self.params, self.params)
+        if self.ties is not None:
+            return self.ties.labels_at(self.params, self.params)
+        return (
+            self.params if self.empty is None else np.where(self.empty.any(0), np.nan, self.params)
+        )
 
     def allowing_for(self, mistakes: Mistakes, exact: Array) -> "Estimate":
         """With one mistake's variance on the `exact` terms, where zero would claim certainty."""
@@ -53,6 +61,14 @@ class Estimate:
         added, small = np.diag(exact * mistakes.sizes.max(axis=0) ** 2), self.small_sample
         small = small and replace(small, cov=small.cov + added)
         return replace(self, cov=self.cov + added, small_sample=small, mistakes=mistakes)
+
+    def without(self, terms: Array) -> "Estimate":
+        """With no estimate and no interval for the terms in a mask."""
+        if not terms.any():
+            return self
+        empty = np.eye(len(terms))[terms]
+        blind = empty if self.blind_spots is None else np.vstack([self.blind_spots, empty])
+        return replace(self, empty=empty, blind_spots=blind)
 
     def within(self, limits: ShareLimits | None) -> "Estimate":
         if limits is None:
@@ -73,6 +89,7 @@ class Estimate:
             mistakes=self.mistakes and self.mistakes.combined(weights),
             limits=self.limits and self.limits.combined(weights, constants),
             blind_spots=None if self.blind_spots is None else self.blind_spots @ weights.T,
+            empty=None if self.empty is None else self.empty @ weights.T,
             forgone={name: weights @ cov @ weights.T for name, cov in self.forgone.items()},
         )
 

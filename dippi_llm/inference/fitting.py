@@ -1,30 +1,61 @@
-"""From a checked study to its estimates, with what there is to say against them."""
+"""From a question to its estimates, with what there is to say against them."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 
 import numpy as np
 
 from dippi_llm.distributions import Distributions
+from dippi_llm.errors import InputError
 from dippi_llm.inference import diagnostics
 from dippi_llm.inference.equation import NoSolutionError
 from dippi_llm.inference.estimate import Estimate
 from dippi_llm.inference.fitted import Fitted
-from dippi_llm.inference.inputs import varies
+from dippi_llm.inference.inputs import shown_in_a_prompt, varies
 from dippi_llm.inference.methods.options import Options
-from dippi_llm.inference.methods.pooled import fit_classical, fit_pooled
+from dippi_llm.inference.methods.pooled import estimate_from, fit_classical
 from dippi_llm.inference.methods.ppi import fit_ppi
 from dippi_llm.inference.methods.threefold import fit_threefold
-from dippi_llm.inference.study.study import Study
+from dippi_llm.inference.predicting import needs_stand_ins, predict
+from dippi_llm.inference.study.question import Question
+from dippi_llm.inference.study.study import Study, read_study
 from dippi_llm.inference.study.table import Table
+from dippi_llm.inference.sums import added, summands
 
 
 def fit(
-    study: Study,
-    qs: Mapping[str, Distributions],
+    question: Question,
     table: Table,
+    qs: Mapping[str, Distributions],
     options: Options,
     cautions: list[str],
 ) -> Fitted:
+    first, *others = fits = [
+        _fit_one(*one, qs, options, cautions) for one in summands(question, table)
+    ]
+    if others:
+        designs = [one.study.design for one in fits]
+        classical = added([one.classical for one in fits], designs)
+        is_helped = any(one.estimate is not one.classical for one in fits)
+        estimate = added([one.estimate for one in fits], designs) if is_helped else classical
+        return replace(first, estimate=estimate, classical=classical)
+    classical = replace(first.classical, parts=None)
+    estimate = (
+        classical if first.estimate is first.classical else replace(first.estimate, parts=None)
+    )
+    return replace(first, estimate=estimate, classical=classical, source=(question, table))
+
+
+def _fit_one(
+    question: Question,
+    table: Table,
+    qs: Mapping[str, Distributions],
+    options: Options,
+    cautions: list[str],
+) -> Fitted:
+    withheld = shown_in_a_prompt(qs) if qs else None
+    study = read_study(question, table, [*qs.values()], cautions, withheld)
+    options.check_against(question, study, len(qs))
     alone = fit_classical(study)
     exact = diagnostics.exactly_fitted(alone, study, cautions)
     cautions += diagnostics.terms_of_one_cluster(alone, study)
@@ -36,10 +67,15 @@ def fit(
 
     def finished(estimate: Estimate) -> Estimate:
         assert alone.mistakes is not None
-        return estimate.allowing_for(alone.mistakes, exact).within(study.share_limits)
+        estimate = estimate.allowing_for(alone.mistakes, exact).within(study.share_limits)
+        return estimate.without(study.is_left_empty)
 
     # Constant labels give the learner nothing to go on, and have had their warning.
-    helped = None if exact.all() else _helped(study, [*qs.values()], alone, options, cautions)
+    helped = (
+        None
+        if (exact | study.is_left_empty).all()
+        else _helped(study, [*qs.values()], alone, options, cautions)
+    )
     classical = finished(alone)
     return Fitted(
         terms=study.terms,
@@ -59,6 +95,11 @@ def _helped(
     """The chosen method's estimate; None where Q is not wanted or cannot be used."""
     if options.method == "classical":
         return None
+    if options.method != "dippi" and (needs_stand_ins(study) or study.is_thin.any()):
+        raise InputError(
+            f"method={options.method!r} does not take fixed effects, pairs, several codes, several "
+            "annotated variables or thin subgroups. Use method='dippi'."
+        )
     instead = "so this is the labeled-only result."
     if not study.design.unlabeled.any():
         cautions.append(
@@ -78,7 +119,7 @@ def _helped(
         return fit_threefold(study, qs, options, cautions)
     try:
         if options.method == "dippi":
-            return fit_pooled(study, qs, alone.params, options)
+            return estimate_from(predict(study, qs, alone.params, options), alone.params)
         return fit_ppi(study, qs[0], alone.params, options)
     except NoSolutionError:
         cautions.append(

@@ -9,7 +9,7 @@ import pandas as pd
 
 from dippi_llm.distributions import Distributions, record_of
 from dippi_llm.errors import InputError, listing
-from dippi_llm.inference.arrays import Array, chunks
+from dippi_llm.inference.arrays import Array, Rows, chunks
 from dippi_llm.inference.learning.readings import is_words, with_neutral_rows
 
 
@@ -57,7 +57,7 @@ def varies(q: Distributions) -> bool:
     )
 
 
-def q_measures(qs: Mapping[str, Distributions], rows: Array) -> dict[str, Array]:
+def q_measures(qs: Mapping[str, Distributions], rows: Rows) -> dict[str, Array]:
     """Each Q's guesses and failures on `rows`, under a name for messages."""
     measures = {}
     for name, q in qs.items():

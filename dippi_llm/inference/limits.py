@@ -9,7 +9,7 @@ from dippi_llm.inference.arrays import Array
 
 @dataclass(frozen=True)
 class ShareLimits:
-    """For `weights @ shares + constants`, where shares of one `whole` add up to at most one."""
+    """For `weights @ shares + constants`, where shares of one `whole` may have to add up to one."""
 
     whole: Array
     add_up_to_one: bool
@@ -23,9 +23,8 @@ class ShareLimits:
     def nearest(self, shares: Array) -> Array:
         """Estimated shares, moved to ones that can be."""
         shares = np.clip(shares, 0, 1)
-        return (
-            shares / np.bincount(self.whole, shares)[self.whole] if self.add_up_to_one else shares
-        )
+        totals = np.maximum(np.bincount(self.whole, shares), 1e-300)
+        return shares / totals[self.whole] if self.add_up_to_one else shares
 
     def combined(self, weights: Array, constants: Array | float) -> "ShareLimits":
         return replace(
@@ -34,10 +33,12 @@ class ShareLimits:
 
     def ends(self) -> tuple[Array, Array]:
         low, high = self.constants.copy(), self.constants.copy()
+        if not self.add_up_to_one:
+            return low + np.minimum(self.weights, 0).sum(1), high + np.maximum(self.weights, 0).sum(
+                1
+            )
         for whole in np.unique(self.whole):
             weights = self.weights[:, self.whole == whole]
-            if not self.add_up_to_one:
-                weights = np.pad(weights, ((0, 0), (0, 1)))
             low += weights.min(axis=1)
             high += weights.max(axis=1)
         return low, high

@@ -27,14 +27,14 @@ def sandwich(equation: Equation, theta: Array) -> Estimate:
         predicted = scores[design.labeled]
         scores -= design.row_weights @ scores
         scores *= design.row_weights[:, None]
-        row_pulls = scores @ _bread(equation, theta).T
+        row_pulls = scores @ (_for_absorbed(study, design.size) * _bread(equation, theta).T)
     residuals = _residuals(study, theta, predicted)
     pulls, factor = (
         design.label_weights[:, None] * residuals @ bread.T,
         _factor(study, predicted is not None),
     )
     parts, units = unit_parts(design, factor * pulls, row_pulls)
-    cov = parts.T @ parts
+    cov, plain_parts = parts.T @ parts, (units, parts)
 
     # Out-of-fold residuals already show each label's full pull, but not each cluster's.
     blind_spots, all_units = None, design.units_by_stratum.sum()
@@ -52,7 +52,7 @@ def sandwich(equation: Equation, theta: Array) -> Estimate:
             design, _factor(study, True) * np.sqrt(1 - 1 / all_units) * left_out
         )
 
-    spent = study.x.shape[1] if design.clusters is None else 1
+    spent = study.free_columns if design.clusters is None else 1
     holding = design.units_with_labels
     small_sample = SmallSample(
         cov=cov if design.clusters is None and predicted is not None else parts.T @ parts,
@@ -63,7 +63,15 @@ def sandwich(equation: Equation, theta: Array) -> Estimate:
         bread_noise=study.family.bread_noise(theta, *study.labeled, design.label_weights),
     )
     mistakes = possible_mistakes(study, theta, bread)
-    return Estimate(theta, cov, small_sample, study.family.ties, mistakes, None, blind_spots)
+    return Estimate(
+        theta,
+        cov,
+        small_sample,
+        study.family.ties,
+        mistakes,
+        blind_spots=blind_spots,
+        parts=plain_parts,
+    )
 
 
 def label_pulls(study: Study, theta: Array, predicted: Array | None) -> Array:
@@ -83,14 +91,26 @@ def _residuals(study: Study, theta: Array, predicted: Array | None) -> Array:
 
 def _factor(study: Study, out_of_fold: bool) -> float:
     design = study.design
-    labels, columns = len(design.labeled), study.x.shape[1]
+    labels, columns = len(design.labeled), study.free_columns
     if out_of_fold:
         # Out-of-fold residuals are too large by as much as fitted ones are too small.
-        return float(np.sqrt((labels - columns) / labels))
+        return np.sqrt((labels - columns) / labels) * _for_absorbed(study, labels)
     # HC1, or the usual cluster-robust factor; `unit_parts` counts all units, not these.
     units, all_units = design.labeled_unit_count, design.units_by_stratum.sum()
+    if design.clusters is not None:
+        # In a subset, the labels' clusters stand for those outside it too.
+        units *= all_units / design.unit_count
     factor = units / (units - 1) * (all_units - 1) / all_units
-    return float(np.sqrt(factor * (labels - 1) / (labels - columns)))
+    return np.sqrt(factor * (labels - 1) / (labels - columns)) * _for_absorbed(study, labels)
+
+
+def _for_absorbed(study: Study, rows: int) -> float:
+    """Demeaning shrinks the residuals of some `rows`, as far as their levels' others are there."""
+    if study.absorbed is None:
+        return 1.0
+    left = rows - study.free_columns
+    spent = study.absorbed.parameters * (rows / study.design.size) ** 2
+    return float(np.sqrt(left / max(left - spent, 1)))
 
 
 def _bread(equation: Equation, theta: Array) -> Array:
@@ -100,8 +120,9 @@ def _bread(equation: Equation, theta: Array) -> Array:
 def _working_model(study: Study, residuals: Array, bread: Array, leverage: Array) -> WorkingModel:
     design = study.design
     x = study.geometry[design.labeled]
+    norms = np.maximum(np.linalg.norm(x, axis=0), 1e-300)
     # A score is x times a residual for each outcome, and those residuals may be correlated.
-    readers = np.linalg.pinv(x / np.linalg.norm(x, axis=0)).T / np.linalg.norm(x, axis=0)
+    readers = np.linalg.pinv(x / norms, rcond=1e-9).T / norms
     by_outcome = np.einsum("ioc,ic->io", residuals.reshape(len(x), -1, x.shape[1]), readers)
     by_outcome /= np.maximum(np.sum(readers * x, axis=1, keepdims=True), 1e-300)
     sizes, directions = np.linalg.eigh(by_outcome.T @ by_outcome)

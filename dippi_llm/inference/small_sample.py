@@ -43,7 +43,10 @@ class WorkingModel:
 
     def freedom(self) -> Array:
         """Bell and McCaffrey's degrees of freedom for each parameter."""
-        variances = self._by_unit(sum((self.rows @ loading) ** 2 for loading in self.loadings))
+        variances = np.zeros((len(self.rows), self.loadings.shape[2]))
+        for loading in self.loadings:
+            variances += (self.rows @ loading) ** 2
+        variances = self._by_unit(variances)
         leverage = self._by_unit(self.leverage[:, None]) / self.rows.shape[1]
         shares = variances / np.maximum(variances.sum(axis=0), 1e-300)
         return 1 / np.maximum(np.sum(shares**2 / np.maximum(1 - leverage, 0.01), axis=0), 1e-12)

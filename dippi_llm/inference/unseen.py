@@ -12,8 +12,6 @@ import numpy as np
 
 from dippi_llm.inference.arrays import Array
 
-POWER = 2
-
 
 @dataclass(frozen=True)
 class OtherLabel:
@@ -46,7 +44,7 @@ class Mistakes:
             moves = other.left @ other.right - self.actual_pulls
             for side, signed in enumerate((-moves, moves)):
                 size = np.maximum(signed, 0)
-                powers = size**POWER
-                lower[side] += other.chance * powers.sum(axis=0)
-                higher[side] += other.chance * np.einsum("ij,ij->j", powers, size)
+                squares = size * size
+                lower[side] += other.chance * squares.sum(axis=0)
+                higher[side] += other.chance * np.einsum("ij,ij->j", squares, size)
         return higher / np.maximum(lower, 1e-300)

@@ -3,6 +3,8 @@
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+import numpy as np
+
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.small_sample import BreadNoise
 from dippi_llm.inference.ties import Ties
@@ -18,6 +20,8 @@ class Family(ABC):
     name: str
     # When true, E[U | X, Q] = U(X, E[Y | X, Q]), so a learner need only predict Y.
     linear_in_y = False
+    # When true, a change in y moves the score by `geometry` ⊗ that change.
+    is_residual_times_x = False
     max_steps = 100
     why_unsolvable = "Too few labels for this model is the usual cause: simplify it or label more."
     # Set when the estimand is one of the labels, as a quantile of tied labels is.
@@ -25,6 +29,10 @@ class Family(ABC):
 
     def terms(self, columns: Sequence[str]) -> list[str]:
         return list(columns)
+
+    def geometry(self, x: Array, parameters: int) -> Array:
+        """The columns that each outcome has a coefficient for; ones, if θ is not of that shape."""
+        return x if parameters == x.shape[1] else np.ones((len(x), 1))
 
     @abstractmethod
     def start(self, x: Array, y: Array, weights: Array) -> Array:

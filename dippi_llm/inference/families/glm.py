@@ -12,6 +12,7 @@ from dippi_llm.inference.families.base import Family
 
 class Glm(Family):
     linear_in_y = True
+    is_residual_times_x = True
 
     @abstractmethod
     def mean(self, theta: Array, x: Array) -> Array:
@@ -20,6 +21,9 @@ class Glm(Family):
     def variance(self, mean: Array) -> Array:
         """The model's Var[y | x], up to a constant. This default is an indicator's."""
         return np.abs(mean * (1 - mean))
+
+    def geometry(self, x: Array, parameters: int) -> Array:
+        return x
 
     def start(self, x: Array, y: Array, weights: Array) -> Array:
         return np.zeros(x.shape[1] * y.shape[1])
@@ -36,7 +40,7 @@ def _predictor(theta: Array, x: Array) -> Array:
     return x @ theta.reshape(-1, x.shape[1]).T
 
 
-def _gram(x: Array, weights: Array) -> Array:
+def gram(x: Array, weights: Array) -> Array:
     return (x.T * weights) @ x
 
 
@@ -50,7 +54,7 @@ class Linear(Glm):
         return least_squares(x, y, weights).T.ravel()
 
     def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
-        return -np.kron(np.eye(y.shape[1]), _gram(x, weights))
+        return -np.kron(np.eye(y.shape[1]), gram(x, weights))
 
 
 class Shares(Linear):
@@ -79,7 +83,7 @@ class Logistic(Glm):
 
     def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
         p = self.mean(theta, x)[:, 0]
-        return -_gram(x, weights * p * (1 - p))
+        return -gram(x, weights * p * (1 - p))
 
 
 class Multinomial(Glm):
@@ -105,7 +109,7 @@ class Multinomial(Glm):
         p = self.mean(theta, x).T
         classes = range(len(p))
         return -np.block(
-            [[_gram(x, weights * p[j] * ((j == k) - p[k])) for k in classes] for j in classes]
+            [[gram(x, weights * p[j] * ((j == k) - p[k])) for k in classes] for j in classes]
         )
 
 
@@ -127,4 +131,28 @@ class Poisson(Glm):
         return least_squares(x, np.log((y + y.mean()) / 2), weights).ravel()
 
     def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
-        return -_gram(x, weights * self.mean(theta, x)[:, 0])
+        return -gram(x, weights * self.mean(theta, x)[:, 0])
+
+
+class PoissonWithOffset(Poisson):
+    """The last column of x is the offset, whose coefficient is one."""
+
+    def geometry(self, x: Array, parameters: int) -> Array:
+        return x[:, :-1]
+
+    def mean(self, theta: Array, x: Array) -> Array:
+        return super().mean(np.append(theta, 1), x)
+
+    def start(self, x: Array, y: Array, weights: Array) -> Array:
+        exposure = np.exp(x[:, -1:])
+        rates = (y / exposure + y.sum() / exposure.sum()) / 2
+        return least_squares(x[:, :-1], np.log(rates), weights).ravel()
+
+    def score(self, theta: Array, x: Array, y: Array) -> Array:
+        return super().score(theta, x, y)[:, :-1]
+
+    def total(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        return super().total(theta, x, y, weights)[:-1]
+
+    def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        return super().jacobian(theta, x, y, weights)[:-1, :-1]

@@ -32,6 +32,8 @@ class Case:
         # The label's column, and the others that the estimate depends on.
         self.label: str | None = None
         self.used: list[str] = []
+        # Label columns that were made from several, and are read already.
+        self.joined: list[str] = []
 
     def _in_step(self, q: Distributions) -> Distributions:
         index = record_of(q).index

@@ -7,7 +7,7 @@ from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 from dippi_llm.errors import recorded_warnings
-from dippi_llm.inference.intake import drawn_rows, no_text, raters, roles
+from dippi_llm.inference.intake import drawn_rows, joined_labels, no_text, raters, roles
 from dippi_llm.inference.intake.case import Case
 
 P = ParamSpec("P")
@@ -43,6 +43,7 @@ def take_in(arguments: dict[str, Any], *, is_drawing: bool) -> dict[str, Any]:
     case = Case(arguments)
     if not is_drawing:
         drawn_rows.adopt_chances(case)
+        joined_labels.join_labels(case)
     roles.read_columns(case, with_label=not is_drawing)
     drawn_rows.leave_out_undrawn_labels(case)
     texts = no_text.text_columns(case)

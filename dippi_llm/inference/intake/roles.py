@@ -13,6 +13,7 @@ from dippi_llm.errors import InputError, warn
 from dippi_llm.inference.intake.case import Case
 from dippi_llm.inference.study.formula import formula_variables
 from dippi_llm.inference.study.formula_text import names_in, split_outside
+from dippi_llm.inference.study.pairs import PAIRWISE
 from dippi_llm.spelling import match_classes
 
 Reader = Callable[[Column], pd.Series]
@@ -48,14 +49,16 @@ def read_columns(case: Case, *, with_label: bool) -> None:
     for name in [*outcomes, *covariates] if with_label else covariates:
         is_split = name in fixed_effects or _splits_into_categories(formula, name)
         readers[name] = Column.categories if is_split else Column.variable
+    labels = []
     if with_label:
-        case.label = _label_among(case, outcomes, covariates)
+        labels = _labels_among(case, outcomes, covariates)
+        case.label = next(iter(labels), None)
     for name, read in readers.items():
-        if (own := case.find(name)) is None:
+        if (own := case.find(name)) is None or own in case.joined:
             continue
         column = Column(case.original[own], case.conventions)
         _mention_non_answers(column)
-        if name == case.label:
+        if name in labels:
             case.data[name] = _labels(case, column.cells, _need(case, formula, name))
             continue
         case.used.append(name)
@@ -93,30 +96,36 @@ def _splits_into_categories(formula: str, name: str) -> bool:
     return bool(re.search(rf"\b(C|factor)\(\s*`?{re.escape(name)}`?\s*[,)]", formula))
 
 
-def _label_among(case: Case, outcomes: list[str], covariates: list[str]) -> str | None:
-    """The column in which "NA" means unlabeled. None leaves a bad formula to the study."""
+def _labels_among(case: Case, outcomes: list[str], covariates: list[str]) -> list[str]:
+    """The columns in which "NA" means unlabeled. None leaves a bad formula to the study."""
     if not outcomes:
-        return None
+        return []
     names = [*outcomes, *covariates]
-    if (named := case.keywords.get("annotated")) is not None:
-        label = next((name for name in names if case.find(name) == case.find(named)), None)
-        case.keywords["annotated"] = label or named
-        return label
-    for name in names:
+    named = _named(case.keywords, "annotated")
+    if not named and len(with_own_q := [name for name in names if name in case.qs]) > 1:
+        named = with_own_q
+    if named:
+        typed = {case.find(name): name for name in names}
+        case.keywords["annotated"] = [typed.get(case.find(name), name) for name in named]
+        return [name for name in names if name in case.keywords["annotated"]]
+
+    def share_of_gaps(name: str) -> float:
         cells = case.original[case.find(name)]
         if not (name in outcomes or case.conventions.from_file):
-            share = cells.isna().mean()
-        else:
-            share = LabelColumn(cells, case.conventions).share_of_gaps()
-        if share >= 0.5:
-            return name
-    return max(outcomes, key=lambda name: case.original[case.find(name)].isna().sum())
+            return float(cells.isna().mean())
+        return LabelColumn(cells, case.conventions).share_of_gaps()
+
+    return [name for name in names if share_of_gaps(name) >= 0.5] or [
+        max(outcomes, key=lambda name: case.original[case.find(name)].isna().sum())
+    ]
 
 
 def _need(case: Case, formula: str, name: str) -> Need:
     if formula.partition("~")[0].strip().strip("`") != name:
         return "classes" if _splits_into_categories(formula, name) else "either"
     family = case.keywords.get("family")
+    if isinstance(family, str) and family in ("ordinal", *PAIRWISE):
+        return "either"
     takes_classes = isinstance(family, str) and family in ("shares", "multinomial")
     return "classes" if takes_classes or case.keywords.get("reference") is not None else "numbers"
 
@@ -130,7 +139,9 @@ def _labels(case: Case, cells: pd.Series, need: Need) -> pd.Series:
     kind = (cells.cat.categories if cells.dtype == "category" else cells).dtype.kind
     if kind not in "iufO" or (cells.dtype == "category" and kind != "O"):
         return cells
-    return LabelColumn(cells, case.conventions, answers_of(case.qs.values())).labels(need)
+    labels = LabelColumn(cells, case.conventions, answers_of(case.qs.values())).labels(need)
+    is_ordered = cells.dtype == "category" and cells.cat.ordered and labels.dtype == "category"
+    return labels.cat.as_ordered() if is_ordered else labels
 
 
 def _mention_non_answers(column: Column) -> None:

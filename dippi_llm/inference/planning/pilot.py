@@ -14,11 +14,11 @@ from dippi_llm.inference.estimate import Estimate
 from dippi_llm.inference.inputs import check_rows_match, shown_in_a_prompt, varies
 from dippi_llm.inference.learning.readings import Features
 from dippi_llm.inference.methods.options import Options
-from dippi_llm.inference.methods.pooled import cross_fitted_correction, fit_classical
+from dippi_llm.inference.methods.pooled import fit_classical
+from dippi_llm.inference.predicting import predict
 from dippi_llm.inference.sampling.columns import DesignColumns
 from dippi_llm.inference.sampling.variance import unit_parts
 from dippi_llm.inference.sandwich import label_pulls
-from dippi_llm.inference.study.formula import annotated_variable, parse
 from dippi_llm.inference.study.outcome import FamilyChoice
 from dippi_llm.inference.study.question import Question
 from dippi_llm.inference.study.study import Study, read_study
@@ -56,7 +56,8 @@ class Pilot:
         predicted = None
         if qs and ((qs := [q for q in qs if varies(q)]) or study.side):
             options = self.options if features is None else replace(self.options, features=features)
-            predicted = cross_fitted_correction(study, qs, theta, options).values(theta)
+            prediction = predict(study, qs, theta, options)
+            predicted = prediction.target.correction(prediction.values).values(theta)
         pulls = label_pulls(study, theta, predicted) @ contrasts.T
         return unit_parts(design, pulls)[0] ** 2
 
@@ -103,7 +104,7 @@ def read_pilot(
         formula, family, reference, annotated, by, columns, auxiliary, text, subset, drop_incomplete
     )
     whole = Table(data)
-    has_label = whole.column(annotated_variable(parse(formula, whole), whole, annotated)).notna()
+    has_label = whole.column(question.annotated_in(whole)[0]).notna()
     inside, labeled = question.population(whole)[0], np.flatnonzero(has_label)
     on_labeled = {}
     for name, q in qs.items():

@@ -17,8 +17,13 @@ class Leverage:
         self._design, self._rows = design, rows
         weighted = x * np.sqrt(weights)[:, None]
         scale = np.linalg.norm(weighted, axis=0)
-        self._root = np.linalg.qr(weighted / scale, mode="r") * scale
-        self._unroot = np.linalg.inv(self._root)
+        scale[scale == 0] = 1
+        triangle = np.linalg.qr(weighted / scale, mode="r")
+        _, sizes, directions = np.linalg.svd(triangle)
+        # Strengths that add up to zero, and empty subgroups, leave x short of full rank.
+        kept = sizes > 1e-9 * sizes[0]
+        self._root = sizes[kept, None] * directions[: len(kept)][kept] * scale
+        self._unroot = np.linalg.pinv(self._root, rcond=0)
         self._basis = weighted @ self._unroot
         self.of_rows: Array = np.einsum("ij,ij->i", self._basis, self._basis)
 
@@ -40,7 +45,7 @@ class Leverage:
         kept, directions = np.linalg.eigh(np.eye(len(self._root)) - grams)
         factors = np.where(kept > _EXACT_FIT, 1 / np.maximum(kept, _EXACT_FIT), 0)
         # θ holds one block of coefficients for each outcome.
-        blocks = parts[places].reshape(len(places), -1, len(self._root)) @ self._root.T
+        blocks = parts[places].reshape(len(places), -1, len(self._unroot)) @ self._root.T
         blocks = (blocks @ directions * factors[:, None]) @ directions.transpose(0, 2, 1)
         corrected = parts.copy()
         corrected[places] = (blocks @ self._unroot.T).reshape(len(places), -1)

@@ -14,7 +14,7 @@ def unit_parts(
 
     The total adds `of_labels` over labeled rows and `of_rows` over all rows. Both are centred,
     and `of_rows` is overwritten. Units that add nothing may be left out. Those that lie outside
-    a subset come last, with the number -1.
+    a subset come last, as one unit for each stratum.
     """
     groups = design.balanced_groups if design.post_strata is None else design.post_strata
     if groups is not None:
@@ -47,7 +47,7 @@ def unit_parts(
     if not np.any(design.units_outside):
         return parts, units
     outside = -means * factors * np.sqrt(design.units_outside).reshape(-1, 1)
-    return np.vstack([parts, outside]), np.concatenate([units, np.full(len(counts), -1)])
+    return np.vstack([parts, outside]), np.concatenate([units, len(units) + np.arange(len(counts))])
 
 
 def _centred_in(groups: Array, of_labels: Array, design: Design) -> tuple[Array, Array]:

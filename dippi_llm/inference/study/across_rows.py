@@ -18,7 +18,7 @@ from dippi_llm.inference.study.table import is_categorical
 
 # The curve that these span is the same wherever their basis is centred.
 _BASES = re.compile(r"(poly|bs|cr|cs|cc)\(")
-_ROW_BY_ROW = {"I", "C", "log", "exp", "abs", "isin", "Treatment"}
+_ROW_BY_ROW = {"I", "C", "log", "exp", "abs", "isin", "Treatment", "offset"}
 
 
 def refuse_statistics_of(name: str, terms: Any, labeled: pd.DataFrame) -> None:

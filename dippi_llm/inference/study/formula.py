@@ -22,22 +22,27 @@ from dippi_llm.inference.study import formula_text
 from dippi_llm.inference.study.formula_text import KEYWORD_MARK
 from dippi_llm.inference.study.table import Table, in_order
 
+_FUNCTIONS = {"offset": lambda values: values * 1.0}
 _EXAMPLE = "as in 'stars ~ age + department', or 'stars ~ 1' for a mean"
 
 
 @dataclass(frozen=True)
 class ParsedFormula:
-    """`absorbed` names the columns after a "|", whose levels each get an effect of their own."""
+    """`absorbed` holds each fixed effect after a "|": one column, or several that it crosses."""
 
     outcome: Any
     terms: Any
     outcome_variables: list[str]
     covariates: list[str]
-    absorbed: list[str]
+    absorbed: list[list[str]]
 
     @property
     def variables(self) -> list[str]:
         return [*self.outcome_variables, *self.covariates]
+
+    @property
+    def absorbed_variables(self) -> list[str]:
+        return [name for names in self.absorbed for name in names]
 
 
 def formula_variables(formula: str, columns: Collection[str] = ()) -> tuple[list[str], list[str]]:
@@ -65,13 +70,13 @@ def parse(formula: Any, table: Table, *, with_outcome: bool = True) -> ParsedFor
     outcome, terms, absorbed = _parts(formula, odd_names)
     outcome = outcome if with_outcome else []
     left, right = _variables(outcome, table), _variables(terms, table)
-    if both := set(left) & {*right, *absorbed}:
+    if both := set(left) & set(right).union(*absorbed):
         raise InputError(f"{listing(both)} stands on both sides of the formula. Remove one.")
-    return ParsedFormula(outcome, terms, left, right, list(absorbed))
+    return ParsedFormula(outcome, terms, left, right, [list(names) for names in absorbed])
 
 
 @lru_cache(maxsize=64)
-def _parts(formula: str, columns: tuple[str, ...]) -> tuple[Any, Any, tuple[str, ...]]:
+def _parts(formula: str, columns: tuple[str, ...]) -> tuple[Any, Any, list[list[str]]]:
     left, *rights = formula_text.split_outside(formula, "~")
     if formula_text.is_arithmetic(left):
         left = f"I({left.strip()})"
@@ -92,8 +97,18 @@ def _parts(formula: str, columns: tuple[str, ...]) -> tuple[Any, Any, tuple[str,
             f"The formula {formula!r} must have one outcome and one list of terms, {_EXAMPLE}. "
             "For a sum as the outcome, write I(a + b)."
         )
-    names = [name for side in fixed for name in formula_text.split_outside(side, "+")]
-    return outcome, terms, tuple(name.strip().strip("`") for name in names)
+    effects = [effect for side in fixed for effect in formula_text.split_outside(side, "+")]
+    return outcome, terms, [_crossed_columns(effect, columns) for effect in effects]
+
+
+def _crossed_columns(effect: str, columns: tuple[str, ...]) -> list[str]:
+    """ "state^year", as in fixest, and "state:year" both give each pair an effect."""
+    split = formula_text.split_outside
+    names = [name.strip() for part in split(effect, "^") for name in split(part, ":")]
+    return [
+        name if name in columns else re.sub(r"^C\((.*)\)$", r"\1", name).strip("`")
+        for name in names
+    ]
 
 
 def _refuse_idle_operators(node: Any) -> None:
@@ -114,27 +129,6 @@ def _refuse_idle_operators(node: Any) -> None:
             f"In a formula {symbol!r} combines terms, and here it would do nothing. For "
             f"arithmetic, write I({arithmetic})."
         )
-
-
-def annotated_variable(parsed: ParsedFormula, table: Table, named: str | None) -> str:
-    """The variable that people labeled on some rows: the one named, or the one with most gaps."""
-    if not parsed.outcome_variables:
-        raise InputError("The formula needs a column on its left side, as in 'stars ~ 1'.")
-    if named is not None:
-        if named not in parsed.variables:
-            raise InputError(
-                f"annotated={named!r} is not in the formula, which has {listing(parsed.variables)}."
-            )
-        return named
-    gaps = {name: int(table.column(name).isna().sum()) for name in parsed.variables}
-    name = max(gaps, key=gaps.__getitem__)
-    if name in parsed.covariates and gaps[name] < len(table) / 2:
-        raise InputError(
-            f"The covariate {name!r} is missing in {gaps[name]:,} of {len(table):,} rows. If it is "
-            f"the variable that the LLM annotates, say so with annotated={name!r}. Otherwise fill "
-            "in its gaps, or leave those rows out with drop_incomplete=True."
-        )
-    return name
 
 
 def outcome_values(parsed: ParsedFormula, frame: pd.DataFrame) -> pd.Series:
@@ -159,7 +153,7 @@ def evaluate(terms: Any, frame: pd.DataFrame) -> Any:
     factors = factors_of(terms.formula if isinstance(terms, ModelSpec) else terms)
     try:
         with np.errstate(all="ignore"):
-            return terms.get_model_matrix(_as_needed(frame, factors), context={}, **options)
+            return terms.get_model_matrix(_as_needed(frame, factors), context=_FUNCTIONS, **options)
     except (FormulaicError, TypeError, ValueError) as error:
         raise InputError(
             f"Cannot compute the formula's terms: {_first_line(error)} Check the functions that it "

@@ -46,6 +46,19 @@ def check_categories(values: pd.Series, labeled: Array, cautions: list[str]) -> 
         )
 
 
+def check_systems(x: Array, columns: Sequence[str], design: Design, cautions: list[str]) -> None:
+    """Each system in pairwise preferences needs labeled comparisons of its own."""
+    counts, names = np.abs(x[design.labeled]).sum(axis=0), np.array(columns)
+    remedy = "Label more of its comparisons, or leave them out with subset=."
+    if (counts < 2).any():
+        raise InputError(f"{listing(names[counts < 2])} has hardly a labeled comparison. {remedy}")
+    if (few := counts < _FEW_IN_CATEGORY).any():
+        cautions.append(
+            f"{listing(names[few])} has fewer than {_FEW_IN_CATEGORY} labeled comparisons, so its "
+            f"interval is rough. {remedy}"
+        )
+
+
 def check_columns(x: Array, columns: Sequence[str], design: Design) -> None:
     """Refuse collinear terms, and terms that hang on one row."""
     labeled = x[design.labeled]

@@ -11,15 +11,19 @@ from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.families import glm
 from dippi_llm.inference.families.base import Family
 from dippi_llm.inference.families.custom import CustomFamily, EstimatingEquation
+from dippi_llm.inference.families.ordinal import Ordinal
+from dippi_llm.inference.families.pairwise import BradleyTerry, WinRate
 from dippi_llm.inference.families.quantile import Quantile, SmoothedQuantile
+from dippi_llm.inference.study.codes import code_indicators, holds_codes
 from dippi_llm.inference.study.formula import level_name
+from dippi_llm.inference.study.pairs import PAIRWISE
 from dippi_llm.inference.study.regressors import Regressors
 from dippi_llm.inference.study.scale import Scale
 from dippi_llm.inference.study.table import is_categorical
 
 FamilyChoice = str | Quantile | EstimatingEquation
 
-_NAMES = ("linear", "logistic", "multinomial", "poisson", "shares")
+_NAMES = ("linear", "logistic", "multinomial", "ordinal", "poisson", "shares", *PAIRWISE)
 _MOST_CLASSES = 200
 # More numbers than this, nearly all different, are measurements.
 _MOST_NUMBERS = 50
@@ -34,6 +38,8 @@ class Outcome:
     reference: Any = None
     # Of a number's scale, where that is known.
     ends: tuple[float, ...] = ()
+    # Whether a row may have any number of the classes.
+    are_codes: bool = False
 
 
 def code_outcome(values: pd.Series, family: FamilyChoice, reference: Any, scale: Scale) -> Outcome:
@@ -44,6 +50,8 @@ def code_outcome(values: pd.Series, family: FamilyChoice, reference: Any, scale:
         )
     if reference is not None and family not in ("logistic", "multinomial"):
         raise InputError("reference= applies to the logistic and multinomial families. Remove it.")
+    if family == "shares" and holds_codes(values, scale.qs):
+        return Outcome(*code_indicators(values, scale.qs), are_codes=True)
     if family == "shares":
         classes = scale.with_unseen(classes_of(values))
         if len(classes) > 1:
@@ -55,6 +63,11 @@ def code_outcome(values: pd.Series, family: FamilyChoice, reference: Any, scale:
             "their spread cannot be estimated. Label more rows, until another value turns up. For "
             'a bound on the other values\' share, use "I(label != value) ~ 1" and no family.'
         )
+    if family in PAIRWISE:
+        return Outcome(_numbers(values)[:, None], ends=(0.0, 1.0))
+    if family == "ordinal":
+        classes = _ordered_classes(values, scale)
+        return Outcome(indicators(values, classes), classes)
     if family in ("logistic", "multinomial"):
         return _code_classes(values, family, reference)
     numbers = _numbers(values)
@@ -76,6 +89,11 @@ def make_family(
 ) -> Family:
     """The family for labeled rows `x` and `y`."""
     has_slopes = regressors.base_columns != ["Intercept"]
+    if regressors.has_offset and choice != "poisson":
+        raise InputError(
+            "offset() is for family='poisson'. In a linear regression, subtract it on the left: "
+            "'I(y - z) ~ x'."
+        )
     if isinstance(choice, Quantile):
         return SmoothedQuantile(choice.level, x, y, weights, has_slopes)
     if isinstance(choice, EstimatingEquation):
@@ -92,6 +110,19 @@ def make_family(
                 "subgroups, or family='multinomial' for a regression."
             )
         return glm.Shares(classes)
+    if choice == "ordinal":
+        if regressors.base_columns[0] != "Intercept":
+            raise InputError(
+                "The ordinal family's cut points need the intercept. Remove the '0 +'."
+            )
+        is_intercept = np.array(regressors.base_columns * len(regressors.groups)) == "Intercept"
+        return Ordinal(classes, is_intercept)
+    if choice == "bradley-terry":
+        return BradleyTerry(len(regressors.base_columns), len(regressors.groups))
+    if regressors.has_offset:
+        return glm.PoissonWithOffset()
+    if choice == "win-rate":
+        return WinRate()
     if choice == "logistic":
         return glm.Logistic()
     return glm.Poisson() if choice == "poisson" else glm.Linear()
@@ -140,6 +171,18 @@ def _code_classes(values: pd.Series, family: FamilyChoice, reference: Any) -> Ou
     )
     reference = classes.pop(position)
     return Outcome(indicators(values, classes), classes, reference)
+
+
+def _ordered_classes(values: pd.Series, scale: Scale) -> list[Any]:
+    classes = classes_of(values)
+    if _holds_numbers(values) or values.cat.ordered:
+        return classes
+    if not scale.has_own_order(classes):
+        raise InputError(
+            f"The order of {listing(classes)} in {values.name!r} is not known. Code them as "
+            "numbers, list them in order in the prompt, or make the column an ordered Categorical."
+        )
+    return [label for label in scale.offered(classes) if label in classes]
 
 
 def _holds_numbers(values: pd.Series) -> bool:

@@ -1,6 +1,9 @@
 """The formula's right side as a matrix."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -19,26 +22,49 @@ class Regressors:
 
     spec: ModelSpec
     frame: pd.DataFrame
+    # Of one column, or of tuples when its name is a tuple of several.
     by: pd.Series | None
+    # Fixed effects take the intercept's place.
+    drops_intercept: bool = False
 
     @classmethod
     def build(
         cls, parsed: ParsedFormula, frame: pd.DataFrame, by: pd.Series | None
     ) -> tuple["Regressors", Array]:
         matrix = formula.evaluate(parsed.terms, frame)
-        regressors = cls(matrix.model_spec, frame, by)
-        return regressors, regressors._in_blocks(matrix)
+        regressors = cls(matrix.model_spec, frame, by, bool(parsed.absorbed))
+        return regressors, regressors._in_blocks(*regressors._split(matrix))
+
+    @cached_property
+    def _is_offset(self) -> Array:
+        return np.array([name.startswith("offset(") for name in self.spec.column_names])
+
+    @cached_property
+    def _is_free(self) -> Array:
+        is_dropped = [self.drops_intercept and n == "Intercept" for n in self.spec.column_names]
+        return ~self._is_offset & ~np.array(is_dropped)
+
+    @property
+    def has_offset(self) -> bool:
+        """If so, x ends in the offset, which is none of the `columns`."""
+        return bool(self._is_offset.any())
 
     @property
     def base_columns(self) -> list[str]:
-        return [formula.shown(name) for name in self.spec.column_names]
+        return [formula.shown(name) for name in compress(self.spec.column_names, self._is_free)]
 
-    @property
+    @cached_property
     def groups(self) -> list[str]:
         """What follows a term's name in each subgroup."""
         if self.by is None:
             return [""]
-        return [f" | {self.by.name}={level_name(level)}" for level in self.by.cat.categories]
+        names, levels = self.by.name, self.by.cat.categories.tolist()
+        if not isinstance(names, tuple):
+            names, levels = (names,), [(level,) for level in levels]
+        return [
+            " | " + ", ".join(f"{n}={level_name(v)}" for n, v in zip(names, level, strict=True))
+            for level in levels
+        ]
 
     @property
     def columns(self) -> list[str]:
@@ -56,32 +82,48 @@ class Regressors:
 
     def columns_of(self, name: str) -> Array:
         """A mask of the base columns that come from a variable, or from a term such as "a:b"."""
-        mask = np.zeros(len(self.base_columns), dtype=bool)
+        mask = np.zeros(len(self.spec.column_names), dtype=bool)
         for term, places in self.spec.term_indices.items():
             variables = {n for factor in term.factors for n in formula.names_of(factor, self.frame)}
             mask[places] = name in variables or name == formula.shown(term)
-        return mask
+        return mask[self._is_free]
 
     def columns_without(self, name: str) -> Array:
         """A mask of the columns of x that do not depend on the variable `name`."""
-        return np.tile(~self.columns_of(name), len(self.groups))
+        mask = np.tile(~self.columns_of(name), len(self.groups))
+        return np.append(mask, name not in self.offset_variables()) if self.has_offset else mask
+
+    def offset_variables(self) -> set[str]:
+        offsets = [f for f in formula.factors_of(self.spec.formula) if f.expr.startswith("offset(")]
+        return {name for factor in offsets for name in formula.names_of(factor, self.frame)}
 
     def with_values(self, name: str, values: Any) -> Array:
         """x as it would be if the variable `name` had these values."""
-        column = pd.Series(values, index=self.frame.index, dtype=self.frame[name].dtype)
-        return self._in_blocks(formula.evaluate(self.spec, self.frame.assign(**{name: column})))
+        return self.with_columns({name: values})
+
+    def with_columns(self, values: Mapping[str, Any]) -> Array:
+        frame = self.frame
+        changed = {n: pd.Series(v, frame.index, frame[n].dtype) for n, v in values.items()}
+        return self._in_blocks(*self._base_matrix(frame.assign(**changed)))
 
     def take(self, rows: Array) -> "Regressors":
         by = None if self.by is None else self.by.iloc[rows]
         return replace(self, frame=self.frame.iloc[rows], by=by)
 
-    def _in_blocks(self, matrix: Any) -> Array:
+    def _base_matrix(self, frame: pd.DataFrame) -> tuple[Array, Array | None]:
+        return self._split(formula.evaluate(self.spec, frame))
+
+    def _split(self, matrix: Any) -> tuple[Array, Array | None]:
         x = np.asarray(matrix, dtype=float)
-        if self.by is None:
-            return x
-        blocks = np.zeros((len(x), len(self.groups), x.shape[1]))
-        blocks[np.arange(len(x)), self.by.cat.codes] = x
-        return blocks.reshape(len(x), -1)
+        offset = x[:, self._is_offset].sum(axis=1) if self.has_offset else None
+        return x if self._is_free.all() else x[:, self._is_free], offset
+
+    def _in_blocks(self, x: Array, offset: Array | None) -> Array:
+        if self.by is not None:
+            blocks = np.zeros((len(x), len(self.groups), x.shape[1]))
+            blocks[np.arange(len(x)), self.by.cat.codes] = x
+            x = blocks.reshape(len(x), -1)
+        return x if offset is None else np.column_stack([x, offset])
 
 
 def expanded_variables(terms: Any, frame: pd.DataFrame) -> list[str]:

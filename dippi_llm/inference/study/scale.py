@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from dippi_llm.distributions import Distributions
+from dippi_llm.distributions import Distributions, answer_words
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.study.formula import level_name
 from dippi_llm.spelling import match_classes
@@ -39,8 +39,9 @@ class Scale:
 
     def offered(self, classes: list[Any]) -> list[Any]:
         """The classes of the first Q that has most of `classes`, spelled as those are."""
-        for support in (q.support.tolist() for q in self.qs if q.support is not None):
-            places = match_classes(classes, support)
+        for q in self.qs:
+            support = [] if q.support is None else q.support.tolist()
+            places = match_classes(classes, support, answer_words(q))
             if 2 * sum(place is not None for place in places) > len(classes):
                 spelled = dict(zip(places, classes, strict=True))
                 as_given = level_name if isinstance(classes[0], str) else (lambda label: label)
@@ -51,6 +52,11 @@ class Scale:
         """`classes` and those that only Q offers, sorted if `classes` were."""
         unseen = [label for label in self.offered(classes) if label not in classes]
         return (_sorted if classes == _sorted(classes) else list)([*classes, *unseen])
+
+    def has_own_order(self, classes: list[Any]) -> bool:
+        """Whether Q lists all of them, in an order that is more than alphabetical."""
+        offered = self.offered(classes)
+        return set(classes) <= set(offered) and offered != _sorted(offered)
 
     def display_order(self, classes: list[Any]) -> list[int]:
         """By the column's own order, or else Q's, or else with c2 before c10."""

@@ -1,7 +1,7 @@
 """A study: the formula, family and design applied to a table, as checked arrays."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.families.base import Family
-from dippi_llm.inference.families.glm import Glm, Linear
+from dippi_llm.inference.families.glm import Linear, Multinomial, Shares
+from dippi_llm.inference.families.pairwise import WinRate
 from dippi_llm.inference.learning.side import Side, read_side
 from dippi_llm.inference.limits import ShareLimits
 from dippi_llm.inference.sampling.columns import read_design
@@ -21,9 +21,10 @@ from dippi_llm.inference.sampling.design import Design
 from dippi_llm.inference.sampling.drawing import with_balance_on
 from dippi_llm.inference.study import identification
 from dippi_llm.inference.study.across_rows import refuse_statistics_of
+from dippi_llm.inference.study.annotated import with_usable_labels
+from dippi_llm.inference.study.fixed_effects import FixedEffects
 from dippi_llm.inference.study.formula import (
     ParsedFormula,
-    annotated_variable,
     outcome_values,
     parse,
 )
@@ -33,10 +34,12 @@ from dippi_llm.inference.study.outcome import (
     code_outcome,
     make_family,
 )
+from dippi_llm.inference.study.pairs import PAIRWISE, first_wins
 from dippi_llm.inference.study.question import Question
-from dippi_llm.inference.study.regressors import Regressors, expanded_variables
+from dippi_llm.inference.study.regressors import Regressors
+from dippi_llm.inference.study.right_side import columns_of, read_right_side
 from dippi_llm.inference.study.scale import Scale
-from dippi_llm.inference.study.table import Table, is_categorical
+from dippi_llm.inference.study.table import Table
 
 
 @dataclass(frozen=True)
@@ -57,45 +60,93 @@ class Study:
     parsed: ParsedFormula
     side: Side
     scale: Scale
+    # The annotated variables after the first, labeled on the same rows.
+    further_labels: Mapping[str, pd.Series]
+    # With fixed effects, x is demeaned, and y is `outcome.values` less the levels' effects.
+    absorbed: FixedEffects | None
+    # The columns of subgroups that have too few labels. They are zero in x.
+    is_thin: Array
 
-    @property
+    @cached_property
     def terms(self) -> list[str]:
         return self.family.terms(self.regressors.columns)
 
     @property
+    def annotated(self) -> dict[str, pd.Series]:
+        return {str(self.labels.name): self.labels, **self.further_labels}
+
+    @property
+    def annotated_covariates(self) -> list[str]:
+        return [name for name in self.annotated if name in self.regressors.frame]
+
+    @property
     def annotates_covariate(self) -> bool:
-        return self.labels.name in self.regressors.frame
+        return bool(self.annotated_covariates)
+
+    @property
+    def annotates_outcome(self) -> bool:
+        return self.labels.name in self.parsed.outcome_variables
+
+    @property
+    def known_columns(self) -> Array:
+        """A mask of the columns of x that no label goes into."""
+        masks = [self.regressors.columns_without(name) for name in self.annotated_covariates]
+        return np.logical_and.reduce([np.ones(self.x.shape[1], dtype=bool), *masks])
 
     @cached_property
     def labeled(self) -> tuple[Array, Array]:
         """x and y on the labeled rows."""
         return self.x[self.design.labeled], self.y[self.design.labeled]
 
+    @property
+    def free_columns(self) -> int:
+        return int(np.sum(~self.is_thin))
+
     @cached_property
     def geometry(self) -> Array:
-        """x, where θ has a coefficient for each of its columns and each outcome; otherwise ones."""
-        if isinstance(self.family, Glm) or len(self.terms) == self.x.shape[1]:
-            return self.x
-        return np.ones((len(self.x), 1))
+        return self.family.geometry(self.x, len(self.terms))
+
+    def terms_from(self, columns: Array) -> Array:
+        """A mask of the terms that come from the regressors' columns in a mask."""
+        names = self.regressors.columns
+        marked = [name + "\0" * bool(one) for name, one in zip(names, columns, strict=True)]
+        if self.terms == names:
+            return np.asarray(columns, dtype=bool)
+        return np.array(["\0" in term for term in self.family.terms(marked)])
+
+    @cached_property
+    def is_left_empty(self) -> Array:
+        """A mask of the thin subgroups' terms."""
+        return (
+            self.terms_from(self.is_thin) if self.is_thin.any() else np.zeros(len(self.terms), bool)
+        )
 
     @cached_property
     def share_limits(self) -> ShareLimits | None:
         """None unless every coefficient is a share."""
         x, outcome = self.labeled[0], self.outcome
-        is_share = outcome.classes is not None or outcome.ends == (0, 1)
-        if not (is_share and isinstance(self.family, Linear)):
-            return None
-        if not (((x == 0) | (x == 1)).all() and (x.sum(axis=1) == 1).all()):
-            return None
-        whole = np.tile(np.arange(x.shape[1]), self.y.shape[1])
-        return ShareLimits.of(whole, add_up_to_one=outcome.classes is not None)
+        are_means = (
+            isinstance(self.family, Linear)
+            and self.absorbed is None
+            and ((x == 0) | (x == 1)).all()
+            and (x.sum(axis=1) <= 1).all()
+        )
+        if are_means and outcome.classes is not None and not outcome.are_codes:
+            whole = np.tile(np.arange(x.shape[1]), self.y.shape[1])
+            return ShareLimits.of(whole, add_up_to_one=True)
+        if isinstance(self.family, WinRate) or (
+            are_means and (outcome.are_codes or outcome.ends == (0, 1))
+        ):
+            return ShareLimits.of(np.arange(len(self.terms)), add_up_to_one=False)
+        return None
 
     @property
     def display_order(self) -> Array:
         """The terms' positions, with classes in the order that people expect."""
-        classes = self.outcome.classes
-        blocks = np.arange(len(self.terms)).reshape(len(classes or [0]), -1)
-        return blocks[self.scale.display_order(classes) if classes else 0].ravel()
+        classes, places = self.outcome.classes, np.arange(len(self.terms))
+        if not classes or not isinstance(self.family, Shares | Multinomial):
+            return places
+        return places.reshape(len(classes), -1)[self.scale.display_order(classes)].ravel()
 
     @cached_property
     def known_labels(self) -> pd.Series:
@@ -103,10 +154,13 @@ class Study:
 
     @cached_property
     def covariate_classes(self) -> list[Any] | None:
+        return self.classes_of_covariate(str(self.labels.name))
+
+    def classes_of_covariate(self, name: str) -> list[Any] | None:
         """The classes of an annotated covariate; None if it is a quantity."""
-        categorical = self.labels.name in self.regressors.categorical_variables()
-        if categorical or self.labels.nunique() == 2:
-            return classes_of(self.labels.dropna())
+        labels = self.annotated[name]
+        if name in self.regressors.categorical_variables() or labels.nunique() == 2:
+            return classes_of(labels.dropna())
         return None
 
     def with_labeled(self, labeled: Array) -> "Study":
@@ -122,6 +176,8 @@ class Study:
             y=y,
             labels=self.known_labels,
             side=self.side.take(self.design.labeled),
+            further_labels={n: v.iloc[self.design.labeled] for n, v in self.further_labels.items()},
+            absorbed=None,
         )
 
 
@@ -133,94 +189,54 @@ def read_study(
     withheld: Array | None = None,
 ) -> Study:
     """Build and check a study. Rows marked in `withheld` count as unlabeled."""
-    parsed = parse(question.formula, table)
-    annotated = annotated_variable(parsed, table, question.annotated)
-    table = _with_usable_labels(table, annotated, withheld, cautions)
-    design = read_design(question.design, table, annotated, cautions)
+    parsed, annotated = parse(question.formula, table), question.annotated_in(table)
+    table = with_usable_labels(table, annotated, withheld, cautions)
+    design = read_design(question.design, table, annotated[0], cautions)
     if qs and len(qs[0]) == len(table):
         design = with_balance_on(qs[0], design)
-    labels, labeled = table.column(annotated), design.labeled
+    labeled = design.labeled
+    right = read_right_side(question, parsed, table, annotated, design, cautions)
+    x, regressors = right.x, right.regressors
 
-    columns = {
-        name: labels if name == annotated else table.complete_column(name, "the formula")
-        for name in parsed.variables
-    }
-    if annotated in parsed.covariates:
-        columns[annotated] = _with_placeholders(labels, labeled)
-    left, frame = (
-        pd.DataFrame({name: columns[name] for name in side}, index=labels.index, copy=False)
-        for side in (parsed.outcome_variables, parsed.covariates)
-    )
-    by = None
-    if question.by is not None:
-        if question.by == annotated:
-            raise InputError(
-                f"by= needs a column that is known on every row. Put {annotated!r} on the right "
-                "side of the formula instead."
-            )
-        by = table.complete_column(question.by, "by=").astype("category")
-        identification.check_categories(by, labeled, cautions)
-    # Checked first, since a column of free text would make x enormous.
-    for name in expanded_variables(parsed.terms, frame):
-        identification.check_categories(frame[name], labeled, cautions)
-    if design.unlabeled.any():
-        terms, side = (parsed.terms, frame) if annotated in frame else (parsed.outcome, left)
-        refuse_statistics_of(annotated, terms, side.iloc[labeled])
-    regressors, x = Regressors.build(parsed, frame, by)
-    table.check_finite(x, regressors.columns)
-
-    known = slice(None) if annotated in parsed.covariates else labeled
+    left = columns_of(parsed.outcome_variables, table, annotated, None)
+    known = labeled if set(annotated) & set(left) else slice(None)
+    for name in set(annotated) & set(left) if design.unlabeled.any() else ():
+        refuse_statistics_of(name, parsed.outcome, left.iloc[labeled])
     values = outcome_values(parsed, left.iloc[known])
-    identification.check_label_count(len(labeled), x.shape[1], [])
+    if question.family in PAIRWISE:
+        values = first_wins(values, regressors.frame.iloc[known])
     is_comparison = values.name not in left and bool(re.search(r"[=<>]|isin", str(values.name)))
-    scale = Scale(qs if values.name == annotated else (), is_comparison)
+    scale = Scale(qs if values.name in annotated else (), is_comparison)
     outcome = code_outcome(values, question.family, question.reference, scale)
     y = np.zeros((len(table), outcome.values.shape[1]))
     y[known] = outcome.values
     table.check_finite(y, [str(values.name)] * y.shape[1])
+    if right.absorbed is not None:
+        y[labeled] = right.absorbed.removed_from(y[labeled], x[labeled])[0]
 
-    identification.check_columns(x, regressors.columns, design)
     family = make_family(
         question.family, outcome, regressors, x[labeled], y[labeled], design.label_weights
     )
-    known_columns = [
-        question.design.weights,
-        question.design.strata,
-        question.design.label_strata,
-        *parsed.outcome_variables,
-    ]
-    offered = [name for name in known_columns if name not in (None, annotated)]
-    extras = read_side(table, design, question.auxiliary, question.text, offered)
-    study = Study(family, design, regressors, outcome, x, y, labels, parsed, extras, scale)
-    identification.check_label_count(
-        len(labeled), x.shape[1] if question.family == "shares" else len(study.terms), cautions
+    columns = question.design
+    known_columns = [columns.weights, columns.strata, columns.label_strata, *left]
+    offered = [name for name in known_columns if name is not None and name not in annotated]
+    study = Study(
+        family,
+        design,
+        regressors,
+        outcome,
+        x,
+        y,
+        table.column(annotated[0]),
+        parsed,
+        read_side(table, design, question.auxiliary, question.text, offered),
+        scale,
+        {name: table.column(name) for name in annotated[1:]},
+        right.absorbed,
+        right.is_thin,
     )
+    # Each class's share, and each system's win rate, is a mean of its own.
+    has_means = question.family in ("shares", "win-rate")
+    count = study.free_columns if has_means else np.sum(~study.is_left_empty)
+    identification.check_label_count(len(labeled), int(count), cautions)
     return study
-
-
-def _with_usable_labels(
-    table: Table, name: str, withheld: Array | None, cautions: list[str]
-) -> Table:
-    labels = table.column(name)
-    if withheld is not None and (shown := np.flatnonzero(withheld & labels.notna())).size:
-        cautions.append(
-            f"The prompt shows {table.describe_rows(shown)} to the model as examples. Their labels "
-            "were kept out of the correction, and they count as unlabeled."
-        )
-        table = table.with_column(name, labels.mask(withheld))
-    if table.column(name).isna().all():
-        raise InputError(
-            f"No row has a label in {name!r}. Have people label a random sample of the rows; "
-            "without that, nothing can correct the LLM."
-        )
-    return table
-
-
-def _with_placeholders(labels: pd.Series, labeled: Array) -> pd.Series:
-    """An annotated covariate with labels repeated into its gaps, so that x can be built."""
-    if is_categorical(labels):
-        classes_of(labels.dropna())
-    sources = np.resize(labeled, len(labels))
-    sources[labeled] = labeled
-    filled = labels.iloc[sources].reset_index(drop=True)
-    return filled if is_categorical(filled) else filled.astype(float)

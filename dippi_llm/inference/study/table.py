@@ -43,12 +43,14 @@ class Table:
             return self
         rows = np.flatnonzero(mask) if self.rows is None else self.rows[mask]
         taken = Table(self._data, rows, self.whole)
+        taken.names = self.names
         taken._read = {name: _renumbered(values[mask]) for name, values in self._read.items()}
         return taken
 
     def with_column(self, name: str, values: pd.Series) -> "Table":
         """The same table, in which `column(name)` gives `values`."""
         changed = Table(self._data, self.rows, self._whole)
+        changed.names = list(dict.fromkeys([*self.names, name]))
         changed._read = self._read | {name: _renumbered(values).rename(name)}
         return changed
 
@@ -63,6 +65,8 @@ class Table:
             )
         if self.names.count(name) > 1:
             raise InputError(f"The data have several columns called {name!r}. Rename all but one.")
+        if name not in self._data.columns:
+            return self._read[name]
         values = self._data[name]
         if not isinstance(values, pd.Series):
             values = _from_polars(values).rename(name)
@@ -97,7 +101,8 @@ class Table:
         self.refuse_rows(
             values.isna().to_numpy(),
             f"Column {name!r} is missing",
-            "Only the annotated variable may have gaps. Fill these in or make them a category; "
+            "Only annotated variables may have gaps (name several as annotated=[...]). Fill these "
+            "in or make them a category; "
             "or leave the rows out with drop_incomplete=True, which changes the population.",
         )
         return values

@@ -1,0 +1,128 @@
+"""An outcome such as I(a - b) whose variables were labeled on different rows.
+
+A linear model's coefficients add up as the outcome does. So each variable is estimated from all of
+its own labels, and the estimates are added with the covariance that shared rows give them.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+
+from dippi_llm.inference.arrays import Array
+from dippi_llm.inference.estimate import Estimate
+from dippi_llm.inference.sampling.design import Design
+from dippi_llm.inference.study.formula import outcome_values, parse
+from dippi_llm.inference.study.formula_text import split_outside
+from dippi_llm.inference.study.question import Question
+from dippi_llm.inference.study.table import Table
+from dippi_llm.inference.unseen import Mistakes, OtherLabel
+
+_ORIGIN = "dippi_origin"
+_ROWS_TRIED = 200
+
+
+def summands(question: Question, table: Table) -> list[tuple[Question, Table]]:
+    """A study for each variable, with the others held fixed; or just the study as it is."""
+    parsed, names = parse(question.formula, table), question.annotated_in(table)
+    labels = {name: table.column(name).dropna() for name in names}
+    share_rows = all(one.index.equals(labels[names[0]].index) for one in labels.values())
+    if share_rows or question.family != "linear" or set(names) & set(parsed.covariates):
+        return [(question, table)]
+    if any(one.empty for one in labels.values()):
+        return [(question, table)]
+
+    def repeated(name: str, picks: Array) -> pd.Series:
+        return labels[name].iloc[picks % len(labels[name])].reset_index(drop=True)
+
+    rng, size = np.random.default_rng(0), len(table)
+    fixed = {name: repeated(name, np.zeros(size, dtype=int)) for name in names}
+    held = pd.DataFrame({name: table.column(name) for name in parsed.outcome_variables} | fixed)
+    tried = held.iloc[rng.integers(size, size=_ROWS_TRIED)].reset_index(drop=True)
+    varied = {name: repeated(name, rng.integers(size, size=_ROWS_TRIED)) for name in names}
+    origin, whole, *singly = (
+        outcome_values(parsed, tried.assign(**changed)).to_numpy()
+        for changed in ({}, varied, *({name: varied[name]} for name in names))
+    )
+    if not np.allclose(whole - origin, np.sum(singly - origin, axis=0), 0, 1e-9 * np.ptp(whole)):
+        return [(question, table)]
+
+    left, right = split_outside(question.formula, "~")
+    table = table.with_column(_ORIGIN, outcome_values(parsed, held))
+    studies: list[tuple[Question, Table]] = []
+    for name in names:
+        own = table
+        for other in set(names) - {name}:
+            own = own.with_column(other, fixed[other])
+        # The value with every variable held fixed is counted once.
+        formula = question.formula if not studies else f"I(({left}) - {_ORIGIN}) ~{right}"
+        studies.append((replace(question, formula=formula, annotated=name), own))
+    return studies
+
+
+def added(estimates: Sequence[Estimate], designs: Sequence[Design]) -> Estimate:
+    first, smalls = estimates[0], [one.small_sample for one in estimates if one.small_sample]
+    shared = np.zeros_like(first.cov)
+    for one, other in combinations(zip(estimates, designs, strict=True), 2):
+        cross = _covariance(*one, *other)
+        shared += cross + cross.T
+    units = np.concatenate([design.units_with_labels for design in designs])
+    units = np.unique(units, return_inverse=True)[1]
+    influence = np.zeros((units.max() + 1, len(first.params)))
+    np.add.at(influence, units, np.vstack([small.influence for small in smalls]))
+    small = replace(
+        smalls[0],
+        cov=np.sum([small.cov for small in smalls], axis=0) + shared,
+        influence=influence,
+        most_freedom=max(small.most_freedom for small in smalls),
+    )
+
+    def stacked(arrays: list[Array | None]) -> Array | None:
+        given = [one for one in arrays if one is not None]
+        return np.vstack(given) if given else None
+
+    return Estimate(
+        np.sum([one.params for one in estimates], axis=0),
+        np.sum([one.cov for one in estimates], axis=0) + shared,
+        small,
+        mistakes=_all_mistakes([one.mistakes for one in estimates if one.mistakes]),
+        blind_spots=stacked([one.blind_spots for one in estimates]),
+        empty=stacked([one.empty for one in estimates]),
+        forgone={
+            name: np.sum([one.forgone.get(name, 0 * shared) for one in estimates], axis=0)
+            for name in first.forgone
+        },
+    )
+
+
+def _covariance(one: Estimate, design: Design, other: Estimate, others_design: Design) -> Array:
+    assert one.parts is not None and other.parts is not None
+    _, here, there = np.intersect1d(one.parts[0], other.parts[0], return_indices=True)
+    cross = one.parts[1][here].T @ other.parts[1][there]
+    if not design.corpus_is_target:
+        return cross
+    if not len(here) or design.unit_count != others_design.unit_count:
+        return 0 * cross
+    # In a given corpus, two draws go together only as far as they overlap more than by chance.
+    first, second = (len(d.units_with_labels) / d.unit_count for d in (design, others_design))
+    both = len(here) / design.unit_count
+    return cross * max(1 - first * second / both, 0) / np.sqrt((1 - first) * (1 - second))
+
+
+def _all_mistakes(each: Sequence[Mistakes]) -> Mistakes:
+    rows, size = max(len(one.actual_pulls) for one in each), each[0].actual_pulls.shape[1]
+    others = [
+        OtherLabel(
+            other.chance,
+            np.pad(
+                other.left @ other.right - one.actual_pulls,
+                ((0, rows - len(one.actual_pulls)), (0, 0)),
+            ),
+            np.eye(size),
+        )
+        for one in each
+        for other in one.others
+    ]
+    return Mistakes(np.zeros((rows, size)), others)
