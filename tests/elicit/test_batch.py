@@ -8,6 +8,7 @@ from dippi_llm.elicit.sending.batch_api import input_file
 from dippi_llm.elicit.wire.dialect import Dialect
 from dippi_llm.elicit.wire.request import Request, RequestForm, Source
 from tests.elicit.helpers import ask, assert_same, shares, start_run, texts, wait_until
+from tests.support import error
 from tests.support.toy_model import by_digit
 
 
@@ -119,3 +120,34 @@ def test_a_batch_that_the_provider_has_lost_can_be_given_up(server):
         ask(texts(5), batch=True)
     assert Cache().prune(batches=True) == 1
     assert ask(texts(5)).usage["requests"] == 4
+
+
+def test_a_file_over_the_accounts_limit_is_split_and_sent_in_turn(server):
+    server.batches.most_lines = 12
+    q = ask(texts(41), batch=True, max_requests=41)
+    assert [job["size"] for job in server.batches.jobs.values()] == [40, 20, 10, 10, 10, 10]
+    assert not q.failed.any()
+    server.batches.most_lines = 0
+    with pytest.raises(ElicitationError, match="Enqueued token limit"):
+        ask(texts(45), batch=True)
+    assert ask(texts(45)).usage["requests"] == 4
+
+
+def test_a_deployment_for_batches_only_starts_with_a_small_one(serve):
+    server = serve(intercept=lambda body: error(400, "This operation does not work here."))
+    server.batches.line_fault = lambda body: (400, {"error": {"message": "No logprobs"}})
+    with pytest.raises(ElicitationError, match=r"trial batch.*No logprobs"):
+        ask(texts(50), batch=True)
+    server.batches.line_fault = lambda body: None
+    q = ask(texts(50), batch=True)
+    assert [job["size"] for job in server.batches.jobs.values()] == [20, 20, 30]
+    assert_same(q, ask(texts(50), cache_only=True))
+
+
+def test_results_that_are_not_handed_out_are_not_bought_again(server):
+    server.batches.withholds_files = True
+    with pytest.raises(ElicitationError, match="paid for"):
+        ask(texts(10), batch=True)
+    server.batches.withholds_files = False
+    assert not ask(texts(10), batch=True).failed.any()
+    assert_each_submitted_once(server, 9)

@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 from dippi_llm import Cache, DippiWarning, ElicitationError, InputError, Prompt, estimate_cost
+from dippi_llm.elicit.storing import shared_disks
 from dippi_llm.elicit.storing.store import DiskStore
 from tests.elicit.helpers import STARS, ask, assert_same, shares, start_run, texts, wait_until
 from tests.support import ChatServer, error
@@ -239,3 +240,38 @@ def test_the_dry_run_knows_that_each_draw_takes_a_request(serve):
     ask(texts(2), method="samples", samples=4)
     assert estimate_cost(texts(5), STARS, "toy", method="samples", samples=4).requests == 3 * 4
     assert estimate_cost(texts(2), STARS, "toy", method="samples", samples=10).requests == 2 * 6
+
+
+def test_seeded_draws_of_version_0_1_answer_unless_they_were_one_draw():
+    Cache().import_from(FIXTURES / "cache-export-v1-seeded.jsonl.gz")
+    keywords = {"method": "samples", "samples": 6, "parameters": {"seed": 1}, "cache_only": True}
+    keywords["base_url"] = "http://127.0.0.1:44203/v1"
+    assert ask(texts(3), model="ignores-seed", **keywords).mean() == pytest.approx(
+        [17 / 6, 15 / 6, 17 / 6]
+    )
+    with pytest.warns(DippiWarning, match="3 of 3 rows.*not in the cache"):
+        ask(texts(3), model="honours-seed", **keywords)
+
+
+def test_variables_in_the_folders_name_are_expanded_once(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("STUDY", "wine")
+    ask(cache=tmp_path / "$STUDY")
+    assert Cache(tmp_path / "$STUDY").folder == tmp_path / "wine"
+    assert (tmp_path / "wine" / "cache.db").exists()
+
+
+@posix_only
+def test_on_a_network_the_cache_needs_no_shared_memory(server, tmp_path, monkeypatch):
+    def journal():
+        with closing(sqlite3.connect(Cache().folder / "cache.db")) as database:
+            return database.execute("PRAGMA journal_mode").fetchone()[0]
+
+    mounts = tmp_path / "mounts"
+    monkeypatch.setattr(shared_disks, "MOUNT_TABLE", mounts)
+    mounts.write_text(f"/dev/a / ext4 rw\nfiler:/x {tmp_path.resolve()}/dippi nfs4 rw\n")
+    ask(texts(3))
+    assert journal() == "wal"
+    mounts.write_text(f"/dev/a / ext4 rw\nfiler:/x {tmp_path.resolve()} nfs4 rw\n")
+    assert ask(texts(5)).usage["cached"] == 3
+    assert journal() != "wal"
+    assert not list(Cache().folder.glob("*-shm"))

@@ -207,3 +207,10 @@ def test_a_column_that_is_named_but_not_filled_in_gets_a_warning(server, braces)
 def test_a_files_version_may_be_typed_as_text(tmp_path, version):
     (tmp_path / "p.toml").write_text(f'version = {version}\ntemplate = "{{text}}"')
     assert Prompt.load(tmp_path / "p.toml") == Prompt("{text}")
+
+
+def test_skip_codes_are_not_sent_and_the_columns_are_recorded(server):
+    frame = pd.DataFrame({"answer": ["Fine", "-99", "#NAME?"]})
+    with pytest.warns(DippiWarning, match="only '-99'"):
+        q = ask(frame, text="answer")
+    assert (server.messages, q.provenance["columns"]) == (["Stars? Fine"], {"text": "answer"})

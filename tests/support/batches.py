@@ -26,6 +26,7 @@ class Batches:
         self.withhold_confirmations = False
         # A larger batch fails for the account's limit on enqueued tokens.
         self.most_lines = 50_000
+        self.withholds_files = False
         self.polls = 0
 
     def add_routes(self, router):
@@ -47,6 +48,8 @@ class Batches:
             return web.json_response({"id": self._new_file(file.read()), "status": "processed"})
 
     async def _download(self, request):
+        if self.withholds_files:
+            return web.json_response({"error": {"message": "No such file"}}, status=404)
         return web.Response(body=self.files[request.match_info["id"]])
 
     async def _create(self, request):

@@ -65,11 +65,13 @@ class ChatServer:
         tokenize=toy_model.by_word,
         most_choices=128,
         latency=0.0,
+        tls=None,
     ):
         self.answers = answers if callable(answers) else lambda message: answers
         self.intercept = intercept
         self.logprobs, self.prefill, self.tokenize = logprobs, prefill, tokenize
         self.most_choices, self.latency = most_choices, latency
+        self._tls = tls
         self.version = "toy-1"
         # Every chat request's body, headers and path; and the bodies that the model answered.
         self.requests, self.headers, self.paths, self.answered = [], [], [], []
@@ -108,6 +110,8 @@ class ChatServer:
         answers = {_COUNT: 1} if message.startswith("Count from one") else self.answers(message)
         if keys := toy_model.stated_keys(message):
             answers = {toy_model.stated(answers, keys): 1}
+        elif codes := toy_model.codes_stated(body["messages"][0]["content"], message):
+            answers = {codes: 1}
         count = min(body.get("n", 1), self.most_choices)
         choices = [self._choice(body, answers, prefill) for _ in range(count)]
         usage = {
@@ -142,8 +146,9 @@ class ChatServer:
         self.batches.add_routes(app.router)
         self._runner = web.AppRunner(app, access_log=None, shutdown_timeout=0.1)
         await self._runner.setup()
-        await web.TCPSite(self._runner, "127.0.0.1", 0, backlog=1024).start()
-        self.url = f"http://127.0.0.1:{self._runner.addresses[0][1]}/v1"
+        await web.TCPSite(self._runner, "127.0.0.1", 0, backlog=1024, ssl_context=self._tls).start()
+        scheme = "https" if self._tls else "http"
+        self.url = f"{scheme}://127.0.0.1:{self._runner.addresses[0][1]}/v1"
 
     async def _chat(self, request):
         due = self._loop.time() + self.latency

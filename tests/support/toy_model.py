@@ -83,3 +83,15 @@ def generate(answers, tokenize, begun, limit, rng: random.Random):
             return steps, "stop"
         paths = [(tokens[1:], p) for tokens, p in paths if tokens[:1] == [token]]
     return steps, "length" if paths else "stop"
+
+
+def codes_stated(codebook, message):
+    """If a message asks for codes in JSON: those whose names stand in its text."""
+    text, asks, _ = message.rpartition("JSON that maps the codes' names")
+    if not asks:
+        return None
+    names = re.findall(r"^- ([^:\n]+)", codebook, re.MULTILINE)
+    found = [name for name in names if name.lower() in text.rpartition("\n\n")[0].lower()]
+    if "every code" in text:
+        return json.dumps(dict.fromkeys(found, 0.9))
+    return json.dumps(dict.fromkeys(found or names[:4], 1 / len(found or names[:4])))

@@ -20,7 +20,8 @@ _TOKENS_A_BYTE = 0.2
 _SUSPECT_SHARE = 0.7
 _TOKENS_OF_TURNS = 30
 _LEAST_BYTES_TO_LEARN, _LEAST_ROWS, _MOST_ROWS = 300, 3, 31
-_PADDING = "so " * 16
+_PADDING = "Please read all that follows, from its start to its end, with the usual care. "
+_TOKENS_OF_GROWTH = 5
 
 
 class CutFinder:
@@ -83,4 +84,4 @@ class CutFinder:
             count = (await self._send(body))["usage"][0]
         except (Unanswerable, Rejected):
             return True  # this server says so when a text does not fit
-        return not count or count >= tokens + len(_PADDING.split()) / 2
+        return not count or count >= tokens + _TOKENS_OF_GROWTH
