@@ -21,6 +21,13 @@ class Asking:
         prompts = {name: as_prompt(one) for name, one in _named(prompt, "prompt").items()}
         self.runs = each_with_each(prompts, _named(model, "model"))
         self._keywords = keywords
+        # Then the Qs are known by their codes, not by their runs.
+        self.has_several_codes = any(one.multiple for one in prompts.values())
+        if self.has_several_codes and len(self.runs) > 1:
+            raise InputError(
+                "A codebook whose texts take several codes goes with one model and no other "
+                "prompt. Run once for each."
+            )
         fields = [field for one in prompts.values() for field in one.fields]
         if text is not None and "text" not in fields:
             raise InputError("text= names the column behind {text}, which the prompt lacks.")
@@ -44,16 +51,21 @@ class Asking:
 
     def stand_ins(self, data: pd.DataFrame) -> dict[str, Distributions]:
         """For each run a Q that says nothing, with which a study's checks can be rehearsed."""
+        if self.has_several_codes:
+            ((prompt, _),) = self.runs.values()
+            known = self._stand_in(prompt, 1).provenance
+            codes = known["prompt"]["labels"].values()
+            return {code: stand_in(len(data), [0, 1], known | {"code": code}) for code in codes}
         return {name: self._stand_in(prompt, len(data)) for name, (prompt, _) in self.runs.items()}
 
     def distributions(self, data: pd.DataFrame) -> dict[str, Distributions]:
-        qs, keywords, texts = {}, dict(self._keywords), self._texts(data)
+        qs: dict[Any, Distributions] = {}
+        keywords, texts = dict(self._keywords), self._texts(data)
         for name, (prompt, model) in self.runs.items():
             note(f"Asking {model} about {len(texts):,} rows with {prompt.name or name}.")
-            qs[name] = q = elicit_distributions(
-                texts, prompt, model, **self._text(prompt), **keywords
-            )
-            usage = q.usage
+            q = elicit_distributions(texts, prompt, model, **self._text(prompt), **keywords)
+            qs |= q if isinstance(q, dict) else {name: q}
+            usage = next(reversed(qs.values())).usage
             note(
                 f"Sent {counted(usage['requests'], 'request')} ({usage['input_tokens']:,} tokens "
                 f"in, {usage['output_tokens']:,} out); the cache held "

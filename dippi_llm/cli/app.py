@@ -9,6 +9,7 @@ from dippi_llm import __version__
 from dippi_llm.cli import console
 from dippi_llm.cli.commands.analyze_and_infer import analyze, infer
 from dippi_llm.cli.commands.cache import cache
+from dippi_llm.cli.commands.check import check
 from dippi_llm.cli.commands.compare_and_plan import compare, plan
 from dippi_llm.cli.commands.demo import demo
 from dippi_llm.cli.commands.elicit import elicit
@@ -45,7 +46,7 @@ class _Dippi(click.Group):
 @click.group(
     "dippi",
     cls=_Dippi,
-    commands=[demo, select, compare, plan, analyze, elicit, infer, prompts, cache],
+    commands=[demo, check, select, compare, plan, analyze, elicit, infer, prompts, cache],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="dippi_llm")

@@ -4,6 +4,7 @@ import json
 import os
 from collections.abc import Iterable
 from dataclasses import asdict
+from functools import partial
 from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -88,14 +89,20 @@ def asking_of(asking: Flags) -> "Asking":
 
     if ("prompt" in asking) != ("model" in asking):
         raise InputError("--prompt and --model go together. Give at least one of each.")
-    if "prices" in asking and "dry_run" not in asking:
+    if prices(asking) and "dry_run" not in asking:
         raise InputError("--prices is for estimating the cost beforehand. Add --dry-run.")
     return Asking(**elicitation_keywords(asking))
 
 
+def prices(asking: Flags) -> Flags:
+    given = dict(zip(("input_price", "output_price"), asking.get("prices", ()), strict=False))
+    return given | (
+        {"cached_input_price": asking["cached_price"]} if "cached_price" in asking else {}
+    )
+
+
 def show_costs(request: "Asking | None", rows: pd.DataFrame, asking: Flags, as_json: bool) -> None:
-    prices = dict(zip(("input_price", "output_price"), asking.get("prices", ()), strict=False))
-    costs = request.costs(rows, **prices) if request else {}
+    costs = request.costs(rows, **prices(asking)) if request else {}
     if as_json:
         console.show_json([{"name": name, **asdict(cost)} for name, cost in costs.items()])
     else:
@@ -104,7 +111,11 @@ def show_costs(request: "Asking | None", rows: pd.DataFrame, asking: Flags, as_j
 
 def elicitation_keywords(asking: Flags) -> Flags:
     """The flags under the names, and in the forms, that `elicit_distributions` takes."""
-    keywords = {name: value for name, value in asking.items() if name not in ("dry_run", "prices")}
+    for_costs = ("dry_run", "prices", "cached_price")
+    keywords = {name: value for name, value in asking.items() if name not in for_costs}
+    if keywords.pop("several_codes", False) and (given := keywords.get("prompt")):
+        load = partial(dl.Prompt.from_codebook, multiple=True)
+        keywords["prompt"] = load(given) if isinstance(given, str) else list(map(load, given))
     if "elicitation" in keywords:
         keywords["method"] = keywords.pop("elicitation")
     if "parameter" in keywords:

@@ -117,10 +117,30 @@ given = together(
     flag("given", "--q", "FILE", "Take Q from dippi elicit. Repeatable.", type=PATH, multiple=True),
 )
 
-connection = together(
-    flag("asking", "--base-url", "URL", "An OpenAI-compatible server; by default OpenAI."),
+server = together(
+    flag("asking", "--base-url", "URL", "A server, or a provider's name; by default OpenAI."),
     flag("asking", "--api-key-env", "NAME", "The environment variable that holds the API key."),
-    flag("asking", "--cache", "FOLDER", "Where replies are kept.", type=PATH),
+)
+connection = together(
+    server, flag("asking", "--cache", "FOLDER", "Where replies are kept.", type=PATH)
+)
+
+requests = together(
+    flag("asking", "--several-codes", None, "A text can take several codes of the codebook."),
+    flag("asking", "--elicitation", "NAME", "auto (the default), logprobs, samples or stated."),
+    flag("asking", "--samples", "N", "Draws a row for samples; by default 20.", type=int),
+    flag("asking", "--parameter", "KEY=VALUE", "Add to each request. Repeatable.", multiple=True),
+    flag("asking", "--timeout", "SECONDS", "How long to wait for a reply.", type=float),
+    flag("asking", "--cluster", "ADDRESS", "A Dask scheduler, or its file, to spread the work."),
+)
+
+prices = flag(
+    "asking",
+    "--prices",
+    "IN OUT",
+    "The price of a million input and of a million output tokens.",
+    type=float,
+    nargs=2,
 )
 
 
@@ -132,26 +152,22 @@ def asking(*, required: bool, several: bool = True) -> Decorator:
     more = " Repeatable." if several else ""
     return together(
         flag("asking", "--text", "COLUMN", "The column behind {text}; by default text."),
-        flag("asking", "--prompt", "NAME", f"A built-in prompt or a TOML file.{more}", **settings),
-        flag("asking", "--model", "NAME", f"A model, local, or a .gguf file.{more}", **settings),
-        flag("asking", "--elicitation", "NAME", "auto (the default), logprobs, samples or stated."),
-        flag("asking", "--samples", "N", "Draws a row for samples; by default 20.", type=int),
-        connection,
         flag(
-            "asking", "--parameter", "KEY=VALUE", "Add to each request. Repeatable.", multiple=True
+            "asking",
+            "--prompt",
+            "NAME",
+            f"A built-in, a TOML file or a codebook.{more}",
+            **settings,
         ),
+        flag("asking", "--model", "NAME", f"A model, local, or a .gguf file.{more}", **settings),
+        connection,
+        requests,
+        flag("asking", "--long-texts", "WAY", "fail (the default), ends or parts."),
         flag("asking", "--concurrency", "N", "The most requests in flight.", type=int),
-        flag("asking", "--timeout", "SECONDS", "How long to wait for a reply.", type=float),
         flag("asking", "--max-requests", "N", "A hard cap on the command's requests.", type=int),
         flag("asking", "--batch", None, "Use the Batch API, and wait for it."),
         flag("asking", "--cache-only", None, "Send nothing; rows not in the cache fail."),
         flag("asking", "--dry-run", None, "Send nothing; count the requests and tokens."),
-        flag(
-            "asking",
-            "--prices",
-            "IN OUT",
-            "For --dry-run: the price of a million input and of a million output tokens.",
-            type=float,
-            nargs=2,
-        ),
+        prices,
+        flag("asking", "--cached-price", "IN", "That of a million reused tokens.", type=float),
     )

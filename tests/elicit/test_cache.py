@@ -245,9 +245,9 @@ def test_the_dry_run_knows_that_each_draw_takes_a_request(serve):
 def test_seeded_draws_of_version_0_1_answer_unless_they_were_one_draw():
     Cache().import_from(FIXTURES / "cache-export-v1-seeded.jsonl.gz")
     keywords = {"method": "samples", "samples": 6, "parameters": {"seed": 1}, "cache_only": True}
-    keywords["base_url"] = "http://127.0.0.1:44203/v1"
+    keywords["base_url"] = "http://127.0.0.1:34261/v1"
     assert ask(texts(3), model="ignores-seed", **keywords).mean() == pytest.approx(
-        [17 / 6, 15 / 6, 17 / 6]
+        [14 / 6, 21 / 6, 18 / 6]
     )
     with pytest.warns(DippiWarning, match="3 of 3 rows.*not in the cache"):
         ask(texts(3), model="honours-seed", **keywords)

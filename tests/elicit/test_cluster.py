@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import time
+from importlib import import_module
 
 import numpy as np
 import pytest
@@ -23,6 +24,7 @@ IN_FLIGHT = 4
 def client():
     settings = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
     with LocalCluster(host="127.0.0.1", **settings) as cluster, Client(cluster) as connected:
+        connected.run(lambda: bool(import_module("dippi_llm.elicit.sending.cluster_worker")))
         yield connected
 
 

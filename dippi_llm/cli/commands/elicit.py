@@ -44,15 +44,25 @@ def elicit(file: Path, asking: Flags, reading: Flags, output: Path | None, as_js
     check_output(output, arguments.files_read(file, reading, asking))
     if output.suffix.lower() != _SAVED_Q:
         check_format(output, _SAVED_Q)
+    elif request.has_several_codes:
+        raise click.UsageError(
+            f"A {_SAVED_Q} file holds one Q, and there is one for each code. Write a table such as "
+            "answers.xlsx; dippi analyze then takes the same replies from the cache."
+        )
 
-    (q,) = request.distributions(data).values()
+    qs = request.distributions(data)
+    q = next(iter(qs.values()))
     if output.suffix.lower() == _SAVED_Q:
         q.with_index(fingerprints(data, columns)).save(output)
     else:
         if q.in_prompt.any():
             warn(f"Some rows are examples in the prompt. Only a {_SAVED_Q} file records that.")
         earlier = data.columns.str.startswith(OUR_PREFIX) & (data.columns != ROW_ID)
-        table = pd.concat([data.loc[:, ~earlier], q.to_frame().add_prefix(OUR_PREFIX)], axis=1)
+        answers = q.to_frame()
+        if request.has_several_codes:
+            chances = pd.DataFrame({f"applies_{c}": one.mean() for c, one in qs.items()}, q.index)
+            answers = pd.concat([chances, answers.loc[:, "label_mass":]], axis=1)
+        table = pd.concat([data.loc[:, ~earlier], answers.add_prefix(OUR_PREFIX)], axis=1)
         write_table(table, output, like=Conventions.of(data))
     if as_json:
         console.show_json({"rows": len(q), "failed": int(q.failed.sum()), **q.usage})

@@ -55,19 +55,12 @@ class Codebook:
         return cls(tuple(codes), question or None, multiple)
 
     def prompt_keys(self, answer_by: AnswerBy = None) -> dict[str, Any]:
-        """A `Prompt`'s arguments. All that rows share comes first, for the server to reuse.
-
-        Without `answer_by`, the method adds its own words on how to answer.
-        """
+        """A `Prompt`'s arguments. All that rows share comes first, for the server to reuse."""
         words = [code.name for code in self.codes]
         listing = self._listing(answer_by).replace("{", "{{").replace("}", "}}")
         keys: dict[str, Any] = {"template": 'Text: "{text}"', "system": listing}
         if answer_by == "number":
-            words = [str(number + 1) for number in range(len(words))]
-            keys["template"] += (
-                f"\n\nReply with nothing but the number, from 1 to {len(words)}, of the code that "
-                "fits best."
-            )
+            words = list(map(str, self._numbers))
         elif answer_by == "name":
             # A small model answers with a code only once it has seen each of them given.
             shown = (
@@ -78,6 +71,12 @@ class Codebook:
             keys["prefill"] = "Code:"
         return keys | {"labels": {w: code.value for w, code in zip(words, self.codes, strict=True)}}
 
+    @property
+    def _numbers(self) -> range:
+        """Of equal length, so that none is the start of another."""
+        first = next(n for n in (1, 10, 100, 1000) if len(self.codes) <= 9 * n or n == 1000)
+        return range(first, first + len(self.codes))
+
     def _listing(self, answer_by: AnswerBy) -> str:
         lines = ["You code texts by the codebook below."]
         if self.question:
@@ -87,7 +86,7 @@ class Codebook:
             if self.multiple
             else "A text takes the one code that fits it best.\n"
         )
-        for number, code in enumerate(self.codes, start=1):
+        for number, code in zip(self._numbers, self.codes, strict=True):
             bullet = f"{number}." if answer_by == "number" else "-"
             lines.append(f"{bullet} {code.name}" + f": {code.definition}" * bool(code.definition))
             if answer_by != "name":

@@ -102,7 +102,9 @@ class Prompt:
                 f"A codebook is a file's path or a data frame, not a {type(codebook).__name__}."
             )
         if path and path.suffix.lower() not in codebook_sheets.SUFFIXES:
-            keys = read_prompt_file(path)
+            keys = read_prompt_file(builtin_files().get(str(path), path))
+            if "codes" not in keys:
+                raise InputError(f"{str(path)!r} is a prompt, not a codebook: it has no [[codes]].")
         else:
             keys = {"codes": codebook_sheets.entries_of(codebook)}
         multiple = keys.get("multiple", False) if multiple is None else multiple
@@ -193,7 +195,7 @@ def codebook_of(prompt: Prompt) -> Codebook | None:
 
 
 def answered_by(prompt: Prompt, answer_by: AnswerBy) -> Prompt:
-    """A codebook's prompt that asks for nothing but a code's name, or its running number."""
+    """A codebook's prompt whose labels are the codes' names after a prefill, or numbers."""
     assert prompt._codebook is not None
     return _coding_prompt(prompt._codebook, answer_by)
 

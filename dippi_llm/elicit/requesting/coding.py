@@ -23,12 +23,21 @@ _NOTHING = re.compile(r"\{\s*\}\W*$")
 _AROUND_A_NAME = " \t\r.*_`\"'-•"
 
 
+def _ask_for_a_number(labels: Vocabulary | None) -> str:
+    assert labels is not None
+    return (
+        f"\n\nReply with nothing but the number, from {labels.words[0]} to {labels.words[-1]}, of "
+        "the code that fits best."
+    )
+
+
 class CodeLogprobs(Logprobs):
     """By the codes' names where they can be followed token by token, and otherwise by numbers."""
 
     def __init__(self, task: Task, dialect: Dialect) -> None:
         prompt = answered_by(task.prompt, "name" if dialect.continues_prefill else "number")
         super().__init__(replace(task, prompt=prompt), dialect)
+        self._instruction = "" if self.prefill else _ask_for_a_number(self.labels)
 
     @property
     def would_use_a_prefill(self) -> bool:
@@ -41,6 +50,7 @@ class CodeLogprobs(Logprobs):
 class CodeSamples(Samples):
     def __init__(self, task: Task, dialect: Dialect) -> None:
         super().__init__(replace(task, prompt=answered_by(task.prompt, "number")), dialect)
+        self._instruction = _ask_for_a_number(self.labels)
 
 
 class CodeStated(Stated):

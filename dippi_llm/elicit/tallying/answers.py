@@ -93,5 +93,5 @@ def commonest(reasons: list[str]) -> str:
 
 def hint(reasons: list[str]) -> str:
     if any(reason.startswith(TOO_LONG) for reason in reasons):
-        return ' For long texts, pass long_texts="ends" or "parts" (--long-texts).'
+        return ' For long texts, pass long_texts="ends" or long_texts="parts".'
     return ""
