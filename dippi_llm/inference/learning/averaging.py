@@ -24,12 +24,12 @@ def candidate_weights(errors: Array, priors: Array, folds: Folds, target: Target
     if target.is_classes:
         # Classes share one scale, and a rare one's few errors must not decide for all.
         squared, outputs = squared.sum(axis=2, keepdims=True), min(errors.shape[2], _MOST_OUTPUTS)
-    losses = folds.totals_without(design.label_weights[:, None, None] * squared)
+    losses = folds.totals_without(target.stakes[:, None, None] * squared)
     losses = np.maximum(losses, 0) + 1e-12 * losses[-1].max(axis=0) + 1e-300
     excess = outputs * np.sum(losses / losses.min(axis=1, keepdims=True) - 1, axis=2)
-    unit_shares = np.bincount(design.labeled_units, design.label_weights)
+    unit_shares = np.bincount(design.labeled_units, target.stakes)
     evidence = _SHARPNESS * excess / np.sum(unit_shares**2)
-    evidence *= _steadiness(squared / losses[-1].mean(axis=0), priors, folds, design.label_weights)
+    evidence *= _steadiness(squared / losses[-1].mean(axis=0), priors, folds, target.stakes)
     weights = priors * np.exp(evidence.min(axis=1, keepdims=True) - evidence)
     return weights / weights.sum(axis=1, keepdims=True)
 

@@ -68,7 +68,7 @@ class Learner:
         self._basis = basis = Basis(target, qs, features)
         # Any fit is valid. Full weights would let a few labels rule it, and none would let an
         # oversampled group. Candidates are still judged under the full weights.
-        weights = np.sqrt(design.label_weights)
+        weights = np.sqrt(target.stakes)
         weights = weights / weights.mean()
         self._effects = Effects(target.study, basis, weights)
         self._starts = [

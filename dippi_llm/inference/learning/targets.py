@@ -1,6 +1,7 @@
 """What the learner predicts in each kind of study, and how that becomes a correction."""
 
 from abc import ABC, abstractmethod
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from dippi_llm.inference.study.table import is_categorical
 
 # Points and weights that match a normal distribution's first five moments.
 NORMAL_NODES = ((-np.sqrt(3), 1 / 6), (0.0, 2 / 3), (np.sqrt(3), 1 / 6))
+_LEAST_STAKE = 0.3
 _PILE_UP = 0.05
 _VARIANCE_FLOOR = 0.05
 
@@ -37,6 +39,11 @@ class Target(ABC):
     @property
     def is_classes(self) -> bool:
         return self.values.shape[1] > 1 and not self.is_indirect
+
+    @property
+    def stakes(self) -> Array:
+        """How much each labeled row's error matters to the estimates. They add up to one."""
+        return self.study.design.label_weights
 
     def on_labeled_rows(self) -> "Target":
         return target_for(self.study.labeled_alone(), self.pilot)
@@ -202,6 +209,16 @@ class _Covariate(Target):
     @property
     def is_classes(self) -> bool:
         return self.values.shape[1] > 2
+
+    @cached_property
+    def stakes(self) -> Array:
+        """A row in the wrong class moves the estimates as far as its outcome is unusual."""
+        weights, y = self.study.design.label_weights, self.study.labeled[1]
+        if self.classes is None:
+            return weights
+        squares = np.sum((y - weights @ y) ** 2, axis=1)
+        stakes = weights * (squares + _LEAST_STAKE * (weights @ squares) + 1e-300)
+        return stakes / stakes.sum()
 
     def values_at(self, labels: list[Any]) -> Array | None:
         if self.classes is not None:
