@@ -92,6 +92,10 @@ class History:
             for row in one.rows.tolist()
         }
 
+    @property
+    def rounds_begun(self) -> int:
+        return sum(bool(done.any()) for done in self._done)
+
     def pending(self, coder: str | None = None) -> list[int]:
         """The rows that nobody has answered; for a `coder`, also those that want a second."""
         rows = []

@@ -15,7 +15,7 @@ from dippi_llm.inference.sampling.next_round import draw_round
 from dippi_llm.labeling import entries
 from dippi_llm.labeling.agreement import Agreement
 from dippi_llm.labeling.forecast import Forecast
-from dippi_llm.labeling.history import Kind, Round
+from dippi_llm.labeling.history import History, Kind, Round
 from dippi_llm.labeling.opening import open_record
 from dippi_llm.labeling.setting import Setting
 from dippi_llm.labeling.standing import Standing
@@ -163,3 +163,22 @@ def _cannot_draw(count: Any, left: int, pending: int, clusters: Any) -> str:
     if not left:
         return f"There are no {units} left to draw: all are labeled or drawn.{waiting}"
     return f"Draw from 1 to the {left:,} {units} that are left; got {count!r}.{waiting}"
+
+
+def setting_of(labeling: Labeling) -> Setting:
+    return labeling._setting
+
+
+def history_of(labeling: Labeling) -> History:
+    return labeling._record.history()
+
+
+def left_to_draw(labeling: Labeling) -> int:
+    """In rows, or in clusters if those are drawn whole."""
+    return labeling._left(labeling._standing())
+
+
+def rows_per_unit(labeling: Labeling) -> float:
+    """How many rows one unit of `draw`'s count brings, on average."""
+    clusters = labeling._clusters
+    return 1.0 if clusters is None else len(clusters) / (clusters.max() + 1)

@@ -144,7 +144,7 @@ class Standing:
         design = {name: value for name, value in result.design.items() if name != PROBABILITY}
         return replace(
             result,
-            design=design | {"rounds": str(len(history.rounds))},
+            design=design | {"rounds": str(history.rounds_begun)},
             left_out=left_out,
             warnings=(*setting.cautions, *result.warnings, *self._cautions()),
         )
