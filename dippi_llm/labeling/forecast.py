@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from dippi_llm.inference import Result
 from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.learning.sources import reference_rows
+from dippi_llm.inference.learning.sparse_features import reference_rows
 from dippi_llm.inference.sampling.priority import Priority, aim_weights
 
 # With fewer, a short interval is too often a lucky one.

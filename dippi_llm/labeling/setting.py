@@ -172,7 +172,7 @@ class Setting:
         # The columns and texts are prepared once, for all rounds.
         self._side = study.side if self._side is None else self._side
         study = replace(study, side=self._side)
-        return priority.Refit(study, qs, self._options.features, self._options.seed)
+        return priority.Refit(study, qs, replace(self._options, folds=None))
 
     def infer(self, labels: pd.Series, chances: Array) -> Result:
         keywords = self._keywords | {PROBABILITY: _CHANCE}
@@ -218,8 +218,11 @@ class Setting:
         family = self._keywords.get("family", "linear")
         # Terms that are named after classes are known only once there are labels.
         is_known = isinstance(family, Quantile) or family in _ONE_TERM_A_COLUMN
-        aims = priority.aim_weights(self.term if is_known else None, columns)
-        return weights * priority.linear_pull(x, aims)
+        # Half goes to all slopes, since nothing can be fitted until each has a few labels.
+        aims = [
+            priority.aim_weights(term, columns) for term in (self.term if is_known else None, None)
+        ]
+        return weights * np.hypot(*(priority.linear_pull(x, one) for one in aims))
 
 
 def _check_keywords(keywords: Mapping[str, Any]) -> None:

@@ -5,21 +5,22 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from dippi_llm.distributions import Distributions
 from dippi_llm.inference.arrays import Array, inverse, least_squares
 from dippi_llm.inference.contrasts import read_hypotheses, slopes
 from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.inputs import varies
-from dippi_llm.inference.learning.learner import Learner, ridge_folds
-from dippi_llm.inference.learning.readings import Features
-from dippi_llm.inference.learning.targets import Target, target_for
+from dippi_llm.inference.learning.learner import ridge_folds
+from dippi_llm.inference.methods.options import Options
+from dippi_llm.inference.predicting import predict
 from dippi_llm.inference.sampling import doubt
 from dippi_llm.inference.sampling.drawing import sort_key
 from dippi_llm.inference.study.formula import ParsedFormula
 from dippi_llm.inference.study.regressors import Regressors
+from dippi_llm.inference.study.right_side import columns_of
 from dippi_llm.inference.study.study import Study
+from dippi_llm.inference.study.subgroups import by_columns, read_subgroups
 from dippi_llm.inference.study.table import Table
 
 # The shares of the labels that are spread evenly. They bound the loss where the doubt is
@@ -64,35 +65,36 @@ def blind_priority(
 
 
 def covariate_matrix(
-    parsed: ParsedFormula, table: Table, by: str | None = None
+    parsed: ParsedFormula, table: Table, by: str | Sequence[str] | None = None
 ) -> tuple[list[str], Array]:
     """The names and values of the regression's columns, which need no outcome."""
-    columns = {name: table.complete_column(name, "the formula") for name in parsed.covariates}
-    groups = None if by is None else table.complete_column(by, "by=").astype("category")
-    regressors, x = Regressors.build(parsed, pd.DataFrame(columns, index=range(len(table))), groups)
+    frame = columns_of(parsed.covariates, table, [], None)
+    regressors, x = Regressors.build(parsed, frame, read_subgroups(by_columns(by), table, []))
+    # An offset comes last, and has no coefficient.
+    x = x[:, : len(regressors.columns)]
     table.check_finite(x, regressors.columns)
-    return regressors.columns, x
+    return regressors.columns, x - x.mean(axis=0) if parsed.absorbed else x
 
 
 def linear_pull(x: Array, aims: Array) -> Array:
     """Each row's pull on the aims, in a linear regression."""
     pulls = (x @ least_squares(x.T @ x, aims.T)) ** 2
-    return np.sqrt(np.mean(pulls / pulls.mean(axis=0), axis=1) + _LEVERAGE_FLOOR)
+    return np.sqrt(
+        np.mean(pulls / np.maximum(pulls.mean(axis=0), 1e-300), axis=1) + _LEVERAGE_FLOOR
+    )
 
 
 class Refit:
-    """The built-in learner on the labels so far. Raises `InputError` if they are too few."""
+    """The learner on the labels so far. Raises `InputError` if they are too few."""
 
-    def __init__(
-        self, study: Study, qs: Sequence[Distributions], features: Features = "auto", seed: int = 0
-    ) -> None:
-        self._study, self._qs = study, [q for q in qs if varies(q)]
-        equation = Equation(study)
-        self._theta = equation.solve()
-        self._bread = -inverse(equation.jacobian(self._theta, for_variance=True))
-        self._target: Target = target_for(study, self._theta)
-        self._folds = ridge_folds(None, self._target, seed)
-        self._predictions = Learner(self._target, self._qs, features, self._folds).predictions()
+    def __init__(self, study: Study, qs: Sequence[Distributions], options: Options) -> None:
+        self._qs = [q for q in qs if varies(q)]
+        self._theta = Equation(study).solve()
+        prediction = predict(study, self._qs, self._theta, options)
+        self._target, self._predictions = prediction.target, prediction.values
+        self._study = prediction.target.study
+        self._bread = -inverse(Equation(self._study).jacobian(self._theta, for_variance=True))
+        self._folds = ridge_folds(None, self._target, options.seed)
 
     def expected_pulls(self) -> Array:
         """(rows, terms): each row's predicted pull on the estimates, before weighting."""
@@ -109,15 +111,24 @@ class Refit:
             variances = self._from_numbers(aims)
         elif target.is_indirect:
             variances = self._from_typical_labels(aims)
-        elif np.allclose(target.values.sum(axis=1), 1):
+        elif np.allclose(target.values.sum(axis=1), 1) and not study.outcome.are_codes:
             variances = self._from_classes(aims)
         else:
             variances = self._from_numbers(aims)
         weights = study.design.row_weights
         spread = weights * np.sqrt(variances)
         spread = spread / spread.sum() if spread.sum() > 0 else weights
-        wanted = _EVEN_SHARE * weights + (1 - _EVEN_SHARE) * spread
+        wanted = _EVEN_SHARE * weights + (1 - _EVEN_SHARE) * self._with_thin_subgroups(spread)
         return Priority(wanted, self._key(aims), variances, self._predictions)
+
+    def _with_thin_subgroups(self, shares: Array) -> Array:
+        """A subgroup with too few labels has no fit and so no pull. It gets an equal share."""
+        study, by = self._study, self._study.regressors.by
+        if by is None or not study.is_thin.any():
+            return shares
+        groups, is_thin = by.cat.codes.to_numpy(), study.is_thin.reshape(len(by.cat.categories), -1)
+        equal = 1 / (np.bincount(groups)[groups] * len(is_thin))
+        return np.where(is_thin[groups, 0], equal, shares * (1 - is_thin.mean()))
 
     def _pulls(self, predictions: Array, aims: Array) -> Array:
         return self._target.correction(predictions).values(self._theta) @ aims

@@ -15,6 +15,7 @@ from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.inputs import check_rows_match, named_qs, q_measures, shown_in_a_prompt
 from dippi_llm.inference.intake import through_intake
 from dippi_llm.inference.learning.side import read_side
+from dippi_llm.inference.methods.options import Options
 from dippi_llm.inference.sampling.balance import Balance
 from dippi_llm.inference.sampling.columns import DesignColumns, checked_chances
 from dippi_llm.inference.sampling.design import Design
@@ -147,7 +148,7 @@ def _learned(
     table = table.with_column(label, labels).with_column(PROBABILITY, pd.Series(chances))
     try:
         study = read_study(question, table, [*qs.values()], [], shown_in_a_prompt(qs))
-        return Refit(study, [*qs.values()]).priority(None if are_shares else term)
+        return Refit(study, [*qs.values()], Options()).priority(None if are_shares else term)
     except InputError as error:
         note(f"This round goes by Q alone, since the labels so far cannot be fitted. {error}")
         return None

@@ -23,17 +23,24 @@ from dippi_llm.tables.writing import write_table
 
 LOOPBACK = "127.0.0.1"
 
-_FILES = {"": "text/html", "page.css": "text/css", "page.js": "text/javascript", "progress.js": "text/javascript"}
+_FILES = {
+    "": "text/html",
+    "page.css": "text/css",
+    "page.js": "text/javascript",
+    "progress.js": "text/javascript",
+}
 _ACTIONS = ("label", "skip", "undo", "settle", "finish")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
-    "connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'",
+    "connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; "
+    "frame-ancestors 'none'",
     "Referrer-Policy": "same-origin",
     "X-Content-Type-Options": "nosniff",
     "Cache-Control": "no-store",
 }
 _FOR_THE_REPORT = {
-    "Content-Security-Policy": "sandbox; default-src 'none'; style-src 'unsafe-inline'; img-src data:"
+    "Content-Security-Policy": "sandbox; default-src 'none'; style-src 'unsafe-inline'; "
+    "img-src data:"
 }
 # Python's usual 5 ms, at each of a request's waits, would add up while a refit runs.
 _SWITCH_SECONDS = 2e-4
@@ -89,7 +96,9 @@ class Server:
         elif self._once and _is_same(self._once, secret):
             self._once, response = None, _redirect(self._secrets[self._desk.coders[0]])
         elif coder is None:
-            text = "This link is not valid. Use the one that dippi label printed when it last began."
+            text = (
+                "This link is not valid. Use the one that dippi label printed when it last began."
+            )
             response = web.Response(status=403, text=text)
         elif not slash:
             response = _redirect(secret)
@@ -140,7 +149,9 @@ class Server:
             check_report_extra()
         except DippiError as error:
             return web.Response(text=f"{result.summary()}\n\n{error}")
-        return web.Response(text=result.to_html(), content_type="text/html", headers=_FOR_THE_REPORT)
+        return web.Response(
+            text=result.to_html(), content_type="text/html", headers=_FOR_THE_REPORT
+        )
 
     def _table(self) -> web.Response:
         labeling = self._desk.labeling

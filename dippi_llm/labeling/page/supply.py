@@ -109,7 +109,9 @@ class Supply:
         labels, is_ended = len(history.labels), self.ending(history) is not None
         if not is_ended and len(history.pending()) < self._ahead():
             self._draw(history)
-        if labels // BATCH != self._measured_at // BATCH or (is_ended and labels != self._measured_at):
+        if labels // BATCH != self._measured_at // BATCH or (
+            is_ended and labels != self._measured_at
+        ):
             self._measure(labels)
             self._wake.set()
         elif is_ended and self._announced != len(history.entries) and self._thread.is_alive():

@@ -63,7 +63,9 @@ class Task:
 
     def offering(self, typed: Iterable[str]) -> "Task":
         """With other choices, each typed as a label or as name=label."""
-        names, values = zip(*((one.partition("=")[0], one.split("=", 1)[-1]) for one in typed), strict=True)
+        names, values = zip(
+            *((one.partition("=")[0], one.split("=", 1)[-1]) for one in typed), strict=True
+        )
         numbers = pd.to_numeric(pd.Series(values), errors="coerce")
         labels = values if numbers.isna().any() else numbers.tolist()
         return replace(self, choices=_choices(zip(names, labels, strict=True)), lead_in="")
@@ -93,7 +95,9 @@ class Task:
         if type(answer) not in (int, float) or not abs(answer) < 1e300:
             raise InputError("Type a number, such as 12.5.")
         if not low <= answer <= high:
-            limits = [f"at least {low:g}"] * (low > -math.inf) + [f"at most {high:g}"] * (high < math.inf)
+            limits = [f"at least {low:g}"] * (low > -math.inf) + [f"at most {high:g}"] * (
+                high < math.inf
+            )
             raise InputError(f"The number must be {' and '.join(limits)}.")
         return answer
 
