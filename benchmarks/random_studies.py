@@ -34,6 +34,8 @@ class Estimand:
     label: Callable[[np.ndarray], np.ndarray]
     options: dict[str, Any]
     has_few_values: bool = True
+    # A second annotated variable, with point predictions of its own.
+    has_two_labels: bool = False
 
 
 def cut(*shares: float, values: Any = None) -> Callable[[np.ndarray], np.ndarray]:
@@ -48,6 +50,7 @@ def expectile(theta: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 STARS = cut(0.15, 0.1, 0.1, 0.2, values=[1.0, 2, 3, 4, 5])
+PREFERENCE = cut(0.4, 0.2, values=[0, 0.5, 1])
 ESTIMANDS = {
     "mean": Estimand("y ~ 1", lambda trait: trait, {}, False),
     "amount": Estimand("y ~ 1", lambda trait: np.exp(0.6 * trait), {}, False),
@@ -69,6 +72,17 @@ ESTIMANDS = {
         "y ~ x", lambda trait: trait, {"family": dl.EstimatingEquation(expectile)}, False
     ),
     "annotated covariate": Estimand("income ~ y + x", cut(0.6), {}),
+    "two annotated variables": Estimand("income ~ y + x", cut(0.6), {}, has_two_labels=True),
+    "fixed effects": Estimand("y ~ x | region + state", lambda trait: trait, {}, False),
+    "ordinal": Estimand("y ~ x", cut(0.3, 0.3, 0.2), {"family": "ordinal"}),
+    "Poisson with an offset": Estimand(
+        "y ~ x + offset(half)",
+        lambda trait: np.floor(np.exp(0.7 + 0.6 * trait)),
+        {"family": "poisson"},
+        False,
+    ),
+    "Bradley-Terry": Estimand("y ~ first + second", PREFERENCE, {"family": "bradley-terry"}),
+    "win rate": Estimand("y ~ first + second", PREFERENCE, {"family": "win-rate"}),
 }
 
 
@@ -119,6 +133,9 @@ class RandomStudy:
             "target": self.recipe.target,
             "weights": "weight" if self.recipe.weighted else None,
         }
+        if self.estimand.has_two_labels:
+            data["income"] = data["income"].where(is_labeled)
+            q = {"y": q, "income": dl.Distributions.from_points(data["income guess"])}
         return dl.infer(self.estimand.formula, data, q, **self.estimand.options, **design)
 
     def _population(self) -> tuple[pd.DataFrame, dl.Distributions]:
@@ -139,11 +156,16 @@ class RandomStudy:
         region = rng.choice(4, POPULATION, p=REGION_SHARES)
         x = 0.5 * shared[0] + 0.85 * rng.normal(size=POPULATION)
         trait = 0.4 * x + 0.3 * region + 0.4 * shared[1] + 0.8 * rng.normal(size=POPULATION)
+        first, second = rng.integers(4, size=(2, POPULATION))
+        state = rng.integers(20, size=POPULATION)
+        trait += 0.15 * (first - second) + 0.3 * rng.normal(size=20)[state]
         trait = (trait - trait.mean()) / trait.std()
         y = self.estimand.label(trait)
         table = pd.DataFrame({"y": y, "x": x, "region": region, "cluster": cluster})
+        table = table.assign(first=first, second=second, state=state)
         table["half"] = rng.integers(2, size=POPULATION)
         table["income"] = trait + 0.5 * x + rng.normal(size=POPULATION)
+        table["income guess"] = 1 + table["income"] + rng.normal(size=POPULATION)
         table["weight"] = np.exp(-0.5 * np.clip(0.6 * shared[1] + 0.8 * shared[2], -2, 2))
         return table, self._answers(trait, table)
 

@@ -100,7 +100,7 @@ def long_tail(study: Study) -> list[str]:
     ):
         return []
     deviations = y - weights @ y
-    skewness = (weights @ deviations**3) / (weights @ deviations**2) ** 1.5
+    skewness = (weights @ (deviations**2 * deviations)) / (weights @ deviations**2) ** 1.5
     if len(y) > _LABELS_PER_SQUARED_SKEWNESS * skewness**2:
         return []
     return [

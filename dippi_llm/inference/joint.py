@@ -26,13 +26,16 @@ def f_test(distance: Array, cov: Array, small: SmallSample | None) -> tuple[floa
         return float(wald / rank), rank, float(chdtrc(rank, wald))
     small = small.combined(whitening)
     noise = (rank + 1) / small.joint_freedom()
-    shrinkage = noise / (noise + _HALF_WAY)
     variances, directions = np.linalg.eigh(small.cov)
+    # An LLM that is mostly right leaves long-tailed residuals, whose squares are noisier.
+    fourth_moment = np.sum(np.sum(small.influence**2, axis=1) ** 2) / variances.mean() ** 2
+    seen_noise = max(noise, fourth_moment / rank - noise / 2)
+    shrinkage = seen_noise / (seen_noise + _HALF_WAY)
     shrunk = (1 - shrinkage) * variances + shrinkage * variances.mean()
     total = np.sum((directions.T @ whitening @ distance) ** 2 / shrunk)
     # Each direction's weight in that sum of squares, and what dividing by noise adds to it.
     weights = variances / shrunk
-    expected = weights.sum() + (1 - shrinkage) * noise * (1 - 1 / rank) * np.sum(weights**2)
+    expected = weights.sum() + (1 - shrinkage) * seen_noise * (1 - 1 / rank) * np.sum(weights**2)
     even = weights.sum() ** 2 / np.sum(weights**2) * (1 + shrinkage**2 * noise * (1 - 1 / rank))
     statistic = float(total / expected)
     return statistic, rank, float(fdtrc(min(even, rank), 2 * rank / noise, statistic))

@@ -59,8 +59,10 @@ def _other_outcomes(outcome: Outcome, y: Array, weights: Array) -> tuple[Array, 
 
 def _typical_values(labels: Array, weights: Array) -> tuple[Array, Array]:
     """A few values that stand for the labels' distribution, its extremes among them."""
-    distinct, codes = np.unique(labels, return_inverse=True)
-    if len(distinct) > _MOST_VALUES:
+    distinct = np.unique(labels)
+    if len(distinct) <= _MOST_VALUES:
+        codes = np.searchsorted(distinct, labels)
+    else:
         codes = np.rint((labels - distinct[0]) / np.ptp(distinct) * (_MOST_VALUES - 1)).astype(int)
     chances = np.bincount(codes, weights)
     return np.bincount(codes, weights * labels)[chances > 0] / chances[chances > 0], chances[

@@ -120,11 +120,13 @@ def _bread(equation: Equation, theta: Array) -> Array:
 def _working_model(study: Study, residuals: Array, bread: Array, leverage: Array) -> WorkingModel:
     design = study.design
     x = study.geometry[design.labeled]
-    norms = np.maximum(np.linalg.norm(x, axis=0), 1e-300)
     # A score is x times a residual for each outcome, and those residuals may be correlated.
-    readers = np.linalg.pinv(x / norms, rcond=1e-9).T / norms
-    by_outcome = np.einsum("ioc,ic->io", residuals.reshape(len(x), -1, x.shape[1]), readers)
-    by_outcome /= np.maximum(np.sum(readers * x, axis=1, keepdims=True), 1e-300)
+    by_outcome = np.ones((1, 1))
+    if residuals.shape[1] > x.shape[1]:
+        norms = np.maximum(np.linalg.norm(x, axis=0), 1e-150)
+        readers = np.linalg.pinv(x / norms, rcond=1e-9).T / norms * x.any(axis=0)
+        by_outcome = np.einsum("ioc,ic->io", residuals.reshape(len(x), -1, x.shape[1]), readers)
+        by_outcome /= np.where(x.any(axis=1), np.sum(readers * x, axis=1), np.inf)[:, None]
     sizes, directions = np.linalg.eigh(by_outcome.T @ by_outcome)
     root = directions * np.sqrt(np.maximum(sizes, 0) / max(sizes.max(), 1e-300))
     loadings = np.tensordot(root.T, bread.T.reshape(len(root), x.shape[1], -1), axes=1)

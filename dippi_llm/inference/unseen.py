@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dippi_llm.inference.arrays import Array
+from dippi_llm.inference.arrays import Array, chunks
 
 
 @dataclass(frozen=True)
@@ -40,11 +40,12 @@ class Mistakes:
         Each possible mistake counts by the variance that it would add, so the large ones decide.
         """
         lower, higher = np.zeros((2, 2, self.actual_pulls.shape[1]))
-        for other in self.others:
-            moves = other.left @ other.right - self.actual_pulls
-            for side, signed in enumerate((-moves, moves)):
-                size = np.maximum(signed, 0)
-                squares = size * size
-                lower[side] += other.chance * squares.sum(axis=0)
-                higher[side] += other.chance * np.einsum("ij,ij->j", squares, size)
+        for rows in chunks(len(self.actual_pulls)):
+            actual = np.ascontiguousarray(self.actual_pulls[rows].T)
+            for other in self.others:
+                moves = other.right.T @ other.left[rows].T - actual
+                for side, size in enumerate((np.maximum(-moves, 0), np.maximum(moves, 0))):
+                    squares = size * size
+                    lower[side] += other.chance * squares.sum(axis=1)
+                    higher[side] += other.chance * np.vecdot(squares, size)
         return higher / np.maximum(lower, 1e-300)

@@ -70,14 +70,17 @@ class Design:
 
     @cached_property
     def units_with_labels(self) -> Array:
-        return self.labeled if self.clusters is None else np.unique(self.clusters[self.labeled])
+        if self.clusters is None:
+            return self.labeled
+        return np.flatnonzero(np.bincount(self.clusters[self.labeled]))
 
     @cached_property
     def labeled_units(self) -> Array:
         """For each labeled row, the number of its cluster among those that hold labels."""
         if self.clusters is None:
             return np.arange(len(self.labeled))
-        return np.searchsorted(self.units_with_labels, self.clusters[self.labeled])
+        own = self.clusters[self.labeled]
+        return (np.cumsum(np.bincount(own) > 0) - 1)[own]
 
     @property
     def labeled_unit_count(self) -> int:

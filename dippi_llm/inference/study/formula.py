@@ -66,8 +66,8 @@ def parse(formula: Any, table: Table, *, with_outcome: bool = True) -> ParsedFor
     """Split "y ~ x | state" into its parts. A formula with no left side has no outcome."""
     if not isinstance(formula, str) or "~" not in formula:
         raise InputError(f"The formula must be text with a '~', {_EXAMPLE}; got {formula!r}.")
-    odd_names = tuple(n for n in table.names if isinstance(n, str) and n in formula)
-    outcome, terms, absorbed = _parts(formula, odd_names)
+    mentioned = tuple(n for n in table.names if isinstance(n, str) and n in formula)
+    outcome, terms, absorbed = _parts(formula, mentioned)
     outcome = outcome if with_outcome else []
     left, right = _variables(outcome, table), _variables(terms, table)
     if both := set(left) & set(right).union(*absorbed):
@@ -78,7 +78,9 @@ def parse(formula: Any, table: Table, *, with_outcome: bool = True) -> ParsedFor
 @lru_cache(maxsize=64)
 def _parts(formula: str, columns: tuple[str, ...]) -> tuple[Any, Any, list[list[str]]]:
     left, *rights = formula_text.split_outside(formula, "~")
-    if formula_text.is_arithmetic(left):
+    if left.strip() in columns:
+        left = f"`{left.strip()}`"
+    elif formula_text.is_arithmetic(left):
         left = f"I({left.strip()})"
     right, *fixed = formula_text.split_outside("~".join(rights), "|")
     text = formula_text.normalised(f"{left}~{right}", columns)
