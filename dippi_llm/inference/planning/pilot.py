@@ -20,6 +20,7 @@ from dippi_llm.inference.sampling.columns import DesignColumns
 from dippi_llm.inference.sampling.variance import unit_parts
 from dippi_llm.inference.sandwich import label_pulls
 from dippi_llm.inference.study.outcome import FamilyChoice
+from dippi_llm.inference.study.population import complete_rows
 from dippi_llm.inference.study.question import Question
 from dippi_llm.inference.study.study import Study, read_study
 from dippi_llm.inference.study.table import Table
@@ -104,7 +105,7 @@ def read_pilot(
         formula, family, reference, annotated, by, columns, auxiliary, text, subset, drop_incomplete
     )
     whole = Table(data)
-    has_label = whole.column(question.annotated_in(whole)[0]).notna()
+    has_label = complete_rows(question.annotated_in(whole), whole)
     inside, labeled = question.population(whole)[0], np.flatnonzero(has_label)
     on_labeled = {}
     for name, q in qs.items():

@@ -126,7 +126,8 @@ def _refuse_idle_operators(node: Any) -> None:
     is_about_the_intercept = symbol == "-" and {str(term) for term in second} <= {"0", "1"}
     if whole == first and not is_about_the_intercept and (symbol == "-" or len(first) == 1):
         left = " + ".join(sorted(str(term) for term in first if str(term) != "1"))
-        arithmetic = f"{left} {'**' if symbol == '^' else symbol} {' + '.join(map(str, second))}"
+        operation = {"^": "**", ":": "*"}.get(symbol, symbol)
+        arithmetic = f"{left or 1} {operation} {' + '.join(map(str, second))}"
         raise InputError(
             f"In a formula {symbol!r} combines terms, and here it would do nothing. For "
             f"arithmetic, write I({arithmetic})."
