@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from dippi_llm.asking import Asking, is_several
-from dippi_llm.cells.lookup import as_frame
+from dippi_llm.cells.lookup import as_frame, find
 from dippi_llm.distributions import Distributions, stand_in
 from dippi_llm.elicit import elicit_distributions
 from dippi_llm.errors import InputError, recorded_warnings, suggestion, warn
@@ -65,8 +65,11 @@ class Analysis:
         self._formula, self._data, self._asking, self._keywords = formula, data, asking, keywords
         if asking:
             asking.check_columns(data)
-            is_default = keywords.get("method", "dippi") == "dippi" and not keywords.get("learner")
-            if learn_from_text and is_default and "text" in asking.columns:
+            is_default = (
+                keywords.get("method", "dippi") == "dippi" and keywords.get("learner") is None
+            )
+            text = find(data.columns, asking.columns["text"]) if "text" in asking.columns else None
+            if learn_from_text and is_default and text and data[text].dtype.kind == "O":
                 keywords["text"] = asking.columns["text"]
 
     def rows_to_ask(self) -> pd.DataFrame:

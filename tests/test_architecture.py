@@ -1,6 +1,8 @@
-"""Imports run one way, as docs/architecture.md draws them."""
+"""Imports run one way, as docs/architecture.md draws them, and a name means one thing."""
 
 import ast
+from collections import defaultdict
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -11,34 +13,83 @@ PACKAGE = Path(dippi_llm.__file__).parent
 BASICS = {"cells", "errors", "extras", "files", "naming", "spelling", "text"}
 PUBLIC = set(dippi_llm.__all__) | {"__version__"}
 ALLOWED = {
+    "cells": set(),
+    "tables": set(),
     "distributions": set(),
     "elicit": {"distributions", "tables"},
     "inference": {"distributions"},
-    "tables": set(),
+    "labeling": {"distributions", "inference", "tables"},
     "report": PUBLIC,
-    "cli": PUBLIC
-    | {"tables", "demo", "analysis", "asking", "labeling", "distributions", "inference"},
 }
+# A Result draws itself by loading report/ when it is asked to.
+UPWARD = {"dippi_llm.inference.result": "report"}
 
 
-def parts_imported(file):
-    """The package's subpackages, modules and public names that a file imports."""
-    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+def module_name(file):
+    return ".".join(file.relative_to(PACKAGE.parent).with_suffix("").parts).removesuffix(
+        ".__init__"
+    )
+
+
+TREES = {module_name(file): ast.parse(file.read_bytes()) for file in PACKAGE.rglob("*.py")}
+
+
+def names_imported(module):
+    """The dotted names of ours that a file imports: at its top, in functions or for types."""
+    for node in ast.walk(TREES[module]):
         if isinstance(node, ast.ImportFrom):
-            assert node.level == 0, f"{file} has a relative import"
+            assert node.level == 0, f"{module} has a relative import"
             names = [f"{node.module}.{alias.name}" for alias in node.names]
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (name.split(".")[1] for name in names if name.startswith("dippi_llm."))
+        for name in names:
+            if name.startswith("dippi_llm.") and name.split(".")[1] != UPWARD.get(module):
+                yield name
 
 
 @pytest.mark.parametrize("part", ALLOWED)
 def test_imports_run_one_way(part):
-    files = list((PACKAGE / part).rglob("*.py"))
-    assert files
-    for file in files:
-        upward = {"report"} if file == PACKAGE / "inference" / "result.py" else set()
-        assert set(parts_imported(file)) <= BASICS | ALLOWED[part] | {part} | upward, file
+    modules = [name for name in TREES if name.split(".")[1:2] == [part]]
+    assert modules
+    for module in modules:
+        parts = {name.split(".")[1] for name in names_imported(module)}
+        assert parts <= BASICS | ALLOWED[part] | {part}, module
+
+
+def test_nothing_stands_on_the_commands():
+    library = [name for name in TREES if name.split(".")[1:2] not in (["cli"], ["__main__"])]
+    assert [m for m in library if any(".cli." in name for name in names_imported(m))] == []
+
+
+def test_no_file_imports_in_a_circle():
+    graph = {
+        module: {
+            name if name in TREES else name.rpartition(".")[0] for name in names_imported(module)
+        }
+        for module in TREES
+    }
+    # The package's own names load on first use, so importing it imports nothing.
+    graph["dippi_llm"] = set()
+    assert set(TopologicalSorter(graph).static_order()) == set(TREES)
+
+
+def test_no_two_modules_share_a_name():
+    places = defaultdict(list)
+    for module in TREES:
+        *_, parent, name = ["", *module.split(".")]
+        # A command is named for what it calls, and a package's main file for the package.
+        if parent not in ("commands", name) and name not in ("api", "base"):
+            places[name].append(module)
+    assert [modules for modules in places.values() if len(modules) > 1] == []
+
+
+def test_no_two_classes_share_a_name():
+    places = defaultdict(list)
+    for module, tree in TREES.items():
+        for node in tree.body:
+            if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
+                places[node.name].append(module)
+    assert {name: modules for name, modules in places.items() if len(modules) > 1} == {}
 
 
 def test_every_public_name_loads_and_no_other_is_offered():

@@ -11,8 +11,8 @@ import pandas as pd
 
 from dippi_llm.cells.conventions import Conventions
 from dippi_llm.cells.decimal_marks import one_number_each
+from dippi_llm.cells.distinct_cells import DistinctCells
 from dippi_llm.cells.numerals import are_plain_numerals, currencies, readings, unit_of
-from dippi_llm.cells.tally import Tally
 from dippi_llm.errors import InputError, listing, warn
 from dippi_llm.spelling import MISSING, as_text, is_blank, tidy, word_key
 
@@ -21,11 +21,12 @@ TRUTH = {"true": 1.0, "false": 0.0}
 ROUNDED_ID = re.compile(r"\d([.,]\d{1,5})?E\+[12]\d")
 # Leading zeros, a plus sign, a currency or a long id would not survive as a number.
 _MORE_THAN_A_NUMBER = re.compile(r"0\d|\+|.*[$€£¥₹]|-?\d{16}|\d+[eE]\d")
+_ID = re.compile(r"0\d|\d{16}")
 _CODE_WITH_A_POINT = re.compile(r"\d+\.\d*[1-9]0*")
-_MOST_CODES = 500
+MOST_CODES = 500
 
 
-class Column(Tally):
+class Column(DistinctCells):
     """Each reading is a Series with the index of `cells`."""
 
     def __init__(self, cells: pd.Series, conventions: Conventions) -> None:
@@ -88,11 +89,16 @@ class Column(Tally):
         )
 
     def numbers_if_possible(self) -> pd.Series:
-        return self.cells if self.holds_numbers or self._words else self.numbers()
+        """Unless the cells are words, or codes such as "02134" that a number would spoil."""
+        if self.holds_numbers or self._words or self.could_be_codes():
+            return self.cells
+        is_id = any(_ID.match(cell) for cell in self.counts if isinstance(cell, str))
+        return self.cells if is_id else self.numbers()
 
     def categories(self) -> pd.Series:
         if self.holds_numbers:
-            return self.cells
+            # So that a level has one name, whether or not the column has gaps.
+            return self.cells.astype(float)
         if not self._words and not self.spelled_as(TRUTH) and not self.keeps_codes_apart():
             return self.numbers()
         blanks = self.spelled_as([""])
@@ -145,7 +151,7 @@ class Column(Tally):
 
     @cached_property
     def _with_a_point(self) -> set[str]:
-        texts = map(tidy, self.counts if len(self.counts) <= _MOST_CODES else ())
+        texts = map(tidy, self.counts if len(self.counts) <= MOST_CODES else ())
         return set(filter(_CODE_WITH_A_POINT.fullmatch, texts))
 
     @cached_property

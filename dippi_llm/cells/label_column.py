@@ -19,9 +19,10 @@ from dippi_llm.spelling import MISSING, TRUTH_WORDS, match_classes, word_key
 # What the estimate needs of the labels. A function such as I(stars > 3) takes them as they are.
 Need = Literal["numbers", "classes", "either"]
 
-# Spellings of "missing" that a coder may mean as a verdict, and those that say "I cannot tell".
+# Spellings of "missing" that a coder may mean as a verdict. With them, those that say "I cannot
+# tell" or that a formula failed.
 MAY_BE_CLASSES = frozenset({"none", "-", "n/a", "na", "n.a", "nil"})
-TYPED_BY_CODERS = MAY_BE_CLASSES | {"?", "--", "---", "–", "—"}
+TELLING_GAPS = MAY_BE_CLASSES | {"?", "--", "---", "–", "—", "#n/a", "#null!"}
 # Value labels that are no point on a scale.
 NON_ANSWER = re.compile(
     r"refus|declined|prefer not|do(n.t| not) know|\bdk\b|no (answer|response)|missing|skip"
@@ -92,7 +93,7 @@ class LabelColumn(Column):
         are_declared = has_texts and not self.conventions.from_file and need != "numbers"
         if are_declared or self._codes or self._known_words:
             return False
-        has_numbers = any(self._all_readings[cell] for cell in rest.counts)
+        has_numbers = any(self._all_readings.get(cell) for cell in rest.counts)
         return rest.is_quantity() or (need == "numbers" and has_numbers)
 
     def _without(self, gaps: set[Any]) -> pd.Series:
@@ -130,12 +131,12 @@ class LabelColumn(Column):
         counts: Counter[str] = Counter()
         for cell in self._gaps:
             counts[word_key(cell)] += self.counts[cell]
-        usual = max(counts, key=lambda key: (counts[key], key not in TYPED_BY_CODERS), default="")
+        usual = max(counts, key=lambda key: (counts[key], key not in TELLING_GAPS), default="")
         return {cell for cell in self._gaps if word_key(cell) == usual}
 
     @cached_property
     def _typed(self) -> set[Any]:
-        return {cell for cell in self._gaps - self._named if word_key(cell) in TYPED_BY_CODERS}
+        return {cell for cell in self._gaps - self._named if word_key(cell) in TELLING_GAPS}
 
     @cached_property
     def _verdicts(self) -> set[Any]:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.cells.tally import Tally
+from dippi_llm.cells.distinct_cells import DistinctCells
 from dippi_llm.spelling import word_key
 
 # Where these tools keep the label inside an annotation, outermost first.
@@ -22,8 +22,8 @@ def unlisted(cells: pd.Series, joined_by: str | None = None) -> pd.Series:
         return cells
     if cells.dtype == object and any(isinstance(cell, _CONTAINERS) for cell in cells.tolist()):
         cells = pd.Series(map(_as_json, cells), cells.index, object, cells.name)
-    tally = Tally(cells)
-    lists = {cell: _parsed(cell) for cell in tally.counts if isinstance(cell, str)}
+    distinct = DistinctCells(cells)
+    lists = {cell: _parsed(cell) for cell in distinct.counts if isinstance(cell, str)}
     items = {cell: list(_labels_in(value)) for cell, value in lists.items() if value is not None}
     if not items:
         return cells
@@ -32,14 +32,14 @@ def unlisted(cells: pd.Series, joined_by: str | None = None) -> pd.Series:
             cell: [joined_by.join(map(str, found))] * bool(found) for cell, found in items.items()
         }
     if several := [cell for cell, found in items.items() if len(set(map(word_key, found))) > 1]:
-        tally.refuse(
+        distinct.refuse(
             several,
             "which is several labels",
             "If they are different raters', settle on one, or give each rater a row. If a text "
             "can have several codes, ask with a codebook of several, or write them as 'a; b'.",
         )
     labels = {cell: next(iter(found), None) for cell, found in items.items()}
-    return tally.mapped({cell: cell for cell in tally.counts} | labels, object)
+    return distinct.mapped({cell: cell for cell in distinct.counts} | labels, object)
 
 
 def _as_json(cell: Any) -> Any:

@@ -1,7 +1,7 @@
 """Finding a column by the name that someone typed for it."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pandas as pd
@@ -48,7 +48,7 @@ def as_frame(data: Any) -> pd.DataFrame:
     """A pandas or polars table as a pandas one."""
     if isinstance(data, pd.DataFrame):
         return data
-    if isinstance(data, dict):
+    if isinstance(data, Mapping):
         return pd.DataFrame(data)
     if not hasattr(data, "get_columns"):
         raise InputError(

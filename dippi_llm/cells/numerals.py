@@ -9,7 +9,7 @@ from typing import Any
 from dippi_llm.spelling import tidy
 
 _WHOLE = re.compile(r"-?[0-9]+")
-_PLAIN = re.compile(r"(?:-?(?:0|[1-9][0-9]{0,10})(?:\.[0-9]+)?(?:e-[0-9]+)?(?:\n|$))++")
+_PLAIN = re.compile(r"(?:-?(?:0|[1-9][0-9]{0,10})(?:\.[0-9]+)?(?:e-[0-9]+)?\n)++")
 _CLEARLY_DECIMAL = re.compile(r"\.(?![0-9]{3}$)[0-9]", re.MULTILINE)
 _CURRENCY = re.compile(r"[$€£¥₹]")
 _WITH_UNIT = re.compile(r"[+-]?\d[\d.,]* ?(%|°?[^\W\d]+(?:/\w+)?)")
@@ -46,10 +46,11 @@ def readings(cell: Any) -> dict[str, float]:
 
 def are_plain_numerals(cells: list[Any]) -> bool:
     """A shortcut for many numbers as programs write them; False if any needs a closer look."""
-    if not all(isinstance(cell, str) for cell in cells):
+    if set(map(type, cells)) != {str}:
         return False
-    joined = "\n".join(cells)
-    return bool(_PLAIN.fullmatch(joined) and ("." not in joined or _CLEARLY_DECIMAL.search(joined)))
+    joined = "\n".join(cells) + "\n"
+    is_clear = "." not in joined or _CLEARLY_DECIMAL.search(joined)
+    return bool(_PLAIN.fullmatch(joined) and joined.count("\n") == len(cells) and is_clear)
 
 
 def is_number(cell: Any) -> bool:

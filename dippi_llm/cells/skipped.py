@@ -27,10 +27,17 @@ _CELLS_SAMPLED = 2000
 
 def lacks_text(texts: Iterable[Any]) -> NDArray[np.bool_]:
     """True for each cell that is empty, or holds a skip code or a spreadsheet's error."""
-    cells = texts.to_list() if hasattr(texts, "to_list") else list(texts)
+    if isinstance(texts, pd.Series) and isinstance(texts.dtype, pd.StringDtype):
+        cells: Any = texts.array
+        is_long = (texts.str.len() > _LONGEST) & ~texts.str.isspace().fillna(True)
+        rows = np.flatnonzero(~is_long.to_numpy(dtype=bool, na_value=False))
+        candidates: Iterable[Any] = zip(rows.tolist(), cells[rows].tolist(), strict=True)
+    else:
+        cells = texts.to_list() if hasattr(texts, "to_list") else list(texts)
+        candidates = enumerate(cells)
     suspects = {
         row: _shown(cell)
-        for row, cell in enumerate(cells)
+        for row, cell in candidates
         if type(cell) is not str or not cell or cell[0] in _FIRST_CHARACTERS or cell[0].isspace()
     }
     short = [text for text in suspects.values() if len(text) <= _LONGEST]
@@ -49,7 +56,7 @@ def _shown(cell: Any) -> str:
     return "" if pd.api.types.is_scalar(cell) and pd.isna(cell) else as_text(cell)
 
 
-def _are_words(cells: list[Any], codes: set[str]) -> bool:
+def _are_words(cells: Any, codes: set[str]) -> bool:
     """Where the texts are often numbers, as answers to sums are, -1 is an answer too."""
     sample = map(_shown, cells[:: len(cells) // _CELLS_SAMPLED + 1])
     others = [text for text in sample if text and text not in codes]

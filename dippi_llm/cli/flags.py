@@ -99,7 +99,7 @@ question = together(
     learning("question"),
     flag("question", "--drop-incomplete", None, "Leave out the rows that lack a covariate."),
     flag("question", "--alpha", "RATE", "The error rate; by default 0.05.", type=float),
-    flag("question", "--features", "NAME", "auto, probabilities, summary, mean or mode."),
+    flag("question", "--features", "NAME", "auto, probabilities, summary, fpca, mean or mode."),
     flag("question", "--folds", "N", "The number of cross-fitting folds.", type=int),
     flag("question", "--seed", "N", "For random folds; by default 0.", type=int),
 )

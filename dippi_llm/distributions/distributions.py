@@ -201,8 +201,9 @@ class Distributions:
         """Φ(Q) as a (rows, features) array.
 
         `kind` is "probabilities" (all but the last), "summary" (mean, sd and five quantiles),
-        "mean", "mode", a function of a `Distributions`, or "auto": for labels the mean,
-        probabilities and centred log-probabilities, and otherwise the summary.
+        "fpca" (scores on up to ten principal components of the batch's CDFs), "mean", "mode", a
+        function of a `Distributions`, or "auto": for labels the mean, probabilities and centred
+        log-probabilities, and otherwise the summary.
         """
         if not callable(kind):
             return features_of(self._record.form, kind)

@@ -10,25 +10,24 @@ from contextlib import suppress
 import numpy as np
 import pandas as pd
 
-from dippi_llm.cells.column import TRUTH, Column
+from dippi_llm.cells.column import MOST_CODES, Column
 from dippi_llm.cells.conventions import Conventions
-from dippi_llm.cells.label_column import TYPED_BY_CODERS
-from dippi_llm.cells.numerals import marks_proved_by, readings
+from dippi_llm.cells.label_column import TELLING_GAPS
+from dippi_llm.cells.numerals import are_plain_numerals, marks_proved_by, readings
 from dippi_llm.errors import InputError, recorded_warnings
 from dippi_llm.spelling import MISSING, is_blank, word_key
 from dippi_llm.tables.escaping import unescaped
 
 _ROWS_SAMPLED = 2000
+_BOOLEANS = ("False", "True")
 
 
-def proved_marks(cells: pd.DataFrame, *, has_parsed_floats: bool) -> str:
-    """The decimal marks that the file's columns of numbers prove."""
-    marks: set[str] = set()
+def proved_marks(cells: pd.DataFrame, known: str) -> str:
+    """The decimal marks that the file's columns of numbers prove, with those `known` already."""
+    marks = set(known)
     for _, column in cells.head(_ROWS_SAMPLED).items():
         filled = [cell for cell in column.dropna().tolist() if not is_blank(cell)]
-        if column.dtype == float:
-            marks |= {"."} if has_parsed_floats else set()
-        elif any(isinstance(cell, str) and ("." in cell or "," in cell) for cell in filled):
+        if any(isinstance(cell, str) and ("." in cell or "," in cell) for cell in filled):
             values = {cell: readings(cell) for cell in set(filled)}
             if sum(bool(values[cell]) for cell in filled) > len(filled) / 2:
                 marks |= marks_proved_by(values.values())
@@ -42,12 +41,15 @@ def typed(
     *,
     is_ours: bool,
 ) -> pd.DataFrame:
-    """In the columns `as_written`, "NA" and "TRUE" stay texts. `is_ours` says we wrote the file."""
+    """In the columns `as_written`, "NA" and "True" stay texts. `is_ours` says we wrote the file."""
 
     def type_one(column: pd.Series) -> pd.Series:
         # Only in a file that we wrote is a leading apostrophe known not to be the text's own.
         if is_ours and column.dtype.kind == "O" and column.dtype != "category":
             column = pd.Series(map(unescaped, column.tolist()), column.index, object, column.name)
+        elif conventions.separator and isinstance(column.dtype, pd.StringDtype):
+            # The shortcut for large files has trimmed these already.
+            return column.mask(is_empty) if (is_empty := column == "").any() else column
         return typed_column(column, conventions, as_written=column.name in as_written)
 
     columns = [
@@ -73,6 +75,8 @@ def typed_column(
     column = Column(cells, conventions)
     if column.holds_numbers:
         return _whole_if_possible(cells) if cells.dtype == float else cells
+    if conventions.stated_mark != "," and _are_many_numerals(cells):
+        return _whole_if_possible(cells.astype(float))
     numbers = None
     with recorded_warnings(hold_back=True) as guesses, suppress(InputError):
         numbers = column.plain_numbers(set() if as_written else _gaps(column))
@@ -83,11 +87,21 @@ def typed_column(
     if cells.dtype == "category":
         return cells
     texts = column.trimmed()
-    if not as_written and word_key(texts.iloc[0]) in TRUTH:
-        truth = {text: TRUTH.get(word_key(text)) for text in texts.unique()}
-        if None not in truth.values():
-            return texts.map(truth).astype(bool)
-    return texts
+    if not as_written and texts.iloc[0] in _BOOLEANS and texts.isin(_BOOLEANS).all():
+        return texts == "True"
+    try:
+        return texts.infer_objects() if texts.notna().any() else texts
+    except UnicodeEncodeError:
+        # JSON can spell half a character, which pandas' string type cannot hold.
+        return texts
+
+
+def _are_many_numerals(cells: pd.Series) -> bool:
+    """A shortcut for ids and measurements, where a tally of the distinct cells saves nothing."""
+    first = cells.iloc[:_ROWS_SAMPLED].tolist()
+    if cells.dtype != object or not are_plain_numerals(first) or len(set(first)) <= MOST_CODES:
+        return False
+    return are_plain_numerals(cells.tolist())
 
 
 def _gaps(column: Column) -> set[str | None]:
@@ -99,7 +113,7 @@ def _gaps(column: Column) -> set[str | None]:
     gaps = {c for c in short if not c or (not c[-1].isdigit() and word_key(c) in MISSING)}
     keys = set(map(word_key, gaps))
     is_all_gaps = len(gaps) == len(column.counts)
-    return set() if is_all_gaps or (len(keys) > 1 and keys & TYPED_BY_CODERS) else gaps
+    return set() if is_all_gaps or (len(keys) > 1 and keys & TELLING_GAPS) else gaps
 
 
 def _has_rounded_ids(column: Column, numbers: pd.Series) -> bool:

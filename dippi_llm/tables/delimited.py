@@ -10,7 +10,7 @@ from itertools import islice
 
 from dippi_llm.errors import InputError, warn
 from dippi_llm.tables import layout
-from dippi_llm.tables.limits import MOST_CHARACTERS_IN_A_CELL, check_limit
+from dippi_llm.tables.size_limits import MOST_CHARACTERS_IN_A_CELL, check_limit
 
 _SEPARATORS = ",\t;|"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;]*(\r\n|\r|\n)', re.IGNORECASE)
@@ -47,10 +47,12 @@ def _fit(sample: str, separator: str, wanted: Collection[str]) -> tuple[float, .
     width, *widths = [len(row) for row in rows[header.position :] if row] or [0]
     # Rows may lack their last cells, or begin with a row name.
     alike = Counter(one for one in widths if min(width, max(width / 2, 2)) <= one <= width + 1)
-    evenness = (max(alike.values(), default=0) + 1) / (len(widths) + 1)
+    most_alike = max(alike.values(), default=0)
+    evenness = (most_alike + 1) / (len(widths) + 1)
     skipped = sum(map(any, rows[: header.position]))
     # In a single column of texts, some line will hold any mark.
-    splits = width > 1 and (header.matches > 0 or not skipped or evenness >= 0.8)
+    is_a_table = evenness >= 0.8 and most_alike > skipped
+    splits = width > 1 and (header.matches > 0 or not skipped or is_a_table)
     return header.matches, splits, round(evenness, 1), -skipped, evenness, width
 
 

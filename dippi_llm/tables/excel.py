@@ -13,8 +13,8 @@ from dippi_llm.errors import InputError
 from dippi_llm.extras import require
 from dippi_llm.tables import layout
 from dippi_llm.tables.escaping import escaped, keeping_apostrophe
-from dippi_llm.tables.limits import check_shape
 from dippi_llm.tables.parts import choose_part
+from dippi_llm.tables.size_limits import check_shape
 
 _MOST_ROWS = 1_048_575
 _MOST_CHARACTERS = 32_767

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from dippi_llm.cells.conventions import Conventions
-from dippi_llm.errors import InputError
+from dippi_llm.errors import DippiWarning, InputError
 from dippi_llm.spelling import tidy
 from dippi_llm.tables import excel, large_csv, layout, unpacking, value_labels
 from dippi_llm.tables.decoding import decode
@@ -52,7 +52,7 @@ def read_cells(path: Path, hints: Hints) -> tuple[pd.DataFrame, Conventions]:
             cells, conventions = unpacking.texts_in_folder(path, hints.encoding), Conventions()
         else:
             cells, conventions = _split(unpacking.read_bytes(path), path.name, hints)
-    except (InputError, MemoryError):
+    except (InputError, DippiWarning, MemoryError):
         raise
     except Exception as error:
         # On a damaged file, each format's library raises errors of many kinds.

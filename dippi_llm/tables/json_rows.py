@@ -12,11 +12,11 @@ from dippi_llm.cells.lookup import bare_key
 from dippi_llm.errors import InputError
 from dippi_llm.spelling import name_key
 from dippi_llm.tables.layout import within_limits
-from dippi_llm.tables.limits import check_shape
 from dippi_llm.tables.parts import choose_part
+from dippi_llm.tables.size_limits import check_shape
 
 # In one document, no object starts a line without a comma, a colon or a bracket before it.
-_SECOND_OBJECT = re.compile(r"[^,:\[\s]\s*[\r\n]\s*\{|^\s*\{.*\},[ \t]*[\r\n]+\{")
+_SECOND_OBJECT = re.compile(r"[^,:\[\s]\s*[\r\n]\s*\{")
 
 
 def read_json(text: str, wanted: Collection[str], key: str | None) -> pd.DataFrame:

@@ -1,139 +1,150 @@
 """A shortcut through pandas' parser for a large, regular CSV file.
 
-pandas pads short rows and mends stray quotation marks without a word, so it gets a file only
-once the bytes have proved to hold nothing of the kind. Any other file takes the careful way.
+pandas pads short rows and mends stray quotation marks without a word, so its table is taken only
+if the bytes prove to hold nothing of the kind. Any other file takes the careful way.
 """
 
-import codecs
 import io
 from collections.abc import Collection
-from typing import Any
+from concurrent.futures import ThreadPoolExecutor
+from typing import Literal
 
 import numpy as np
 import pandas as pd
 
+from dippi_llm.cells.column import MOST_CODES
 from dippi_llm.cells.conventions import Conventions
-from dippi_llm.cells.numerals import are_plain_numerals
+from dippi_llm.cells.numerals import are_plain_numerals, is_number
 from dippi_llm.errors import InputError, recorded_warnings
-from dippi_llm.tables import layout, survey_headers
+from dippi_llm.spelling import is_blank
+from dippi_llm.tables import layout
+from dippi_llm.tables.csv_bytes import CsvBytes
 from dippi_llm.tables.delimited import split_rows
-from dippi_llm.tables.limits import MOST_CHARACTERS_IN_A_CELL, check_shape
+from dippi_llm.tables.size_limits import check_shape
+
+# Raw cells are left to the caller to type. Where they are few, they come as a categorical.
+Kind = Literal["whole", "decimal", "text", "few", "raw"]
 
 _FEWEST_BYTES = 1_000_000
-_ROWS_SAMPLED = 2000
+_FIRST_ROWS = 2000
 _LAST_ROWS = 10
-_FEW_VALUES = 500
-_CHUNK = 2**22
-_QUOTE, _NEWLINE, _RETURN = b'"\n\r'
 
 
 def read(data: bytes, wanted: Collection[str]) -> tuple[pd.DataFrame, Conventions] | None:
-    """The cells, with columns of few values as categoricals; None if the file needs more care."""
+    """The cells; None if the file needs more care.
+
+    A column of pandas' string type has been through all that `as_text` does.
+    """
     if len(data) < _FEWEST_BYTES or b"\0" in data or data.startswith(b"{"):
         return None
-    octets = np.frombuffer(data, np.uint8, offset=3 * data.startswith(codecs.BOM_UTF8))
-    while len(octets) and octets[-1] in (_NEWLINE, _RETURN):
-        octets = octets[:-1]
-    quotes, breaks = _places(octets, _QUOTE), _places(octets, _NEWLINE)
-    ends = np.append(_unquoted(breaks, quotes), len(octets))
-    if len(ends) <= _ROWS_SAMPLED + _LAST_ROWS or len(quotes) % 2:
+    file = CsvBytes(data)
+    if (found := _sample(file, wanted)) is None:
         return None
-    sample = _sample(octets, ends, wanted)
-    if sample is None:
+    sample, separator = found
+    count, guessed = len(file.ends) - 1, [_kind_of(cells) for _, cells in sample.items()]
+    check_shape(count, len(guessed))
+    with ThreadPoolExecutor(1) as pool:
+        checking = pool.submit(_confirmed, file, guessed, separator)
+        cells, kinds = _parsed(data, guessed, separator), checking.result()
+    if kinds is None or b"\n" + file.header() in data:
         return None
-    first_rows, separator = sample
-    width = first_rows.shape[1]
-    check_shape(len(ends) - 1, width)
-    header = octets[: ends[0]].tobytes().rstrip(b"\r")
-    if b"\n" + header in data or not _is_regular(octets, quotes, breaks, ends, separator, width):
+    if cells is None or kinds != guessed:
+        cells = _parsed(data, ["few" if kind == "whole" else kind for kind in kinds], separator)
+    if cells is None or len(cells) != count or _has_an_empty_row(cells):
         return None
-    del quotes, breaks
+    cells.columns, cells.index = sample.columns, pd.RangeIndex(2, count + 2)
+    proved, usual = "." * ("decimal" in kinds), None if separator == ";" else "."
+    return cells, Conventions(separator=separator, usual_mark=usual, proved_marks=proved)
 
-    types = {position: _type_of(cells) for position, (_, cells) in enumerate(first_rows.items())}
+
+def _sample(file: CsvBytes, wanted: Collection[str]) -> tuple[pd.DataFrame, str] | None:
+    """The first and last rows as the careful way reads them, if it has nothing to remark."""
+    if len(file.ends) <= _FIRST_ROWS + _LAST_ROWS:
+        return None
+    try:
+        with recorded_warnings(hold_back=True) as remarks:
+            text = file.first_and_last(_FIRST_ROWS, _LAST_ROWS).decode()
+            rows, separator = split_rows(text, wanted)
+            sample = layout.table_in(rows, wanted, is_delimited=True)
+    except (InputError, UnicodeDecodeError):
+        return None
+    is_whole = sample.shape == (_FIRST_ROWS + _LAST_ROWS, len(rows[0]))
+    return (sample, separator) if is_whole and not remarks and separator != " " else None
+
+
+def _confirmed(file: CsvBytes, kinds: list[Kind], separator: str) -> list[Kind] | None:
+    """The kinds that hold beyond the sample; None if the file is not regular."""
+    if (separators := file.separators(separator, len(kinds))) is None:
+        return None
+    is_composed = file.is_composed()
+    confirmed = list(kinds)
+    for place, kind in enumerate(kinds):
+        if kind == "whole" and not file.begins_like_numbers(separators, place):
+            confirmed[place] = "few"
+        elif kind == "text" and not is_composed:
+            confirmed[place] = "raw"
+    return confirmed
+
+
+def _kind_of(cells: pd.Series) -> Kind:
+    distinct = [cell for cell in cells.unique().tolist() if cell]
+    are_numerals = are_plain_numerals(distinct)
+    if are_numerals and "." not in "".join(distinct):
+        return "whole"
+    if len(distinct) <= MOST_CODES:
+        return "few"
+    if are_numerals:
+        return "decimal"
+    are_words = sum(map(is_number, distinct[:MOST_CODES])) < MOST_CODES / 2
+    # pandas has a type of its own for texts from version 3.
+    return "text" if are_words and isinstance(pd.Series([""]).dtype, pd.StringDtype) else "raw"
+
+
+def _parsed(data: bytes, kinds: list[Kind], separator: str) -> pd.DataFrame | None:
+    numbers = [place for place, kind in enumerate(kinds) if kind in ("whole", "decimal")]
+    raw = [place for place, kind in enumerate(kinds) if kind in ("few", "raw")]
     try:
         cells = pd.read_csv(
             io.BytesIO(data),
             sep=separator,
             header=0,
-            names=range(width),
-            dtype={position: kind or object for position, kind in types.items()},
+            names=range(len(kinds)),
+            # Texts that pandas recognises by itself take a third of the time.
+            dtype=dict.fromkeys(numbers, float) | dict.fromkeys(raw, object),
             keep_default_na=False,
-            na_values={position: [""] for position, kind in types.items() if kind is float},
+            na_values={place: [""] for place in numbers},
             skipinitialspace=True,
         )
     except ValueError:
         return None
-    # Not dtype="category", under which pandas may turn "007" into 7.
-    for position in (position for position, kind in types.items() if kind is None):
-        cells[position] = pd.Categorical.from_codes(*pd.factorize(cells[position]))
-    floats = (cells[position] for position, kind in types.items() if kind is float)
-    if len(cells) != len(ends) - 1 or any(np.isinf(one).any() for one in floats):
-        return None
-    if _has_an_empty_row(cells):
-        return None
-    cells.columns, cells.index = first_rows.columns, pd.RangeIndex(2, len(cells) + 2)
-    return cells, Conventions(separator=separator, usual_mark=None if separator == ";" else ".")
+    for place, kind in enumerate(kinds):
+        column = cells[place]
+        if kind == "few":
+            # Not dtype="category", under which pandas may turn "007" into 7.
+            cells[place] = pd.Categorical.from_codes(*pd.factorize(column))
+        elif kind == "text" and isinstance(column.dtype, pd.StringDtype):
+            cells[place] = _uniform(column, data)
+        elif (
+            kind == "text"
+            or (kind != "raw" and np.isinf(column).any())
+            or (kind == "whole" and (np.floor(column) < column).any())
+        ):
+            return None
+    return cells
 
 
-def _places(octets: Any, value: int) -> Any:
-    starts = range(0, len(octets), _CHUNK)
-    found = [
-        np.flatnonzero(octets[at : at + _CHUNK] == value).astype(np.uint32) + at for at in starts
-    ]
-    return np.concatenate([np.empty(0, np.uint32), *found])
-
-
-def _unquoted(places: Any, quotes: Any) -> Any:
-    return places[np.searchsorted(quotes, places) % 2 == 0] if len(quotes) else places
-
-
-def _sample(octets: Any, ends: Any, wanted: Collection[str]) -> tuple[pd.DataFrame, str] | None:
-    """The first and last rows as the careful way reads them, if it finds nothing to remark on."""
-    both_ends = octets[: ends[_ROWS_SAMPLED]].tobytes() + octets[ends[-_LAST_ROWS - 1] :].tobytes()
-    try:
-        with recorded_warnings(hold_back=True) as remarks:
-            rows, separator = split_rows(both_ends.decode(), wanted)
-            if survey_headers.merged(rows[:3]) or separator == " ":
-                return None
-            cells = layout.table_in(rows, wanted, is_delimited=True)
-    except (InputError, UnicodeDecodeError):
-        return None
-    is_whole = cells.shape == (_ROWS_SAMPLED + _LAST_ROWS, len(rows[0]))
-    return (cells, separator) if is_whole and not remarks else None
-
-
-def _is_regular(
-    octets: Any, quotes: Any, breaks: Any, ends: Any, separator: str, width: int
-) -> bool:
-    """Whether every row has `width` cells, and quotation marks stand only at the cells' edges."""
-    if np.diff(ends).max() > MOST_CHARACTERS_IN_A_CELL:
-        return False
-    opening, closing = quotes[0::2], quotes[1::2]
-    beside = np.append(
-        octets[opening[opening > 0] - 1], octets[closing[closing < ends[-1] - 1] + 1]
-    )
-    if not np.isin(beside, [ord(separator), _QUOTE, _NEWLINE, _RETURN]).all():
-        return False
-    marks = _places(octets, ord(separator))
-    if len(breaks) >= len(ends):
-        # If all lines are alike, a line break in a text may be stray marks that swallowed rows.
-        per_line = np.diff(np.searchsorted(marks, breaks))
-        if (per_line == width - 1).all():
-            return False
-    before_each_end = np.searchsorted(_unquoted(marks, quotes), ends)
-    return bool((np.diff(before_each_end, prepend=0) == width - 1).all())
-
-
-def _type_of(cells: pd.Series) -> type | None:
-    """None for a column of few values."""
-    distinct = [cell for cell in cells.unique().tolist() if cell]
-    if len(distinct) <= _FEW_VALUES:
-        return None
-    return float if are_plain_numerals(distinct) and "." in "".join(distinct) else object
+def _uniform(texts: pd.Series, data: bytes) -> pd.Series:
+    for old, new in (("\r\n", "\n"), ("\r", "\n"), ("\xa0", " ")):
+        if old.encode()[:1] in data:
+            texts = texts.str.replace(old, new, regex=False)
+    return texts.str.strip()
 
 
 def _has_an_empty_row(cells: pd.DataFrame) -> bool:
-    for position in sorted(cells, key=lambda position: cells[position].dtype == object):
-        column = cells[position]
-        cells = cells[column.isna() if column.dtype == float else column.str.strip() == ""]
-    return len(cells) > 0
+    is_empty = np.ones(len(cells), dtype=bool)
+    for place in sorted(cells, key=lambda place: cells[place].dtype.kind != "f"):
+        column = cells[place][is_empty]
+        is_empty[is_empty] = column.isna() if column.dtype.kind == "f" else column.map(is_blank)
+        if not is_empty.any():
+            return False
+    return True

@@ -12,7 +12,7 @@ from dippi_llm.errors import InputError, describe_rows, warn
 from dippi_llm.spelling import is_blank, tidy
 from dippi_llm.tables import body_checks, survey_headers
 from dippi_llm.tables.body_checks import Body, Row
-from dippi_llm.tables.limits import check_shape
+from dippi_llm.tables.size_limits import check_shape
 
 _Row = TypeVar("_Row", bound=Collection[Any])
 

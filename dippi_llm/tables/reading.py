@@ -45,7 +45,7 @@ def read_table(
         path: CSV, TSV, Excel, .ods, Parquet, JSON, JSON Lines, Stata, SPSS or SAS, perhaps
             compressed or zipped; or a folder of text files.
         label: The column of human labels. Whatever marks its unlabeled rows becomes a gap.
-        text: Columns for a prompt, in which "NA" and "TRUE" stay as written; True for all.
+        text: Columns for a prompt, in which "NA" and "True" stay as written; True for all.
         columns: Other columns that you will use. They help to find the sheet and the header.
         labels, id: A second file that holds the labels, and the column that joins the two.
         missing: One or more labels that mean unlabeled, such as -99.
@@ -84,9 +84,7 @@ def _read(
         conventions,
         from_file=True,
         stated_mark=hints.decimal,
-        proved_marks=column_types.proved_marks(
-            cells, has_parsed_floats=bool(conventions.separator)
-        ),
+        proved_marks=column_types.proved_marks(cells, conventions.proved_marks),
         missing=missing,
     )
     names = list(cells.columns)

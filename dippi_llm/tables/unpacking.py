@@ -13,8 +13,8 @@ import pandas as pd
 
 from dippi_llm.errors import InputError, listing, recorded_warnings, suggestion, warn
 from dippi_llm.tables.decoding import decode
-from dippi_llm.tables.limits import MOST_BYTES, MOST_BYTES_UNPACKED, check_limit
 from dippi_llm.tables.parts import choose_part
+from dippi_llm.tables.size_limits import MOST_BYTES, MOST_BYTES_UNPACKED, check_limit
 
 ZIP = b"PK\x03\x04"
 _COMPRESSED = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\0": lzma}

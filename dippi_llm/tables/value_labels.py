@@ -14,7 +14,7 @@ from dippi_llm.cells.numerals import is_number
 from dippi_llm.cells.skipped import CODE
 from dippi_llm.extras import require
 from dippi_llm.spelling import as_text, tidy
-from dippi_llm.tables.limits import check_shape
+from dippi_llm.tables.size_limits import check_shape
 
 Words = Mapping[Any, str]
 

@@ -7,10 +7,13 @@ WORDS = ["Fine", "none", "N/A", "-ish", "#blessed", "9 out of 10"]
 
 
 @pytest.mark.parametrize(
-    "cell", ["", " \n", None, float("nan"), pd.NA, "-99", -99.0, "999", "-9. Refused", "#NAME?"]
+    "cell",
+    ["", " \n" * 30, None, float("nan"), pd.NA, "-99", -99.0, "999", "-9. Refused", "#NAME?"],
 )
 def test_what_stands_for_no_text(cell):
-    assert lacks_text([*WORDS, cell]).tolist() == [False] * len(WORDS) + [True]
+    cells = [*WORDS, cell]
+    for column in (cells, pd.Series(cells), pd.Series(cells, dtype="string")):
+        assert lacks_text(column).tolist() == [False] * len(WORDS) + [True]
 
 
 def test_a_code_is_an_answer_among_numbers():

@@ -99,9 +99,10 @@ def test_compare_and_plan_ask_about_labeled_rows_only(dippi, reviews, server):
     worth = {row["name"]: row["effective_n"] for row in ranking.json}
     assert list(worth) in (["p_", "star_rating"], ["star_rating", "p_"])
     assert worth["star_rating"] == pytest.approx(
-        dl.compare("stars ~ 1", reviews, q).effective_n.iloc[0]
+        dl.compare("stars ~ 1", reviews, q, text="review").effective_n.iloc[0]
     )
-    assert planned.json["labels"] == dl.plan_labels("stars ~ 1", reviews, q, width=0.55).labels
+    plan = dl.plan_labels("stars ~ 1", reviews, q, width=0.55, text="review")
+    assert planned.json["labels"] == plan.labels
 
 
 def test_compare_and_plan_print_tables(dippi, reviews):
@@ -120,7 +121,7 @@ def test_compare_and_plan_print_tables(dippi, reviews):
 def test_elicit_then_infer_is_analyze(dippi, reviews, server, output, source):
     assert dippi(f"elicit reviews.csv {ASK} -o {output} --json").json["rows"] == len(reviews)
     expected = dl.analyze("stars ~ age", reviews, "star_rating", "toy", text="review")
-    assert dippi(f"infer {source} --formula 'stars ~ age' --json").matches(expected)
+    assert dippi(f"infer {source} --formula 'stars ~ age' --text review --json").matches(expected)
 
 
 def test_an_exported_cache_replicates_with_no_request(dippi, reviews, server):

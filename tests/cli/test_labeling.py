@@ -50,7 +50,7 @@ def test_a_sheet_that_was_sorted_and_converted_gives_the_right_result(
     )
     for run in (
         dippi(f"infer {saved_as} {MEAN} --q q.npz"),
-        dippi(f"analyze {saved_as} {MEAN} {ASK}"),
+        dippi(f"analyze {saved_as} {MEAN} {ASK} --no-learn-from-text"),
     ):
         assert run.matches(in_python(sheet, truth, q))
         assert "Using the column label_probability" in run.err
@@ -145,3 +145,26 @@ def test_version_1_of_the_sheet_and_of_the_fingerprints_still_reads(dippi):
     data = sheet.iloc[places.argsort()].set_axis(q.index)
     run = dippi(f"infer '{FIXTURES}/sheet-v1.csv' {MEAN} --q '{FIXTURES}/fingerprints-v1.npz'")
     assert run.matches(dl.infer("stars ~ 1", data, q, label_probability="label_probability"))
+
+
+def test_rows_outside_the_draw_stay_outside_the_estimate(dippi, corpus, truth):
+    adults = "--subset 'age >= 30'"
+    dippi(f"select corpus.csv --budget 50 --annotated stars {adults} -o sheet.csv")
+    filled(pd.read_csv("sheet.csv"), truth).to_csv("sheet.csv", index=False)
+    stated, forgotten = (
+        dippi(f"infer sheet.csv {MEAN} --probabilities p_ {flags}") for flags in (adults, "")
+    )
+    assert forgotten.json == stated.json
+    assert f"{(truth.age < 30).sum()} rows of the sheet had no chance" in forgotten.err
+    assert "Warning" not in stated.err
+
+
+def test_verdicts_of_several_models_are_combined_and_kept_from_the_labeler(dippi, reviews):
+    table = reviews.assign(a=reviews.filter(like="p_").T.idxmax(), b=reviews.p_5.round(1), c=0.8)
+    table.to_csv("reviews.csv", index=False)
+    qs = {name: dl.Distributions.from_columns(table, verdict=name) for name in "ab"}
+    run = dippi(f"infer reviews.csv {MEAN} --verdict a --verdict b")
+    assert run.matches(dl.infer("stars ~ 1", table, qs))
+    assert dippi(f"infer reviews.csv {MEAN} --verdict stars").refused("both the LLM's answers")
+    dippi("select reviews.csv --budget 9 --verdict a --confidence c -o sheet.csv")
+    assert {"a", "b", "c"} & set(pd.read_csv("sheet.csv")) == {"b"}

@@ -34,6 +34,8 @@ class Case:
         self.used: list[str] = []
         # Label columns that were made from several, and are read already.
         self.joined: list[str] = []
+        # How many rows were dropped from the population, by reason.
+        self.left_out: dict[str, int] = {}
 
     def _in_step(self, q: Distributions) -> Distributions:
         index = record_of(q).index

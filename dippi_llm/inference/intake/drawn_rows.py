@@ -4,10 +4,12 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.cells.lookup import column_of, find
-from dippi_llm.cells.our_columns import MARK, PROBABILITY, ROW_ID
+from dippi_llm.cells.our_columns import HAS_TEXT, MARK, PROBABILITY, ROW_ID
 from dippi_llm.errors import InputError, describe_rows, note, warn
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.intake.case import Case
+from dippi_llm.inference.study.population import subset_mask
+from dippi_llm.inference.study.table import Table
 from dippi_llm.text import counted
 
 
@@ -49,6 +51,27 @@ def drawn_labels(sheet: pd.DataFrame, labels: pd.Series) -> pd.Series:
     return labels.mask(extra)
 
 
+def leave_out_rows_with_no_chance(case: Case) -> None:
+    """A sheet gives no probability to rows outside the draw, and no label speaks for them."""
+    sheet, subset = case.original, case.keywords.get("subset")
+    if not all(name in sheet for name in (MARK, PROBABILITY, ROW_ID)):
+        return
+    outside = column_of(sheet, PROBABILITY).numbers().isna().to_numpy() & _marked(sheet, "no")
+    if HAS_TEXT in case.data:
+        outside &= case.data[HAS_TEXT].to_numpy()
+    if not outside.any():
+        return
+    inside = subset_mask(subset, Table(case.data))
+    outside = outside & inside
+    if outside.any():
+        warn(
+            f"{counted(int(outside.sum()), 'row')} of the sheet had no chance of being "
+            f"drawn, and left the population: {describe_rows(sheet.index[outside].sort_values())}. "
+            "Give the text= and subset= that the draw had."
+        )
+        case.keywords["subset"] = inside & ~outside
+
+
 def mention_blanks(case: Case, no_text: Array) -> None:
     if case.label is None or not case.labeled.any():
         return
@@ -61,8 +84,8 @@ def mention_blanks(case: Case, no_text: Array) -> None:
         return
     if (blank := drawn & ~case.labeled & ~no_text).any():
         warn(
-            f"Of the {counted(np.count_nonzero(drawn & ~no_text), 'row')} drawn for labeling, "
-            f"{blank.sum():,} have no label: {describe_rows(sheet.index[blank].sort_values())}. "
+            f"Of the {np.count_nonzero(drawn & ~no_text):,} rows drawn for labeling, "
+            f"{blank.sum():,} stayed blank: {describe_rows(sheet.index[blank].sort_values())}. "
             "They count as unlabeled, which is sound if people simply stopped. If they skipped "
             "hard texts, the estimates are biased: label those too."
         )

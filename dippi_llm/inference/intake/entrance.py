@@ -28,18 +28,24 @@ def through_intake(function: Callable[P, T]) -> Callable[P, T]:
         for name, parameter in signature.parameters.items():
             if parameter.kind is parameter.VAR_KEYWORD:
                 arguments |= arguments.pop(name, {})
+        if arguments.get("data") is None:
+            return function(**arguments)  # type: ignore[call-arg]
         with recorded_warnings() as cautions:
-            if arguments.get("data") is not None:
-                arguments = take_in(arguments, is_drawing=is_drawing)
-        result: Any = function(**arguments)  # type: ignore[call-arg]
-        if cautions and isinstance(getattr(result, "warnings", None), tuple):
-            return replace(result, warnings=tuple(dict.fromkeys([*cautions, *result.warnings])))
-        return result
+            case = _settled(arguments, is_drawing=is_drawing)
+        result: Any = function(**case.arguments())  # type: ignore[call-arg]
+        if not cautions or not isinstance(getattr(result, "warnings", None), tuple):
+            return result
+        said = tuple(dict.fromkeys([*cautions, *result.warnings]))
+        return replace(result, warnings=said, left_out={**case.left_out, **result.left_out})
 
     return wrapper
 
 
 def take_in(arguments: dict[str, Any], *, is_drawing: bool) -> dict[str, Any]:
+    return _settled(arguments, is_drawing=is_drawing).arguments()
+
+
+def _settled(arguments: dict[str, Any], *, is_drawing: bool) -> Case:
     case = Case(arguments)
     if not is_drawing:
         drawn_rows.adopt_chances(case)
@@ -48,6 +54,9 @@ def take_in(arguments: dict[str, Any], *, is_drawing: bool) -> dict[str, Any]:
     drawn_rows.leave_out_undrawn_labels(case)
     texts = no_text.text_columns(case)
     lacking = no_text.leave_out_rows_with_no_text(case, texts)
+    drawn_rows.leave_out_rows_with_no_chance(case)
     drawn_rows.mention_blanks(case, lacking)
     raters.settle_repeats(case, texts, lacking)
-    return case.arguments()
+    if not is_drawing:
+        no_text.drop_if_harmless(case)
+    return case

@@ -28,7 +28,8 @@ def text_columns(case: Case) -> TextColumns:
         for field, name in record_of(q).provenance.get("columns", {}).items()
         if (own := case.find(name))
     ]
-    if not fields and (own := case.find(case.keywords.get("text") or "text")):
+    named = case.keywords.get("text")
+    if not fields and (own := case.find("text" if named is None else named)):
         fields = [("text", own)] if case.original[own].dtype.kind == "O" else []
     shown = list(dict.fromkeys(name for _, name in fields))
     return TextColumns(shown, [name for field, name in fields if field == "text"] or shown)
@@ -61,3 +62,12 @@ def leave_out_rows_with_no_text(case: Case, texts: TextColumns) -> Array:
     )
     case.data[HAS_TEXT] = ~lacking
     return lacking
+
+
+def drop_if_harmless(case: Case) -> None:
+    """Only strata and clusters need those rows. Otherwise it is as if the file lacked them."""
+    is_needed = any(case.keywords.get(role) is not None for role in ("strata", "clusters"))
+    if HAS_TEXT in case.data and not is_needed:
+        has_text = case.data.pop(HAS_TEXT).to_numpy()
+        case.left_out["with no text"] = int(np.count_nonzero(~has_text))
+        case.keep_rows(has_text)

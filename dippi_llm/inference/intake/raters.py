@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from scipy.special import bdtrc
 
-from dippi_llm.errors import describe_rows, warn
+from dippi_llm.errors import describe_rows, note, warn
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.intake.case import Case
 from dippi_llm.inference.intake.no_text import TextColumns
 
 _FALSE_ALARMS = 1e-4
 _FEWEST_TEXTS = 10
-_CLUSTER, _WEIGHT = "dippi_same_text", "dippi_weight"
+_CLUSTER = "dippi_same_text"
 
 
 def settle_repeats(case: Case, texts: TextColumns, no_text: Array) -> None:
@@ -34,8 +34,7 @@ def settle_repeats(case: Case, texts: TextColumns, no_text: Array) -> None:
     is_repeated = (counts == sizes) & (sizes > 1)
     rows = is_repeated[groups]
     clusters = case.keywords.get("clusters")
-    if clusters in case.used and _are_constant(case.data[[clusters]], groups, rows):
-        return
+    is_declared = clusters in case.used and _are_constant(case.data[[clusters]], groups, rows)
     if not _are_too_many(case, groups, is_repeated, (counts > 0) & (sizes > 1), no_text):
         return
 
@@ -49,10 +48,24 @@ def settle_repeats(case: Case, texts: TextColumns, no_text: Array) -> None:
     are_raters = (
         others.any() and np.mean(sizes[groups[others]] > 1) < rows.sum() / labeled.sum() / 2
     )
-    if are_raters and _merge(case, groups, rows):
-        warn(f"{found} Each text was counted once, with the mean of its labels if they differ.")
+    can_merge = are_raters and _can_merge(case, groups, rows)
+    if can_merge and (_average(case, groups, rows) or _agree(case, groups, rows)):
+        _keep_one_row_each(case, groups, rows, np.arange(len(rows)))
+        say = note if is_declared else warn
+        say(f"{found} Each text was counted once, with the mean of its labels if they differ.")
+    elif is_declared:
+        return
+    elif can_merge:
+        # A rater drawn at random estimates what the mean over raters would.
+        order = np.random.default_rng(case.keywords.get("seed", 0)).permutation(len(rows))
+        _keep_one_row_each(case, groups, rows, order)
+        warn(
+            f"{found} Each text was counted once, with one of its labels drawn at random. To use "
+            "them all, pass the texts' column or id as clusters=."
+        )
     elif others.any() and clusters is None and case.takes_a_design:
-        _cluster(case, groups, no_text, np.where(rows, sizes[groups], 1) if are_raters else None)
+        case.data[_CLUSTER] = np.where(no_text, len(groups) + np.arange(len(groups)), groups)
+        case.keywords["clusters"] = _CLUSTER
         warn(f"{found} The rows of each text were treated as a cluster.")
     else:
         warn(
@@ -85,35 +98,33 @@ def _are_constant(table: pd.DataFrame, groups: Array, rows: Array) -> bool:
     return bool((table[rows].groupby(groups[rows]).nunique(dropna=False) <= 1).all(axis=None))
 
 
-def _merge(case: Case, groups: Array, rows: Array) -> bool:
-    """Keep one row for each text, if that loses nothing which the estimate needs."""
-    assert case.label is not None
-    labels, family = case.data[case.label], case.keywords.get("family", "linear")
-    is_outcome = case.keywords["formula"].partition("~")[0].strip().strip("`") == case.label
-    takes_a_mean = (
-        is_outcome
+def _can_merge(case: Case, groups: Array, rows: Array) -> bool:
+    """Whether a text's rows differ in nothing that the estimate needs, but the label."""
+    has_own_folds = np.ndim(case.keywords.get("folds", 0))
+    return not has_own_folds and _are_constant(case.data[case.used], groups, rows)
+
+
+def _agree(case: Case, groups: Array, rows: Array) -> bool:
+    return _are_constant(case.data[[case.label]], groups, rows)
+
+
+def _average(case: Case, groups: Array, rows: Array) -> bool:
+    """Give each text its raters' mean, if the estimate is linear in the label."""
+    labels = case.data[case.label]
+    if not (
+        case.keywords["formula"].partition("~")[0].strip().strip("`") == case.label
         and labels.dtype.kind in "iuf"
-        and family in ("linear", "logistic", "poisson")
+        and case.keywords.get("family", "linear") in ("linear", "logistic", "poisson")
         and case.keywords.get("reference") is None
-    )
-    needed = case.used if takes_a_mean else [*case.used, case.label]
-    if np.ndim(case.keywords.get("folds", 0)) or not _are_constant(case.data[needed], groups, rows):
+    ):
         return False
-    if takes_a_mean:
-        means = labels.astype(float).groupby(groups).transform("mean")
-        case.data[case.label] = np.where(rows, means, labels.astype(float))
-    case.keep_rows(~(rows & pd.Series(groups).duplicated().to_numpy()))
+    numbers = labels.astype(float)
+    case.data[case.label] = np.where(rows, numbers.groupby(groups).transform("mean"), numbers)
     return True
 
 
-def _cluster(case: Case, groups: Array, no_text: Array, raters: Array | None) -> None:
-    """With `raters`, a text weighs the same however many rows it has."""
-    if raters is not None:
-        # Only raters' rows belong together, and other equal texts are different people's.
-        no_text = no_text | (raters == 1)
-        name = case.keywords.get("weights")
-        if name is None or (name in case.used and case.data[name].dtype.kind in "iuf"):
-            case.data[_WEIGHT] = (1 if name is None else case.data[name].to_numpy()) / raters
-            case.keywords["weights"] = _WEIGHT
-    case.data[_CLUSTER] = np.where(no_text, len(groups) + np.arange(len(groups)), groups)
-    case.keywords["clusters"] = _CLUSTER
+def _keep_one_row_each(case: Case, groups: Array, rows: Array, order: Array) -> None:
+    """Of each repeated text, the row that comes first in `order`."""
+    is_later = np.empty(len(rows), dtype=bool)
+    is_later[order] = pd.Series(groups[order]).duplicated()
+    case.keep_rows(~(rows & is_later))

@@ -9,7 +9,7 @@ import pandas as pd
 from dippi_llm.cells.column import Column
 from dippi_llm.cells.label_column import LabelColumn, Need
 from dippi_llm.distributions import Distributions, answer_words, record_of
-from dippi_llm.errors import InputError, warn
+from dippi_llm.errors import InputError, recorded_warnings, warn
 from dippi_llm.inference.intake.case import Case
 from dippi_llm.inference.study.formula import formula_variables
 from dippi_llm.inference.study.formula_text import names_in, split_outside
@@ -108,16 +108,26 @@ def _labels_among(case: Case, outcomes: list[str], covariates: list[str]) -> lis
         typed = {case.find(name): name for name in names}
         case.keywords["annotated"] = [typed.get(case.find(name), name) for name in named]
         return [name for name in names if name in case.keywords["annotated"]]
+    gaps = {name: _share_of_gaps(case, name) for name in names}
+    if not any(gaps.values()):
+        gaps = {name: _share_of_codes(case, name) for name in names}
+    return [name for name in names if gaps[name] >= 0.5] or [max(outcomes, key=gaps.__getitem__)]
 
-    def share_of_gaps(name: str) -> float:
-        cells = case.original[case.find(name)]
-        if not (name in outcomes or case.conventions.from_file):
-            return float(cells.isna().mean())
+
+def _share_of_gaps(case: Case, name: str) -> float:
+    cells = case.original[case.find(name)]
+    if case.conventions.from_file:
         return LabelColumn(cells, case.conventions).share_of_gaps()
+    return float(cells.isna().mean())
 
-    return [name for name in names if share_of_gaps(name) >= 0.5] or [
-        max(outcomes, key=lambda name: case.original[case.find(name)].isna().sum())
-    ]
+
+def _share_of_codes(case: Case, name: str) -> float:
+    """The share of rows on which a number such as -99 stands for a gap."""
+    cells = case.original[case.find(name)]
+    if cells.dtype.kind not in "iuf" or not cells.eq(cells.median()).mean() >= 0.5:
+        return 0.0
+    with recorded_warnings(hold_back=True):
+        return float(LabelColumn(cells, case.conventions).without_marks().isna().mean())
 
 
 def _need(case: Case, formula: str, name: str) -> Need:

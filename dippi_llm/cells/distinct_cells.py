@@ -12,7 +12,7 @@ from dippi_llm.errors import InputError, describe_rows, listing
 from dippi_llm.spelling import as_text, word_key
 
 
-class Tally:
+class DistinctCells:
     """A cell that pandas counts as missing is None here."""
 
     def __init__(self, cells: pd.Series) -> None:
