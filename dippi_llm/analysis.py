@@ -12,8 +12,7 @@ from dippi_llm.cells.lookup import as_frame, find
 from dippi_llm.distributions import Distributions, stand_in
 from dippi_llm.elicit import elicit_distributions
 from dippi_llm.errors import InputError, recorded_warnings, suggestion, warn
-from dippi_llm.inference import Result
-from dippi_llm.inference.intake.wired import infer
+from dippi_llm.inference import Result, infer
 from dippi_llm.naming import distinct_names
 
 

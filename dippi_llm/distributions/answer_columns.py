@@ -15,8 +15,8 @@ from dippi_llm.cells.lookup import column_of, find
 from dippi_llm.cells.numerals import readings
 from dippi_llm.cells.our_columns import ROW_ID
 from dippi_llm.distributions import checks
+from dippi_llm.distributions.contents import Record
 from dippi_llm.distributions.forms import Array, Probabilities
-from dippi_llm.distributions.record import Record
 from dippi_llm.errors import InputError, listing, suggestion, warn
 from dippi_llm.spelling import MISSING, TRUTH_WORDS, name_key, word_key
 

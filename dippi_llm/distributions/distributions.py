@@ -11,9 +11,9 @@ import pandas as pd
 
 from dippi_llm.cells.lookup import as_frame
 from dippi_llm.distributions import answer_columns, checks, pairing, saving
+from dippi_llm.distributions.contents import Record
 from dippi_llm.distributions.features import features_of
 from dippi_llm.distributions.forms import Array, Probabilities
-from dippi_llm.distributions.record import Record
 from dippi_llm.errors import InputError, listing
 
 

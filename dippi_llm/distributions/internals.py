@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dippi_llm.distributions.contents import Record
 from dippi_llm.distributions.distributions import Distributions
 from dippi_llm.distributions.forms import Array, Draws, Probabilities
-from dippi_llm.distributions.record import Record
 
 
 def annotate(

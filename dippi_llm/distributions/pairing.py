@@ -9,8 +9,8 @@ import pandas as pd
 
 from dippi_llm.cells.lookup import column_of, find
 from dippi_llm.cells.our_columns import ROW_ID
+from dippi_llm.distributions.contents import Record
 from dippi_llm.distributions.forms import Array
-from dippi_llm.distributions.record import Record
 from dippi_llm.errors import InputError, describe_rows, listing, warn
 from dippi_llm.spelling import tidy
 

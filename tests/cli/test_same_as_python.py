@@ -35,7 +35,7 @@ def assert_says(run, said, count):
     """The commands name flags where Python names keywords, and otherwise say the same."""
 
     def words(text):
-        return [w for w in text.split() if w.isalnum() and w not in ("index", "row", "rows")]
+        return [w for w in text.split() if w.isalnum() and w not in ("index", "row", "rows", "See")]
 
     shown = [line[9:] for line in run.err.splitlines() if line.startswith("Warning: ")]
     assert (list(map(words, shown)), len(said)) == (list(map(words, said)), count), said
@@ -179,7 +179,7 @@ def test_analyze_with_a_skipped_question(dippi, reviews, server, learns):
     flags = as_flags(ask) + ("" if learns else " --no-learn-from-text")
     run = dippi(f"analyze {file} --formula 'stars ~ age' {flags} --json")
     assert run.matches(result)
-    assert_says(run, said, 1)
+    assert_says(run, said, 2)
     assert result.left_out == {"with no text": 32}
     assert not any("-99" in message for message in server.messages)
 
@@ -194,6 +194,7 @@ def test_two_rounds_of_labels(dippi, truth):
         selection = dl.select_for_labeling(q, data=data, labeled=labeled, **draw)
         data["label_probability"] = selection.label_probability
         labeled = labeled | selection.selected.to_numpy()
+        data["stars"] = np.where(labeled, stars, np.nan)
         assert dippi(f"select {file} {as_flags(draw)} {source} -o {sheet}").status == 0
         table = pd.read_csv(sheet)
         places = table.dippi_row.str.extract(r"r(\d+)")[0].astype(int) - 1
