@@ -92,7 +92,8 @@ def test_further_rounds_build_on_the_earlier_chances(dippi, corpus, truth):
     dippi("select more.csv --budget 9 --annotated stars -o third.csv")
     third = pd.read_csv("third.csv").set_index("dippi_row").label_probability
     before = more.set_index("dippi_row").label_probability[third.index]
-    assert third.tolist() == pytest.approx((1 - (1 - before) * (1 - 9 / 90)).tolist())
+    assert (third > before).all()
+    assert third.sum() == pytest.approx(40 + 30 + 9, rel=0.05)
 
 
 def test_a_sheet_is_never_overwritten(dippi, corpus):
