@@ -12,9 +12,10 @@ from dippi_llm.cells.column import Column
 from dippi_llm.cells.conventions import Conventions
 from dippi_llm.cells.lists import unlisted
 from dippi_llm.cells.numerals import readings
-from dippi_llm.cells.placeholders import find_placeholder
+from dippi_llm.cells.placeholders import find_placeholder, is_frequent
+from dippi_llm.cells.skipped import CODE
 from dippi_llm.errors import warn
-from dippi_llm.spelling import MISSING, TRUTH_WORDS, match_classes, word_key
+from dippi_llm.spelling import MISSING, TRUTH_WORDS, as_text, match_classes, word_key
 
 # What the estimate needs of the labels. A function such as I(stars > 3) takes them as they are.
 Need = Literal["numbers", "classes", "either"]
@@ -46,7 +47,7 @@ class LabelColumn(Column):
 
     def labels(self, need: Need) -> pd.Series:
         """Numbers or categories, missing on unlabeled rows."""
-        if self.holds_numbers and not self.conventions.missing and self.share_of_gaps() >= 0.5:
+        if self.holds_numbers and not (self.conventions.missing or self._may_hold_a_placeholder()):
             return self.cells
         gaps = self._gaps | self._placeholders()
         rest = Column(self._without(gaps), self.conventions)
@@ -84,6 +85,15 @@ class LabelColumn(Column):
         if self.holds_numbers and not self.conventions.missing:
             return float(self.cells.isna().mean())
         return sum(self.counts[cell] for cell in self._gaps) / len(self.cells)
+
+    def _may_hold_a_placeholder(self) -> bool:
+        """A quick look at a column of numbers, whose distinct cells may be very many."""
+        return any(
+            is_frequent(int((self.cells == end).sum()), self.cells.count(), self.cells.isna().sum())
+            and (bool(self._answers) or CODE.fullmatch(as_text(float(end))))
+            for end in (self.cells.min(), self.cells.max())
+            if pd.notna(end)
+        )
 
     def _are_numbers(self, rest: Column, need: Need) -> bool:
         """Whether the labels, which `rest` holds, are numerals and perhaps a few slips."""

@@ -25,7 +25,7 @@ def find_placeholder(counts: Counter[Any], gaps: int, scale: Collection[Any]) ->
     others = set(counts) - {value}
     is_code = bool(CODE.fullmatch(as_text(value)))
     is_off_scale = bool(scale) and value not in scale and _lie_on(others, scale)
-    if count <= gaps or count < _LEAST_SHARE * counts.total() or value in scale:
+    if not is_frequent(count, counts.total(), gaps) or value in scale:
         return None
     if any(isinstance(one, str) for one in counts):
         if is_code and all(isinstance(one, str) for one in others):
@@ -44,6 +44,10 @@ def find_placeholder(counts: Counter[Any], gaps: int, scale: Collection[Any]) ->
     if is_code and (is_most or is_off_scale) and (is_far or value < 0 <= low):
         return Placeholder(value, False)
     return None
+
+
+def is_frequent(count: int, filled: int, gaps: int) -> bool:
+    return count > gaps and count >= _LEAST_SHARE * filled
 
 
 def _lie_on(values: set[Any], scale: Collection[Any]) -> bool:
