@@ -101,9 +101,14 @@ class Fitted:
         """A mask of the coefficients that come from a variable or a term of the formula."""
         regressors = self.study.regressors
         columns = np.tile(regressors.columns_of(name), len(regressors.groups))
-        if not self.are_coefficients or self.study.geometry is not self.study.x:
+        if not self.are_coefficients:
             return np.zeros(len(self.terms), dtype=bool)
-        return np.resize(columns, len(self.terms))
+        return self.study.terms_from(columns)
+
+    @property
+    def is_sum_of_fits(self) -> bool:
+        """Whether the outcome's variables have rows of their own, and `study` is the first's."""
+        return self.source is None and len(self.study.parsed.outcome_variables) > 1
 
     @cached_property
     def group_of_terms(self) -> Array:
@@ -134,7 +139,7 @@ class Fitted:
             return list(self.rivals)
         x = self.study.labeled[0]
         are_cells = len(self.terms) == x.shape[1] and bool(
-            np.isin(x, [0, 1]).all() and (x.sum(axis=1) == 1).all()
+            np.isin(x, [0, 1]).all() and (x.sum(axis=1) <= 1).all()
         )
         is_of_rivals = are_cells or self.study.family.name in _FAMILIES_OF_RIVALS
         if not is_of_rivals or len(self.terms) == len(self.groups):

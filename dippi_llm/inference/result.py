@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.contrasts import pairs_within, read_hypotheses, slopes
 from dippi_llm.inference.derived import (
@@ -27,7 +27,7 @@ from dippi_llm.inference.fitted import Fitted
 from dippi_llm.inference.summary import summarise
 
 # What `design` says of the model, and not of how rows and labels were drawn.
-_OF_THE_MODEL = ("by", "reference", "auxiliary", "text", "offset", "adjusted")
+_OF_THE_MODEL = ("by", "reference", "auxiliary", "text", "adjusted")
 
 
 class JointTest(NamedTuple):
@@ -99,9 +99,7 @@ class Result:
 
         They are biased, so they get no interval. A Q on a scale of its own has no column.
         """
-        trusted = {name: face_value.trusting(self._fitted, q) for name, q in self._qs().items()}
-        columns = {name: values for name, values in trusted.items() if values is not None}
-        return pd.DataFrame(columns, index=self._fitted.terms)
+        return pd.DataFrame(face_value.trusting(self._fitted, self._qs()), self._fitted.terms)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -226,22 +224,17 @@ class Result:
 
         For labels that are quantities, its errors and correlation. `q` names one of several Qs.
         """
-        qs = self._qs()
-        if not qs:
-            raise InputError("This result has no Q to validate. Pass one to infer.")
-        if q not in qs and (q is not None or len(qs) > 1):
-            raise InputError(f"Name the Q to validate: one of {listing(qs, most=20)}.")
-        name = next(iter(qs)) if q is None else q
+        fitted = validation.validation(self._fitted, self._qs(), q)
+        variable = str(fitted.labels.name)
         return replace(
             self,
-            formula=f"{self._fitted.labels.name} against {'the LLM' if name == 'q' else name}",
+            formula=f"{variable} against {'the LLM' if q in (None, 'q', variable) else q}",
             family="validation",
             method="classical",
             alternative="two-sided",
             design={k: v for k, v in self.design.items() if k not in _OF_THE_MODEL},
             n_failed=0,
-            q=qs[name],
-            _fitted=validation.validation(self._fitted, qs[name]),
+            _fitted=fitted,
         )
 
     def joint_test(self, spec: Any = None) -> JointTest:
@@ -260,7 +253,7 @@ class Result:
         else:
             hypotheses = read_hypotheses(spec, fitted.terms)
             weights, nulls = hypotheses.weights, hypotheses.nulls - hypotheses.constants
-        values = affine(weights, 0.0, fitted.estimate.params)
+        values = affine(weights, 0.0, fitted.estimate.reported)
         return JointTest(*tangent(fitted.estimate, values, weights).joint_test(nulls))
 
     # The report is drawn from this class's public names, and loaded only when it is asked for.

@@ -126,6 +126,10 @@ def _estimand(result: "Result") -> str:
         return f"each system's {_OF_PAIRS[family]} from {result.formula}, with a tie as half a win,"
     if family == "shares":
         return f"the share of each class of {outcome}"
+    if "|" in terms and family == "linear":
+        slopes, _, absorbed = (part.strip() for part in terms.rpartition("|"))
+        if absorbed.count("(") == absorbed.count(")"):
+            return f"the linear regression {outcome} ~ {slopes}, with fixed effects for {absorbed},"
     if terms == "1" and family in ("linear", "quantile"):
         return f"the {level} quantile of {outcome}" if level else f"the mean of {outcome}"
     kind = {

@@ -1,6 +1,8 @@
 """The report: one HTML file that loads nothing and runs nothing."""
 
 import os
+from collections.abc import Iterable
+from contextlib import suppress
 from typing import TYPE_CHECKING, Any
 
 from dippi_llm import __version__
@@ -36,6 +38,7 @@ def html_report(result: "Result", path: str | os.PathLike[str] | None = None) ->
         finalize=_visible,
     )
     trusted = wording.trusted_estimates(result)
+    validations = _validations(result, [*trusted, *(name or "q" for name in wording.qs_of(result))])
     with canvas.page_style():
         page = templates.get_template("report.html").render(
             result=result,
@@ -52,7 +55,9 @@ def html_report(result: "Result", path: str | os.PathLike[str] | None = None) ->
             most_terms=len(trusted) if _is_crossed(result) else MOST_TERMS_ON_PAGE,
             worth=_worth(result),
             learned_from_more=bool({"auxiliary", "text"} & set(result.design)),
-            sources=[_source(name, q, result) for name, q in wording.qs_of(result).items()],
+            sources=_sources(result),
+            calibrations=_calibrations(result, validations),
+            agreements=[_agreement(name, one) for name, one in validations.items()],
             paragraph=methods_paragraph(result),
             citation=CITATION if cites_the_paper(result) else None,
         )
@@ -108,17 +113,39 @@ def _ranks(result: "Result") -> list[list[str]] | None:
     return [["Term", "Rank", "At best", "At worst"], *map(list, ranks.itertuples())]
 
 
-def _validation(name: str, result: "Result") -> dict[str, Any] | None:
-    if result.family == "validation":
-        return None
-    try:
-        validation = result.validation(name or None)
-    except InputError:
-        # The LLM answers on a scale of its own, or not at all.
-        return None
-    # The last rows count labels and rows, which the page's heading gives.
+def _validations(result: "Result", names: Iterable[str]) -> dict[str, "Result"]:
+    """By name, for the Qs that are on the labels' scale."""
+    validations = {}
+    for name in () if result.family == "validation" else dict.fromkeys(names):
+        with suppress(InputError):
+            validations[name] = result.validation(name)
+    return validations
+
+
+def _agreement(name: str, validation: "Result") -> dict[str, Any]:
     notes = Style("interval", None, stars=False).notes(Crossed.of(validation))
-    return {"rows": _as_rows(validation)[:-2], "notes": notes}
+    # The last two rows count labels and rows, which the page's heading gives.
+    return {"name": "" if name == "q" else name, "rows": _as_rows(validation)[:-2], "notes": notes}
+
+
+def _calibration(name: str, q: "Distributions", result: "Result") -> dict[str, Any]:
+    calibration = Calibration(q, result.labels, result.label_weights)
+    figure = calibration.figure()
+    return {
+        "name": name,
+        "rows": calibration.size,
+        "facts": calibration.facts(),
+        "figure": figure and canvas.as_data_url(figure),
+    }
+
+
+def _calibrations(result: "Result", validations: dict[str, "Result"]) -> list[dict[str, Any]]:
+    """Of each Q against its own variable. A Q of one code among many has the table alone."""
+    qs = {n: q for n, q in wording.qs_of(result).items() if "code" not in q.provenance}
+    own = {name: one for name, one in validations.items() if name == one.labels.name and name in qs}
+    if own:
+        return [_calibration(name, qs[name], one) for name, one in own.items()]
+    return [_calibration(name, q, result) for name, q in qs.items()]
 
 
 def _worth(result: "Result") -> dict[str, Any] | None:
@@ -134,18 +161,18 @@ def _worth(result: "Result") -> dict[str, Any] | None:
     }
 
 
-def _source(name: str, q: "Distributions", result: "Result") -> dict[str, Any]:
-    calibration = Calibration(q, result.labels, result.label_weights)
-    figure, provenance = calibration.figure(), q.provenance
-    return {
-        "name": name,
-        "rows": calibration.size,
-        "facts": calibration.facts(),
-        "figure": figure and canvas.as_data_url(figure),
-        "validation": _validation(name, result),
-        "prompt": provenance.get("prompt"),
-        "details": _details(q) if "model" in provenance else {},
-    }
+def _sources(result: "Result") -> list[dict[str, Any]]:
+    sources, asked = [], []
+    for name, q in wording.qs_of(result).items():
+        provenance = q.provenance
+        if "code" in provenance:
+            # The codes of one codebook were asked for in one run.
+            if (run := (provenance.get("model"), provenance.get("prompt"))) in asked:
+                continue
+            name, asked = "", [*asked, run]
+        details = _details(q) if "model" in provenance else {}
+        sources.append({"name": name, "prompt": provenance.get("prompt"), "details": details})
+    return sources
 
 
 def _details(q: "Distributions") -> dict[str, str]:

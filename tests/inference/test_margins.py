@@ -136,3 +136,25 @@ def test_whole_numbers_and_transformed_covariates_have_slopes():
 def test_what_cannot_be_predicted(call, cause):
     with pytest.raises(dl.InputError, match=cause):
         call()
+
+
+def test_ordinal_effects_follow_from_the_cumulative_logits():
+    result = whole("stars ~ I(1000 * x)", family="ordinal")
+    slope, *cuts = result.params
+    below = expit(np.array(cuts) - 1000 * slope * DATA[["x"]].to_numpy())
+    expected = np.diff(-1000 * slope * (below * (1 - below)).mean(axis=0), prepend=0, append=0)
+    np.testing.assert_allclose(result.marginal_effects().params, expected, rtol=1e-6)
+    lowest = result.transform("expit(`1/2:Intercept` - 1000 * `I(1000 * x)`)")
+    assert result.predict({"x": 1}).bse["1:x=1"] == pytest.approx(lowest.bse.iloc[0])
+    assert result.joint_test("x").df == 1
+
+
+def test_offsets_count_and_absorbed_effects_cancel():
+    rates = whole("count ~ x + offset(log(w))", family="poisson")
+    assert rates.predict().params.iloc[0] == pytest.approx(DATA["count"].mean())
+    assert_same(rates.predict({"x": 0, "w": 2}), rates.transform("2 * exp(Intercept)"), rtol=1e-6)
+    assert rates.marginal_effects().params.index.tolist() == ["x"]
+    within = dl.infer("y ~ x + group | site", hide(DATA, "y", DATA.index % 4 == 0), Q)
+    assert_same(within.marginal_effects(), within, rtol=1e-5)
+    with pytest.raises(dl.InputError, match="no level to predict"):
+        within.predict()

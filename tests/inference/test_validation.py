@@ -100,6 +100,8 @@ def test_an_llm_on_another_scale_is_neither_validated_nor_trusted():
         ("stars ~ 1", {"family": "shares", "by": "group"}, lambda r: r.differences()),
         ("stars ~ x", {"family": "multinomial"}, lambda r: r.transform("exp")),
         ("income ~ stars + x", {"subset": "group != 'a'"}, lambda r: r),
+        ("stars ~ x | group", {}, lambda r: r.marginal_effects()),
+        ("stars ~ x", {"family": "ordinal"}, lambda r: r.predict({"x": 1})),
     ],
 )
 def test_trusting_the_llm_is_the_analysis_of_its_answers(formula, keywords, derive):
@@ -110,3 +112,53 @@ def test_trusting_the_llm_is_the_analysis_of_its_answers(formula, keywords, deri
     pd.testing.assert_series_equal(
         derive(result).llm_only["q"], derive(naive).params, check_names=False
     )
+
+
+def test_several_codes_a_text_agree_with_scikit_learn():
+    true = pd.DataFrame({"high": DATA.y > 3.5, "low": DATA.y < 2.5, "rich": DATA.income > 0})
+    said = pd.DataFrame({"high": SAID > 3, "low": SAID < 3, "rich": SAID > 2})
+    qs = {code: dl.Distributions.from_points(0.1 + 0.8 * said[code]) for code in said}
+    data = DATA.assign(**(1.0 * true).where(CHOSEN, axis=0))
+    result = dl.infer("high + low + rich ~ 1", data, qs, family="shares", **DESIGN)
+    table, pair, weights = result.validation(), (true[CHOSEN], said[CHOSEN]), DATA.w / DATA.chance
+    expected = [
+        metrics.accuracy_score(*pair, sample_weight=weights[CHOSEN]),
+        *metrics.precision_recall_fscore_support(
+            *pair, sample_weight=weights[CHOSEN], average="macro"
+        )[:3],
+    ]
+    np.testing.assert_allclose(table.params[:4], expected, rtol=1e-6)
+    alone = dl.infer("low ~ 1", data, qs, **DESIGN).validation()
+    np.testing.assert_allclose(
+        table.conf_int().filter(like="low |", axis=0), alone.conf_int()[-5:], rtol=1e-3
+    )
+    np.testing.assert_allclose(result.llm_only["q"], np.average(said, 0, DATA.w))
+
+
+def test_each_annotated_variable_is_compared_with_its_own_q():
+    qs = {"stars": Q, "income": dl.Distributions.from_points(DATA.income + DATA.x)}
+    result = dl.infer("income ~ stars", hide(hide(DATA, "stars"), "income"), qs)
+    assert result.validation("income").params["mean error"] == pytest.approx(DATA.x[:200].mean())
+    assert result.validation("stars").params.iloc[0] == pytest.approx(
+        (DATA.stars == SAID)[:200].mean()
+    )
+    np.testing.assert_allclose(result.llm_only["q"], np.polyfit(SAID, qs["income"].mean(), 1)[::-1])
+
+
+def test_preferences_are_compared_however_they_are_spelled():
+    rng = np.random.default_rng(0)
+    sides = {side: rng.choice(list("pqr"), len(DATA)) for side in ("one", "other")}
+    true, said = np.sign(DATA.stars - 3).astype(int), np.sign(SAID - 3).astype(int)
+    data = DATA.assign(**sides, winner=np.array(["tie", "a", "b"])[true])
+    words = np.array(["tie", "first", "second"])[said]
+    options = {"formula": "winner ~ one + other", "family": "bradley-terry"}
+    result = dl.infer(data=hide(data, "winner"), q=dl.Distributions.from_points(words), **options)
+    recall = result.validation().params["first wins | recall"]
+    assert recall == pytest.approx((said == 1)[:200][true[:200] == 1].mean())
+    naive = dl.infer(data=data.assign(winner=words), q=None, method="classical", **options)
+    np.testing.assert_allclose(result.llm_only["q"], naive.params, atol=1e-8)
+    chance = result.predict({"one": "p", "other": "q"})
+    np.testing.assert_allclose(
+        chance.conf_int(), result.transform("expit(p - q)").conf_int(), rtol=1e-6
+    )
+    assert result.ranks()["estimate"].is_monotonic_decreasing

@@ -2,6 +2,7 @@ import re
 
 import numpy as np
 import openpyxl
+import pandas as pd
 import pytest
 from matplotlib import pyplot
 from matplotlib.figure import Figure
@@ -113,3 +114,21 @@ def test_derived_results_say_what_they_are(derive):
 def test_bad_tables(arguments, cause):
     with pytest.raises(dl.InputError, match=cause):
         dl.results_table(**{"results": SHORT} | arguments)
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning", "ignore::dippi_llm.DippiWarning")
+def test_a_thin_subgroup_is_marked_everywhere_and_stops_nothing(tmp_path):
+    data = hide(DATA.assign(wave=np.where(DATA.index < 1400, DATA.index % 3, 3)), "yes")
+    means = dl.infer("yes ~ 1", data, Q, by="wave")
+    rest = dl.infer("yes ~ 1", data, Q, by="wave", subset="wave < 3", method="classical")
+    pairs = means.classical.differences().adjust("holm").pvalues
+    np.testing.assert_allclose(pairs.dropna(), rest.differences().adjust("holm").pvalues, rtol=0.01)
+    assert means.ranks().iloc[-1, 1:].tolist() == [pd.NA, 1, 4]
+    slopes = dl.infer("yes ~ x", data, Q, by="wave", family="logistic")
+    squares = slopes.transform(lambda b: b**2)
+    for result in (means, squares, slopes.marginal_effects(ratio=True), slopes.predict().adjust()):
+        is_thin = result.params.index.str.endswith("wave=3")
+        assert (result.tidy().iloc[:, 1:5].isna().to_numpy() == is_thin[:, None]).all()
+        assert markdown_rows(dl.results_table(result, tmp_path / "t.xlsx"))[2][-1] == "–†"
+        result.plot(Figure().add_subplot(), kind="bar")
+    assert not re.search(r"\bnan\b", text_of(means.to_html()) + squares.summary())

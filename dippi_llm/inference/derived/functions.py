@@ -21,7 +21,7 @@ _STRUCTURE = (ast.Expression, ast.BinOp, ast.UnaryOp, ast.Call, ast.Name, ast.Lo
 
 
 def transformed(fitted: Fitted, spec: Any, null: Any) -> Fitted:
-    names, function = _read_function(spec, fitted.terms, fitted.estimate.params)
+    names, function = _read_function(spec, fitted.terms, fitted.estimate.reported)
     try:
         nulls = function(fitted.nulls) if null is None else np.broadcast_to(null, len(names)) * 1.0
     except (ArithmeticError, TypeError, ValueError) as error:

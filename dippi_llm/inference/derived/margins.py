@@ -22,7 +22,7 @@ _MOST_PREDICTIONS = 2000
 
 def predictions(fitted: Fitted, at: Any) -> Fitted:
     model = _model_of(fitted, "predict")
-    if model.study.parsed.absorbed:
+    if model.study.absorbed is not None:
         raise InputError(
             "Absorbed effects are not estimated, so there is no level to predict. Use "
             "marginal_effects(), or write those variables as C(name) in the formula."
@@ -49,10 +49,10 @@ def predictions(fitted: Fitted, at: Any) -> Fitted:
 
 def marginal_effects(fitted: Fitted, variables: Any, ratio: bool) -> Fitted:
     model = _model_of(fitted, "marginal_effects")
-    if ratio and model.study.parsed.absorbed:
+    if ratio and model.study.absorbed is not None:
         raise InputError("Absorbed effects are not estimated, so ratios cannot be. Drop ratio=.")
     chosen = [variables] if isinstance(variables, str) else variables
-    chosen = list(dict.fromkeys(model.frame if chosen is None else chosen))
+    chosen = list(dict.fromkeys(model.variables_with_terms if chosen is None else chosen))
     if not chosen:
         raise InputError("Marginal effects need a covariate, as in 'y ~ age'.")
     scenarios: list[Scenario] = []
@@ -91,7 +91,7 @@ def marginal_effects(fitted: Fitted, variables: Any, ratio: bool) -> Fitted:
             "Average marginal effects: the change in the prediction for each unit of a quantity, "
             "or between two categories, averaged over the rows."
         )
-    if (averages.estimate.params <= 0).any():
+    if (averages.estimate.reported <= 0).any():
         raise InputError("Some average predictions are not above zero, so drop ratio=True.")
     ratios = averages.linearised(partial(composed, compare, np.log), layout).through(np.exp, layout)
     return ratios.noting(
@@ -103,6 +103,11 @@ def marginal_effects(fitted: Fitted, variables: Any, ratio: bool) -> Fitted:
 def _model_of(fitted: Fitted, method: str) -> Response:
     if not fitted.are_coefficients:
         raise InputError(f"Call {method}() on the result of infer or analyze itself.")
+    if fitted.is_sum_of_fits:
+        raise InputError(
+            f"{method}() needs the outcome's variables to be labeled on the same rows. Write the "
+            "prediction or effect as a contrast() of the coefficients."
+        )
     return Response(fitted.study)
 
 

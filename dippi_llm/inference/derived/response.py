@@ -39,8 +39,9 @@ class Response:
         return self.study.regressors.frame
 
     @property
-    def annotated_covariates(self) -> list[str]:
-        return [str(self.study.labels.name)] if self.study.annotates_covariate else []
+    def variables_with_terms(self) -> list[str]:
+        """All but those that are only an offset."""
+        return [str(name) for name in self.frame if self.study.regressors.columns_of(name).any()]
 
     @cached_property
     def group_of_rows(self) -> Array:
@@ -68,8 +69,12 @@ class Response:
 
     @cached_property
     def steps(self) -> Array:
-        steps = _STEP / np.maximum(np.abs(self.study.x).max(axis=0), 1e-300)
-        return np.tile(steps, self.study.y.shape[1])
+        study, columns = self.study, self.study.regressors.columns
+        sizes = np.abs(study.x[:, : len(columns)]).max(axis=0)
+        steps = np.full(len(study.terms), _STEP)
+        for size in np.unique(sizes[(sizes > 0) & (sizes != 1)]):
+            steps[study.terms_from(sizes == size)] /= size
+        return steps
 
     def check_variable(self, name: Any) -> None:
         if name not in self.frame:

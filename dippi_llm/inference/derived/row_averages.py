@@ -76,7 +76,7 @@ class Averages:
 
     def _needs_labels(self, scenario: Scenario) -> bool:
         """An annotated covariate that is left as it is can only be averaged where it is known."""
-        return any(name not in scenario.values for name in self.model.annotated_covariates)
+        return any(name not in scenario.values for name in self.model.study.annotated_covariates)
 
     def _sets_everything(self, scenario: Scenario) -> bool:
         return set(scenario.values) >= set(self.model.frame)

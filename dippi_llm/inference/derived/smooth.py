@@ -36,7 +36,9 @@ class Smooth:
     @cached_property
     def linear(self) -> Estimate:
         # The shares' limits do not hold along a tangent.
-        return tangent(replace(self.base, limits=None), self._at(self.base.params), self._jacobian)
+        return tangent(
+            replace(self.base, limits=None), self._at(self.base.reported), self._jacobian
+        )
 
     def then(self, function: Function) -> "Smooth":
         return Smooth(self.base, partial(composed, function, self.function))
@@ -63,7 +65,7 @@ class Smooth:
 
     @cached_property
     def _jacobian(self) -> Array:
-        return derivatives(self._at, self.base.params, self._steps)
+        return derivatives(self._at, self.base.reported, self._steps)
 
     def _at(self, params: Array) -> Array:
         with np.errstate(all="ignore"):
@@ -95,7 +97,7 @@ class Smooth:
 
     def _climb(self, term: int, radius: float) -> list[float]:
         """Values met on straight paths from the estimate, each steeper than the one before."""
-        start, used = self.base.params, np.flatnonzero(self._jacobian[term])
+        start, used = self.base.reported, np.flatnonzero(self._jacobian[term])
         cov, gradient = self.base.cov[np.ix_(used, used)], self._jacobian[term, used]
         seen, best, sign = [], self.linear.params[term], np.sign(radius)
         move = np.zeros(len(start))

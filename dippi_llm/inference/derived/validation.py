@@ -4,54 +4,86 @@ Each measure is a function of a few means over the labeled rows. Those means sol
 equation, so they carry the design's weights and variance.
 """
 
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing
 from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.derived.face_value import FaceValue, face_value
+from dippi_llm.inference.derived.face_value import CodesGiven, FaceValue, face_values
 from dippi_llm.inference.derived.smooth import Smooth
 from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.estimate import Estimate
-from dippi_llm.inference.families.glm import Linear
+from dippi_llm.inference.families.glm import Shares
 from dippi_llm.inference.fitted import Fitted, TermLayout
 from dippi_llm.inference.limits import ShareLimits
 from dippi_llm.inference.sandwich import sandwich
-from dippi_llm.inference.study.formula import level_name
+from dippi_llm.inference.study.formula import level_name, parse
 from dippi_llm.inference.study.outcome import Outcome, indicators
+from dippi_llm.inference.study.pairs import PairRegressors
+from dippi_llm.inference.study.regressors import Regressors
 from dippi_llm.inference.study.study import Study
+from dippi_llm.inference.study.table import Table
 from dippi_llm.inference.unseen import Mistakes, OtherLabel
 from dippi_llm.text import counted
 
 _OF_CLASSES = ("accuracy", "precision", "recall", "F1", "kappa")
+_PREFERENCES = {1: "first wins", 0.5: "tie", 0: "second wins"}
 _OF_NUMBERS = ("mean error", "mean absolute error", "root mean squared error", "correlation")
 
 
-def validation(fitted: Fitted, q: Distributions) -> Fitted:
-    study = fitted.study
-    answers = face_value(q, study.labels)
-    if q.failed[study.design.labeled].all():
-        raise InputError("The LLM answered on no labeled row, so there is nothing to validate.")
-    if answers is None:
-        raise InputError(
-            f"The LLM's answers ({listing(np.unique(q.mode()[~q.failed]))}) are not on the scale "
-            f"of the labels ({listing(study.known_labels.unique())}), so they can be neither right "
-            "nor wrong. Recode the labels to the prompt's classes to validate them."
-        )
+def validation(fitted: Fitted, qs: Mapping[str, Distributions], name: str | None) -> Fitted:
+    study, labeled = fitted.study, fitted.study.design.labeled
+    given = _chosen(fitted, qs, name)
     notes = ["The LLM's answers against the human labels, weighted by the design."]
-    table = _of_numbers(study, answers) if answers.classes is None else _of_classes(study, answers)
-    if answers.classes is not None:
+    answers, fate = pd.DataFrame(given.answers).iloc[labeled], "counted as wrong"
+    if isinstance(given, CodesGiven):
+        said, fate = np.nan_to_num(answers), "counted as not given the code"
+        table = _of_classes(study, study.outcome.classes or [], study.y[labeled], said, True)
+        notes.append(
+            "Overall accuracy is the share of rows with every code right. The other overall "
+            "measures are plain means over the codes that have one."
+        )
+    elif given.classes is not None:
+        true, said = (
+            indicators(one.iloc[labeled], given.classes) for one in (given.labels, given.answers)
+        )
+        names = given.classes
+        if isinstance(study.regressors, PairRegressors):
+            names = [_PREFERENCES.get(share, share) for share in names]
+        table = _of_classes(study, names, true, said, False)
         notes.append(
             "Overall precision, recall and F1 are plain means over the classes that have one. A "
             "class's accuracy and kappa set it against all the others."
         )
-    if silent := int(q.failed[study.design.labeled].sum()):
-        fate = "left out" if answers.classes is None else "counted as wrong"
+    else:
+        table, fate = _of_numbers(study, given), "left out"
+    if silent := int(answers.isna().any(axis=1).sum()):
         notes.append(f"Without an answer, and {fate}: {counted(silent, 'labeled row')}.")
-    return replace(table, labels=fitted.labels, notes=tuple(notes))
+    labels = given.labels if isinstance(given, FaceValue) and study.further_labels else study.labels
+    return replace(table, labels=labels.set_axis(fitted.labels.index), notes=tuple(notes))
+
+
+def _chosen(
+    fitted: Fitted, qs: Mapping[str, Distributions], name: str | None
+) -> FaceValue | CodesGiven:
+    if not qs:
+        raise InputError("This result has no Q to validate. Pass one to infer.")
+    if not (choices := face_values(fitted, qs)):
+        raise InputError(
+            "The LLM's answers are missing, or not on the scale of the labels "
+            f"({listing(fitted.study.known_labels.unique())}), so they can be neither right nor "
+            "wrong. Recode the labels to the prompt's classes; with several annotated variables, "
+            "give each Q its variable's name, as in q={'stance': ...}."
+        )
+    if name not in choices and (name is not None or len(choices) > 1):
+        raise InputError(f"Name the Q to validate: one of {listing(choices, most=20)}.")
+    return next(iter(choices.values())) if name is None else choices[name]
 
 
 def _means(study: Study, values: Array) -> Estimate:
@@ -60,15 +92,24 @@ def _means(study: Study, values: Array) -> Estimate:
     y = np.zeros((design.size, values.shape[1]))
     y[design.labeled] = values
     outcome = Outcome(values, list(range(values.shape[1])))
+    nothing = study.regressors.frame[[]]
+    regressors, ones = Regressors.build(
+        parse("~ 1", Table(nothing), with_outcome=False), nothing, None
+    )
     plain = replace(
         study,
-        family=Linear(),
-        regressors=replace(study.regressors, frame=study.regressors.frame[[]], by=None),
+        family=Shares([str(column) for column in range(values.shape[1])]),
+        regressors=regressors,
         outcome=outcome,
-        x=np.ones((design.size, 1)),
+        x=ones,
         y=y,
+        further_labels={},
+        absorbed=None,
+        is_thin=np.zeros(1, dtype=bool),
     )
-    return replace(sandwich(Equation(plain), design.label_weights @ values), mistakes=None)
+    return replace(
+        sandwich(Equation(plain), design.label_weights @ values), mistakes=None, parts=None
+    )
 
 
 def _as_fitted(study: Study, estimate: Estimate, layout: TermLayout) -> Fitted:
@@ -85,16 +126,14 @@ def _as_fitted(study: Study, estimate: Estimate, layout: TermLayout) -> Fitted:
     )
 
 
-def _of_classes(study: Study, answers: FaceValue) -> Fitted:
-    assert answers.classes is not None
-    design, classes = study.design, answers.classes
-    if study.labels.dtype == "category" and study.labels.cat.ordered:
-        classes = list(dict.fromkeys([*study.labels.cat.categories, *classes]))
-    true = indicators(study.known_labels, classes)
-    said = indicators(answers.values.iloc[design.labeled], classes)
-    cells = np.hstack([true * said, true, said])
-    means = replace(_means(study, cells), mistakes=_unseen_mistakes(study, cells, true, said))
-    measures = Smooth(means, partial(_agreement, means.params > 0)).linear
+def _of_classes(
+    study: Study, classes: list[Any], true: Array, said: Array, are_codes: bool
+) -> Fitted:
+    """`true` and `said` are indicators: (labels, classes)."""
+    cells = np.column_stack([true * said, true, said, (true == said).all(axis=1)])
+    mistakes = _missed_codes(study, true, said) if are_codes else _other_classes(study, cells)
+    means = replace(_means(study, cells), mistakes=mistakes)
+    measures = Smooth(means, partial(_agreement, means.params[:-1] > 0, are_codes)).linear
 
     rows = [
         "overall",
@@ -110,9 +149,9 @@ def _of_classes(study: Study, answers: FaceValue) -> Fitted:
     return _as_fitted(study, measures, layout)
 
 
-def _agreement(occurs: Array, means: Array) -> Array:
+def _agreement(occurs: Array, are_codes: bool, means: Array) -> Array:
     """`occurs` marks the means that are above zero, which decide what is defined."""
-    (both, true, said), (_, is_true, is_said) = means.reshape(3, -1), occurs.reshape(3, -1)
+    (both, true, said), (_, is_true, is_said) = means[:-1].reshape(3, -1), occurs.reshape(3, -1)
     is_either = is_true | is_said
     accuracy, by_chance = 1 - true - said + 2 * both, true * said + (1 - true) * (1 - said)
     by_class = np.column_stack(
@@ -124,7 +163,10 @@ def _agreement(occurs: Array, means: Array) -> Array:
             np.where(is_either, _kappa(accuracy, by_chance), np.nan),
         ]
     )
-    overall = [both.sum(), *np.nanmean(by_class[:, 1:4], axis=0), _kappa(both.sum(), true @ said)]
+    overall = np.nansum(by_class, axis=0) / np.isfinite(by_class).sum(axis=0)
+    overall[0] = means[-1]
+    if not are_codes:
+        overall[-1] = _kappa(means[-1], true @ said)
     return np.concatenate([overall, by_class.ravel()])
 
 
@@ -134,23 +176,40 @@ def _kappa(agreement: Array, by_chance: Array) -> Array:
     )
 
 
-def _unseen_mistakes(study: Study, cells: Array, true: Array, said: Array) -> Mistakes:
+def _other_classes(study: Study, cells: Array) -> Mistakes:
     """A row keeps the LLM's answer, or its lack of one, and could have had any other label."""
-    design, count = study.design, true.shape[1]
+    design, (_, true, said) = study.design, np.hsplit(cells[:, :-1], 3)
     weights = (design.label_weights * design.left_to_chance)[:, None]
     by_answer = weights * np.column_stack([said, 1 - said.sum(axis=1)])
-    answer = np.eye(count + 1, count)
+    answer = np.eye(true.shape[1] + 1, true.shape[1])
     chances = np.maximum(design.label_weights @ true, 1 / len(true))
-    others = [
-        OtherLabel(chance, by_answer, np.hstack([answer * label, 0 * answer + label, answer]))
-        for chance, label in zip(chances, np.eye(count), strict=True)
-    ]
+    others = []
+    for chance, label in zip(chances, answer[:-1], strict=True):
+        changed = [answer * label, np.broadcast_to(label, answer.shape), answer, answer @ label]
+        others.append(OtherLabel(chance, by_answer, np.column_stack(changed)))
     return Mistakes(weights * cells, others)
 
 
-def _of_numbers(study: Study, answers: FaceValue) -> Fitted:
-    true = study.known_labels.to_numpy(dtype=float)
-    said = answers.values.to_numpy()[study.design.labeled]
+def _missed_codes(study: Study, true: Array, said: Array) -> Mistakes:
+    """A row could have had any one code more, or less. Pulls count from its actual label."""
+    design, count = study.design, true.shape[1]
+    weights, wrong = design.label_weights * design.left_to_chance, np.sum(true != said, axis=1)
+    shares = np.clip(design.label_weights @ true, 1 / len(true), 1 - 1 / len(true))
+    cells, others = np.eye(3 * count + 1), []
+    for code, share in enumerate(shares):
+        for label, chance in ((0, 1 - share), (1, share)):
+            change = label - true[:, code]
+            now_wrong = wrong - (true[:, code] != said[:, code]) + (label != said[:, code])
+            moves = [change * said[:, code], change, 1.0 * (now_wrong == 0) - (wrong == 0)]
+            left = weights[:, None] * np.column_stack(moves)
+            others.append(OtherLabel(chance, left, cells[[code, count + code, -1]]))
+    return Mistakes(np.zeros((len(true), len(cells))), others)
+
+
+def _of_numbers(study: Study, given: FaceValue) -> Fitted:
+    true, said = (
+        one.to_numpy(float)[study.design.labeled] for one in (given.labels, given.answers)
+    )
     has_answer, error = np.isfinite(said), said - true
     true, said = true - true.mean(), said - np.nanmean(said)
     moments = [
