@@ -103,6 +103,10 @@ def _face_value(q: Distributions, labels: pd.Series) -> FaceValue | None:
     has_words = q.support is not None and q.support.dtype.kind == "U"
     are_numbers = pd.api.types.is_numeric_dtype(known) and not has_words
     likeliest = pd.Series(q.mode()).mask(q.failed)
+    if are_numbers and q.support is None and known.isin([0, 1]).all():
+        chances = pd.Series(q.mean())
+        if chances.dropna().between(0, 1).all():
+            return FaceValue(labels, (1.0 * (chances > 0.5)).mask(q.failed), [0.0, 1.0])
     offered = np.unique(likeliest.dropna()) if q.support is None else q.support
     seen = known.unique().tolist()
     may_be_classes = q.support is not None or len(offered) <= _MOST_NUMBERED_CLASSES
