@@ -70,6 +70,9 @@ def study_keywords(question: Flags) -> Flags:
     keywords = dict(question)
     if "auxiliary" in keywords:
         keywords["auxiliary"] = list(keywords["auxiliary"])
+    for name in {"by", "annotated"} & set(keywords):
+        if isinstance(given := keywords[name], tuple):
+            keywords[name] = list(given) if len(given) > 1 else given[0]
     if keywords.pop("no_learn_from_text", False):
         keywords["learn_from_text"] = False
     if "family" in keywords:

@@ -191,7 +191,7 @@ class Result:
         """The `Result` for predicted values. Covariates that are not set are averaged over.
 
         `at` is a covariate's name (each of its categories), a mapping from covariates to values
-        (every combination), or a table (each distinct row).
+        (every combination; None for all categories), or a table (each distinct row).
         """
         return replace(self, _fitted=margins.predictions(self._fitted, at))
 

@@ -32,10 +32,8 @@ def bar_chart(result: "Result", ax: Any = None) -> Any:
 def bar_figure(result: "Result", new_figure: Callable[[float], Any] = canvas.page_figure) -> Any:
     crossed = Crossed.of(result)
     terms, columns = crossed.terms, crossed.columns
-    if len(terms) == 1 or len(columns) <= len(_COLOURS):
-        figure = new_figure(
-            1.1 + len(terms) * (0.16 + 0.14 * len(columns)) * (1 + (len(terms) == 1))
-        )
+    if len(columns) <= len(_COLOURS):
+        figure = new_figure(1.1 + len(terms) * (0.16 + 0.14 * len(columns)))
         _draw(figure.subplots(), terms, columns)
         figure.axes[0].set_xlabel(_caption(result, crossed))
         return figure
@@ -56,16 +54,12 @@ def _draw(ax: Any, terms: list[str], columns: list[ResultColumn]) -> None:
     from matplotlib import colormaps, ticker
 
     series = {one.title: [one.cells[term] for term in terms] for one in columns}
-    names = terms
-    if len(terms) == 1 and len(columns) > 1:
-        # One mean for each system: the subgroups are what is to be compared.
-        names, series = list(series), {"": [cells[0] for cells in series.values()]}
     colours = _COLOURS
     if len(series) > len(_COLOURS):
         colours = list(colormaps["viridis"](np.linspace(0, 0.95, len(series))))
     thickness, bars = 0.8 / len(series), []
     for number, (cells, colour) in enumerate(zip(series.values(), colours, strict=False)):
-        heights = np.arange(len(names)) - 0.4 + (number + 0.5) * thickness
+        heights = np.arange(len(terms)) - 0.4 + (number + 0.5) * thickness
         value, low, high = np.array(
             [(one.estimate, one.conf_low, one.conf_high) for one in cells]
         ).T
@@ -82,10 +76,10 @@ def _draw(ax: Any, terms: list[str], columns: list[ResultColumn]) -> None:
         legend = ax.legend(bars, [""] * len(bars), ncols=ncols, frameon=False, **place)
         for text, title in zip(legend.get_texts(), series, strict=True):
             text.set(text=printable(title), parse_math=False)
-    canvas.name_ticks(ax.yaxis, names)
+    canvas.name_ticks(ax.yaxis, terms)
     if columns[0].are_shares:
         ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
-    ax.set(ylim=(len(names) - 0.5, -0.5), axisbelow=True)
+    ax.set(ylim=(len(terms) - 0.5, -0.5), axisbelow=True)
     ax.grid(axis="x", color=canvas.FAINT, linewidth=0.5)
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right"]].set_visible(False)

@@ -34,6 +34,18 @@ def test_results_stand_side_by_side():
     assert "short: 95% intervals.\nlong: Simultaneous 95% intervals." in text
 
 
+def test_a_leaderboard_has_a_row_for_each_system(tmp_path):
+    data = hide(DATA.assign(system=np.digitize(DATA.x, [-1, 0, 0.1])))
+    means = dl.infer("y ~ 1", data, Q, by="system")
+    rows = markdown_rows(dl.results_table(means, tmp_path / "t.xlsx", ranks=True))
+    for (name, _, shown), rank in zip(rows[2:], means.ranks().itertuples(), strict=False):
+        assert rank.Index.endswith(name)
+        assert shown == f"{rank.rank} [{rank.best_rank}, {rank.worst_rank}]"
+    assert rows[-2] == ["Human labels", "200", ""]
+    sheet = openpyxl.load_workbook(tmp_path / "t.xlsx").active
+    assert [cell.value for cell in sheet["E3:G3"][0]] == means.ranks().iloc[0, 1:].tolist()
+
+
 def test_names_stay_text_in_markdown_and_latex(tmp_path):
     rows = markdown_rows(dl.results_table(SHARES))
     assert {len(row) for row in rows} == {4}
@@ -129,6 +141,6 @@ def test_a_thin_subgroup_is_marked_everywhere_and_stops_nothing(tmp_path):
     for result in (means, squares, slopes.marginal_effects(ratio=True), slopes.predict().adjust()):
         is_thin = result.params.index.str.endswith("wave=3")
         assert (result.tidy().iloc[:, 1:5].isna().to_numpy() == is_thin[:, None]).all()
-        assert markdown_rows(dl.results_table(result, tmp_path / "t.xlsx"))[2][-1] == "–†"
+        assert dl.results_table(result, tmp_path / "t.xlsx").count("–†") == is_thin.sum()
         result.plot(Figure().add_subplot(), kind="bar")
     assert not re.search(r"\bnan\b", text_of(means.to_html()) + squares.summary())

@@ -117,16 +117,10 @@ def _averaged(fitted: Fitted, averages: Averages, layout: TermLayout) -> Fitted:
 
 def _points(model: Response, at: Any) -> list[dict[str, Any]]:
     """A mapping gives every combination of its values, and a table one point for each row."""
-    if isinstance(at, str):
-        model.check_variable(at)
-        if model.levels(at) is None:
-            raise InputError(f"{at!r} is a quantity, so give its values: {{{at!r}: [a, b]}}.")
-        at = {at: model.levels(at)}
-    at = {} if at is None else at
+    at = {} if at is None else {at: None} if isinstance(at, str) else at
     if isinstance(at, Mapping):
         names = list(at)
-        lists = [list(one) if pd.api.types.is_list_like(one) else [one] for one in at.values()]
-        rows = list(product(*lists))
+        rows = list(product(*(_values(model, name, given) for name, given in at.items())))
     elif hasattr(at, "columns"):
         # A table may hold other columns too, as the data do.
         names = [name for name in at.columns if name in model.frame] or list(at.columns)
@@ -141,6 +135,15 @@ def _points(model: Response, at: Any) -> list[dict[str, Any]]:
     if not rows:
         raise InputError("predict needs at least one value for each covariate that is named.")
     return [{k: model.checked(k, v) for k, v in zip(names, row, strict=True)} for row in rows]
+
+
+def _values(model: Response, name: str, given: Any) -> list[Any]:
+    if given is not None:
+        return list(given) if pd.api.types.is_list_like(given) else [given]
+    model.check_variable(name)
+    if (levels := model.levels(name)) is None:
+        raise InputError(f"{name!r} is a quantity, so give its values, such as 30 and 60.")
+    return levels
 
 
 def _weights(effects: Sequence[tuple[str, int, int | None]], count: int) -> Array:

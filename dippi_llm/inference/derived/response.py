@@ -100,6 +100,8 @@ class Response:
                 choices = suggestion(value, map(level_name, levels))
                 raise InputError(f"No row has {name}={value!r}. {choices}")
             return levels[place]
+        if isinstance(value, str) and pd.notna(number := pd.to_numeric(value, errors="coerce")):
+            value = float(number)
         is_number = isinstance(value, Real) and np.isfinite(float(value))
         if not (isinstance(value, pd.Timestamp) if column.dtype.kind == "M" else is_number):
             kind = "dates" if column.dtype.kind == "M" else "numbers"

@@ -82,7 +82,9 @@ def _chosen(
             "give each Q its variable's name, as in q={'stance': ...}."
         )
     if name not in choices and (name is not None or len(choices) > 1):
-        raise InputError(f"Name the Q to validate: one of {listing(choices, most=20)}.")
+        raise InputError(
+            f"Name the Q to validate: one of {listing(choices, most=20)}. A report shows all."
+        )
     return next(iter(choices.values())) if name is None else choices[name]
 
 

@@ -11,6 +11,7 @@ from dippi_llm.text import printable
 _PARTS = {
     "interval": {"estimate": "estimate", "conf_low": "low", "conf_high": "high"},
     "std_error": {"estimate": "estimate", "std_error": "std. error"},
+    "ranks": {"estimate": "rank", "conf_low": "best", "conf_high": "worst"},
 }
 _WIDEST_COLUMN = 50
 
@@ -20,7 +21,7 @@ def write_workbook(crossed: Crossed, style: Style, file: BinaryIO) -> None:
     from openpyxl.styles import Alignment, Border, Font, Side
     from openpyxl.utils import get_column_letter
 
-    sheet, terms, parts = book.active, crossed.terms, _PARTS[style.show]
+    sheet, terms = book.active, crossed.terms
     sheet.title, sheet.freeze_panes = "results", "B3"
     bold, soft, rule = Font(bold=True), Font(color="5A626C"), Border(bottom=Side("thin"))
 
@@ -39,8 +40,9 @@ def write_workbook(crossed: Crossed, style: Style, file: BinaryIO) -> None:
         put(row, 1, name)
     sheet.column_dimensions["A"].width = min(max(map(len, names)) + 2, _WIDEST_COLUMN)
 
-    for number, column in enumerate(crossed.columns):
-        first = 2 + number * len(parts)
+    first = 2
+    for column in crossed.columns:
+        parts = _PARTS["ranks" if column.are_ranks else style.show]
         put(1, first, column.title, font=bold, alignment=Alignment("center", wrap_text=True))
         sheet.merge_cells(None, 1, first, 1, first + len(parts) - 1)
         for place, (part, heading) in enumerate(parts.items(), start=first):
@@ -58,7 +60,8 @@ def write_workbook(crossed: Crossed, style: Style, file: BinaryIO) -> None:
                     right = Alignment("right")
                     put(row, place, value, number_format=pattern, font=soft, alignment=right)
         for row, count in enumerate(column.counts.values(), start=3 + len(terms)):
-            put(row, first, count, number_format="#,##0")
+            put(row, first, math.nan if column.are_ranks else count, number_format="#,##0")
+        first += len(parts)
 
     warnings = crossed.said_of_results(lambda one: [f"Warning: {text}" for text in one.warnings])
     for row, note in enumerate([*style.notes(crossed), *warnings], start=4 + len(names)):

@@ -32,6 +32,8 @@ class Style:
     stars: bool
 
     def decimals(self, crossed: Crossed, term: str, column: ResultColumn) -> int:
+        if column.are_ranks:
+            return 0
         if self.digits is not None:
             return self.digits
         if column.are_shares:
@@ -56,7 +58,7 @@ class Style:
         if is_thin(cell):
             return estimate + "†", ""
         estimate += self.stars_of(cell)
-        if self.show == "std_error":
+        if self.show == "std_error" and not column.are_ranks:
             return estimate, f"({figure(cell.std_error)})"
         return estimate, f"[{figure(cell.conf_low)}, {figure(cell.conf_high)}]"
 
@@ -66,6 +68,8 @@ class Style:
     def notes(self, crossed: Crossed) -> list[str]:
         notes = crossed.interval_notes() if self.show == "interval" else ["Standard errors shown."]
         notes += crossed.said_of_results(lambda result: result.notes)
+        if any(column.are_ranks for column in crossed.columns):
+            notes.append("Rank 1 is the largest. A column's best and worst ranks hold together.")
         if self.stars:
             notes.append(", ".join(f"{'*' * n} p < {p}" for n, p in enumerate(_STARS, 1)) + ".")
         return notes + ["† Too few labels for an interval."] * crossed.has_thin_cells
@@ -121,7 +125,10 @@ def latex(crossed: Crossed, style: Style) -> str:
 
 def _counts(crossed: Crossed) -> list[list[str]]:
     names = crossed.columns[0].counts
-    return [[name, *(f"{one.counts[name]:,}" for one in crossed.columns)] for name in names]
+    return [
+        [name, *("" if one.are_ranks else f"{one.counts[name]:,}" for one in crossed.columns)]
+        for name in names
+    ]
 
 
 def _as_markdown(text: str) -> str:
