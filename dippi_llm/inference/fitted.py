@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.contrasts import Hypotheses
+from dippi_llm.inference.contrasts import Hypotheses, read_hypotheses, slopes
 from dippi_llm.inference.derived.linearising import Function, affine, composed, tangent
 from dippi_llm.inference.derived.multiplicity import Multiplicity
 from dippi_llm.inference.derived.smooth import Smooth
@@ -69,6 +70,20 @@ class Fitted:
     def pvalues(self, alternative: str) -> Array:
         plain = self.smooth.get("estimate", self.estimate).pvalues(self.nulls, alternative)
         return self._multiplicity[alternative == "two-sided"].pvalues(plain)
+
+    def joint_test(self, spec: Any) -> tuple[float, int, float]:
+        chosen = slopes(self.terms) & ~self.estimate.is_blind
+        if isinstance(spec, str) and spec not in self.terms and self.columns_of(spec).any():
+            spec, chosen = None, self.columns_of(spec)
+        if spec is None:
+            weights, nulls = np.eye(len(chosen))[chosen], self.nulls[chosen]
+            if np.isnan(nulls).any():
+                raise InputError("These terms have no null value. Test their differences().")
+        else:
+            hypotheses = read_hypotheses(spec, self.terms)
+            weights, nulls = hypotheses.weights, hypotheses.nulls - hypotheses.constants
+        values = affine(weights, 0.0, self.estimate.reported)
+        return tangent(self.estimate, values, weights).joint_test(nulls)
 
     def effective_labels(self, forgone: Array | float = 0.0) -> Array:
         design, variance = self.study.design, self.estimate.standard_errors**2

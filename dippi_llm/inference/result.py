@@ -12,7 +12,7 @@ import pandas as pd
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError
 from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.contrasts import pairs_within, read_hypotheses, slopes
+from dippi_llm.inference.contrasts import read_hypotheses
 from dippi_llm.inference.derived import (
     face_value,
     functions,
@@ -21,7 +21,6 @@ from dippi_llm.inference.derived import (
     ranks,
     validation,
 )
-from dippi_llm.inference.derived.linearising import affine, tangent
 from dippi_llm.inference.estimate import ALTERNATIVES
 from dippi_llm.inference.fitted import Fitted
 from dippi_llm.inference.summary import summarise
@@ -171,12 +170,7 @@ class Result:
         """The `Result` for each pair's difference: of subgroups after `by=`, or else of terms
         that are of one kind, such as shares, strengths or predictions.
         """
-        fitted = self._fitted
-        if not (contests := fitted.rival_subgroups() or fitted.rival_terms()):
-            raise InputError(
-                "differences() compares subgroups. Pass by= to infer, or use contrast()."
-            )
-        return replace(self, _fitted=fitted.combined(pairs_within(contests, fitted.terms)))
+        return replace(self, _fitted=ranks.differences(self._fitted))
 
     def transform(self, function: Any, *, null: Any = None) -> "Result":
         """The `Result` for a smooth function of the estimates: "exp" gives odds or rate ratios.
@@ -242,19 +236,7 @@ class Result:
 
         The name of a variable stands for all the terms that it is part of.
         """
-        fitted = self._fitted
-        chosen = slopes(fitted.terms) & ~fitted.estimate.is_blind
-        if isinstance(spec, str) and spec not in fitted.terms and fitted.columns_of(spec).any():
-            spec, chosen = None, fitted.columns_of(spec)
-        if spec is None:
-            weights, nulls = np.eye(len(chosen))[chosen], fitted.nulls[chosen]
-            if np.isnan(nulls).any():
-                raise InputError("These terms have no null value. Test their differences().")
-        else:
-            hypotheses = read_hypotheses(spec, fitted.terms)
-            weights, nulls = hypotheses.weights, hypotheses.nulls - hypotheses.constants
-        values = affine(weights, 0.0, fitted.estimate.reported)
-        return JointTest(*tangent(fitted.estimate, values, weights).joint_test(nulls))
+        return JointTest(*self._fitted.joint_test(spec))
 
     # The report is drawn from this class's public names, and loaded only when it is asked for.
 

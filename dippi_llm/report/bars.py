@@ -33,7 +33,7 @@ def bar_figure(result: "Result", new_figure: Callable[[float], Any] = canvas.pag
     crossed = Crossed.of(result)
     terms, columns = crossed.terms, crossed.columns
     if len(columns) <= len(_COLOURS):
-        figure = new_figure(1.1 + len(terms) * (0.16 + 0.14 * len(columns)))
+        figure = new_figure(1.1 + len(terms) * (0.14 + 0.1 * len(columns)))
         _draw(figure.subplots(), terms, columns)
         figure.axes[0].set_xlabel(_caption(result, crossed))
         return figure
@@ -51,7 +51,7 @@ def bar_figure(result: "Result", new_figure: Callable[[float], Any] = canvas.pag
 
 
 def _draw(ax: Any, terms: list[str], columns: list[ResultColumn]) -> None:
-    from matplotlib import colormaps, ticker
+    from matplotlib import colormaps
 
     series = {one.title: [one.cells[term] for term in terms] for one in columns}
     colours = _COLOURS
@@ -78,7 +78,7 @@ def _draw(ax: Any, terms: list[str], columns: list[ResultColumn]) -> None:
             text.set(text=printable(title), parse_math=False)
     canvas.name_ticks(ax.yaxis, terms)
     if columns[0].are_shares:
-        ax.xaxis.set_major_formatter(ticker.PercentFormatter(1))
+        ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     ax.set(ylim=(len(terms) - 0.5, -0.5), axisbelow=True)
     ax.grid(axis="x", color=canvas.FAINT, linewidth=0.5)
     ax.tick_params(axis="y", length=0)

@@ -129,7 +129,10 @@ def _agreement(name: str, validation: "Result") -> dict[str, Any]:
 
 
 def _calibration(name: str, q: "Distributions", result: "Result") -> dict[str, Any]:
-    calibration = Calibration(q, result.labels, result.label_weights)
+    # Numbered classes have no mean and no correlation.
+    are_classes = result.family in ("shares", "multinomial")
+    labels = result.labels.astype("category") if are_classes else result.labels
+    calibration = Calibration(q, labels, result.label_weights)
     figure = calibration.figure()
     return {
         "name": name,

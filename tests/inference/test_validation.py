@@ -162,3 +162,13 @@ def test_preferences_are_compared_however_they_are_spelled():
         chance.conf_int(), result.transform("expit(p - q)").conf_int(), rtol=1e-6
     )
     assert result.ranks()["estimate"].is_monotonic_decreasing
+
+
+@pytest.mark.parametrize("formula", ["five ~ 1", "five + other ~ 1"])
+def test_an_answer_that_no_labeled_row_got_may_still_be_right_elsewhere(formula):
+    data = hide(hide(DATA.assign(five=1.0 * (DATA.stars == 5), other=DATA.yes), "five"), "other")
+    said = {"five": (SAID == 5) & (DATA.index >= 200), "other": SAID > 3}
+    qs = {code: dl.Distributions.from_points(1.0 * one) for code, one in said.items()}
+    table = dl.infer(formula, data, qs, family="shares").validation()
+    low, high = table.conf_int().loc["five | recall" if "+" in formula else "1 | recall"]
+    assert (low, high) == (0, pytest.approx(3 / data.five.sum(), rel=0.01))

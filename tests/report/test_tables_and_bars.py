@@ -28,7 +28,7 @@ def test_results_stand_side_by_side():
     rows = {name: cells for name, *cells in markdown_rows(text)}
     low, high = SHORT.conf_int().loc["x"]
     assert rows[""] == ["short", "long"]
-    assert rows["x"][0] == rf"{SHORT.params['x']:.3f}\*\*\* [{low:.3f}, {high:.3f}]"
+    assert rows["x"][0] == f"{SHORT.params['x']:.3f}*** [{low:.3f}, {high:.3f}]"
     assert rows["group[T.a]"][0] == ""
     assert (rows["Human labels"], rows["Rows"]) == (["200"] * 2, ["1,500"] * 2)
     assert "short: 95% intervals.\nlong: Simultaneous 95% intervals." in text

@@ -1,4 +1,6 @@
-"""Ranks, with sets of ranks that hold for all the ranked together (Mogstad et al. 2024)."""
+"""Differences of pairs, and the sets of ranks that follow from them (Mogstad et al. 2024)."""
+
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -6,6 +8,15 @@ import pandas as pd
 from dippi_llm.errors import InputError
 from dippi_llm.inference.contrasts import pairs_within
 from dippi_llm.inference.fitted import Fitted
+
+
+def differences(fitted: Fitted) -> Fitted:
+    if not (contests := fitted.rival_subgroups() or fitted.rival_terms()):
+        raise InputError("differences() compares subgroups. Pass by= to infer, or use contrast().")
+    pairs = fitted.combined(pairs_within(contests, fitted.terms))
+    shown_at = np.argsort(fitted.display_order)[[contest[0] for contest in contests]]
+    each = np.repeat(shown_at, len(pairs.terms) // len(contests))
+    return replace(pairs, display_order=np.argsort(each, kind="stable"))
 
 
 def rank_table(fitted: Fitted, alpha: float, ascending: bool) -> pd.DataFrame:

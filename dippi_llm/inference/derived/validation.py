@@ -17,6 +17,7 @@ from dippi_llm.errors import InputError, listing
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.derived.face_value import CodesGiven, FaceValue, face_values
 from dippi_llm.inference.derived.smooth import Smooth
+from dippi_llm.inference.derived.unseen_disagreement import missed_codes, other_classes
 from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.estimate import Estimate
 from dippi_llm.inference.families.glm import Shares
@@ -29,7 +30,6 @@ from dippi_llm.inference.study.pairs import PairRegressors
 from dippi_llm.inference.study.regressors import Regressors
 from dippi_llm.inference.study.study import Study
 from dippi_llm.inference.study.table import Table
-from dippi_llm.inference.unseen import Mistakes, OtherLabel
 from dippi_llm.text import counted
 
 _OF_CLASSES = ("accuracy", "precision", "recall", "F1", "kappa")
@@ -133,7 +133,7 @@ def _of_classes(
 ) -> Fitted:
     """`true` and `said` are indicators: (labels, classes)."""
     cells = np.column_stack([true * said, true, said, (true == said).all(axis=1)])
-    mistakes = _missed_codes(study, true, said) if are_codes else _other_classes(study, cells)
+    mistakes = missed_codes(study, true, said) if are_codes else other_classes(study, cells)
     means = replace(_means(study, cells), mistakes=mistakes)
     measures = Smooth(means, partial(_agreement, means.params[:-1] > 0, are_codes)).linear
 
@@ -176,36 +176,6 @@ def _kappa(agreement: Array, by_chance: Array) -> Array:
     return np.where(
         np.abs(1 - by_chance) > 1e-12, (agreement - by_chance) / (1 - by_chance), np.nan
     )
-
-
-def _other_classes(study: Study, cells: Array) -> Mistakes:
-    """A row keeps the LLM's answer, or its lack of one, and could have had any other label."""
-    design, (_, true, said) = study.design, np.hsplit(cells[:, :-1], 3)
-    weights = (design.label_weights * design.left_to_chance)[:, None]
-    by_answer = weights * np.column_stack([said, 1 - said.sum(axis=1)])
-    answer = np.eye(true.shape[1] + 1, true.shape[1])
-    chances = np.maximum(design.label_weights @ true, 1 / len(true))
-    others = []
-    for chance, label in zip(chances, answer[:-1], strict=True):
-        changed = [answer * label, np.broadcast_to(label, answer.shape), answer, answer @ label]
-        others.append(OtherLabel(chance, by_answer, np.column_stack(changed)))
-    return Mistakes(weights * cells, others)
-
-
-def _missed_codes(study: Study, true: Array, said: Array) -> Mistakes:
-    """A row could have had any one code more, or less. Pulls count from its actual label."""
-    design, count = study.design, true.shape[1]
-    weights, wrong = design.label_weights * design.left_to_chance, np.sum(true != said, axis=1)
-    shares = np.clip(design.label_weights @ true, 1 / len(true), 1 - 1 / len(true))
-    cells, others = np.eye(3 * count + 1), []
-    for code, share in enumerate(shares):
-        for label, chance in ((0, 1 - share), (1, share)):
-            change = label - true[:, code]
-            now_wrong = wrong - (true[:, code] != said[:, code]) + (label != said[:, code])
-            moves = [change * said[:, code], change, 1.0 * (now_wrong == 0) - (wrong == 0)]
-            left = weights[:, None] * np.column_stack(moves)
-            others.append(OtherLabel(chance, left, cells[[code, count + code, -1]]))
-    return Mistakes(np.zeros((len(true), len(cells))), others)
 
 
 def _of_numbers(study: Study, given: FaceValue) -> Fitted:

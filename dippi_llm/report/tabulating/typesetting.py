@@ -21,8 +21,10 @@ _IN_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "−": "$-$",
     "∞": r"$\infty$",
 }
-# An underscore within a word is plain, and so are brackets that make no link.
-_MARKDOWN_MARKS = re.compile(r"[\\`*|$~&]|<(?! )|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(\[:]")
+# Plain as they are: an underscore within a word, stars at a word's end, brackets that make no link.
+_MARKDOWN_MARKS = re.compile(
+    r"[\\`|$~&]|\*(?!\**( |$))|<(?! )|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(\[:]"
+)
 
 
 @dataclass(frozen=True)
@@ -71,7 +73,8 @@ class Style:
         if any(column.are_ranks for column in crossed.columns):
             notes.append("Rank 1 is the largest. A column's best and worst ranks hold together.")
         if self.stars:
-            notes.append(", ".join(f"{'*' * n} p < {p}" for n, p in enumerate(_STARS, 1)) + ".")
+            levels = ", ".join(f"{'*' * n} p < {p}" for n, p in enumerate(_STARS, 1))
+            notes.append(f"Stars: {levels}.")
         return notes + ["† Too few labels for an interval."] * crossed.has_thin_cells
 
 
