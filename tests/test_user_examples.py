@@ -40,5 +40,6 @@ def test_leaderboards_put_the_judges_favourite_where_people_do(run):
     assert made["means"].llm_only["q"].idxmax().endswith("wordy")
     for result in (made["means"], *made["boards"].values()):
         ranks = result.ranks().sort_index()
-        assert ((ranks["best_rank"] <= range(1, 6)) & (ranks["worst_rank"] >= range(1, 6))).all()
+        true = np.arange(1, 6)
+        assert ((ranks["best_rank"] <= true) & (true <= ranks["worst_rank"])).all()
         assert ranks["best_rank"].iloc[-1] >= 3
