@@ -19,6 +19,7 @@ import dippi_llm as dl
 
 ROUNDS = (0.3, 0.2, 0.25, 0.25)
 BATCH, LABELS_TO_MATCH = 20, 300
+GOAL_DRAWS = 100
 UNLABELED = 3000
 # The labels alone cost nothing to simulate, so their yardstick can be all but exact.
 YARDSTICK_DRAWS = 20_000
@@ -55,18 +56,14 @@ def corpus_values(task: field_tasks.FieldTask) -> pd.Series:
     return pd.Series(np.linalg.lstsq(task.x, task.y)[0], terms)
 
 
-def labels_alone(task: field_tasks.FieldTask, labels: int) -> tuple[float, float]:
-    """The MSE of least squares on uniform labels, and the width of its plain 95% interval."""
+def labels_alone(task: field_tasks.FieldTask, labels: int) -> float:
+    """The MSE of least squares on uniform labels."""
     rng, size = np.random.default_rng(0), len(task.y)
     rows = np.array([rng.choice(size, labels, replace=False) for _ in range(YARDSTICK_DRAWS)])
     x, y = task.x[rows], task.y[rows, None]
     identified = np.linalg.matrix_rank(x.mT @ x) == x.shape[2]
     x, y = x[identified], y[identified]
-    readers = np.linalg.solve(x.mT @ x, x.mT)
-    slopes = readers @ y
-    variances = np.sum((readers[:, -1] * (y - x @ slopes)[..., 0]) ** 2, axis=1)
-    width = 2 * 1.96 * np.mean(np.sqrt(variances * (1 - labels / size)))
-    return np.mean((slopes[:, -1, 0] - task.truth) ** 2), width
+    return np.mean((np.linalg.solve(x.mT @ x, x.mT @ y)[:, -1, 0] - task.truth) ** 2)
 
 
 @cache
@@ -97,7 +94,13 @@ def populations(folder: Path) -> list[tuple[common.Task, pd.Series]]:
 
 @cache
 def goal(folder: Path, number: int) -> float:
-    return labels_alone(field(folder)[number], LABELS_TO_MATCH)[1]
+    """The mean width of the interval from the labels alone, with `LABELS_TO_MATCH` of them."""
+    task, rng, widths = field(folder)[number], np.random.default_rng(0), []
+    for _ in range(GOAL_DRAWS):
+        data = common.keep_labels(task.table, task.draw(LABELS_TO_MATCH, rng))
+        alone = dl.infer(task.formula, data, task.q, method="classical", target="corpus")
+        widths.append(np.ptp(alone.conf_int().loc[task.term]))
+    return float(np.mean(widths))
 
 
 def corpus_draw(task: field_tasks.FieldTask, way: str, n: int, rng: np.random.Generator) -> list:
@@ -186,7 +189,7 @@ def report(table: str, folder: Path, n: int, records: pd.DataFrame) -> None:
     if table == "population":
         ours["worth"] = scores.loc["alone", "mse"] / ours["mse"]
     elif table != "stopping":
-        alone = {(True, t.name, t.term): labels_alone(t, n)[0] for t in CORPORA[table](folder)}
+        alone = {(True, t.name, t.term): labels_alone(t, n) for t in CORPORA[table](folder)}
         ours["worth"] = ours.index.map(lambda key: alone.get(key, np.nan)) / ours["mse"]
     for aimed, part in ours.drop(columns="mse").groupby("aimed"):
         part = part.droplevel("aimed").dropna(axis=1, how="all")

@@ -1,24 +1,31 @@
-"""The demo: the share of fresh film reviews, from 500 snippets of which 100 keep their verdict."""
+"""The demos: the share of fresh film reviews in 500 snippets, from a few of their verdicts."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from dippi_llm.analysis import analyze
+from dippi_llm.asking import Asking
 from dippi_llm.distributions import Distributions
 from dippi_llm.elicit import demo_corpus
+from dippi_llm.labeling.page.task import Choice, Task
+from dippi_llm.labeling.rounds import Labeling, record_behind
+from dippi_llm.labeling.saved_answers import save_answers, saved_answers
 
 _SNIPPETS = 500
 _LABELS = 100
+_INSTRUCTIONS = (
+    "Each text is a snippet from a film review. Did the critic like the film? If it is hard to "
+    f"tell, give your best guess.\n\nThe study asks what share of {_SNIPPETS} reviews is fresh. An "
+    "LLM has read them all, and your labels correct its mistakes."
+)
 
 
 def run_demo(model: str = "local", seed: int = 0, **elicitation: Any) -> str:
     """Run the demo and return its text. `seed` picks the rows that keep their verdict."""
-    corpus = pd.read_csv(demo_corpus(), keep_default_na=False)
-    reviews = corpus[corpus["category"].isin(["fresh", "rotten"])]
-    # The snippets do not depend on the seed, so that another seed needs no new request.
-    reviews = reviews.iloc[np.random.default_rng(0).permutation(len(reviews))[:_SNIPPETS]]
+    reviews = _reviews()
     fresh = (reviews["category"] == "fresh").astype(float)
     kept = np.random.default_rng([seed, 1]).permutation(_SNIPPETS) < _LABELS
     data = pd.DataFrame({"text": reviews["text"], "fresh": fresh.where(kept)})
@@ -47,6 +54,26 @@ def run_demo(model: str = "local", seed: int = 0, **elicitation: Any) -> str:
     if model == "local":
         lines.append("This 135M model is for trying things out. For a strong one, pass --model.")
     return "\n".join(lines)
+
+
+def demo_labeling(record: Path, model: str = "local", **elicitation: Any) -> tuple[Labeling, Task]:
+    """The same snippets with no verdict at all, for the user to label."""
+    data = _reviews()[["text"]].reset_index(drop=True)
+    saved = saved_answers(record, str(model), data.index)
+    qs = saved or Asking("film_verdict", model, **elicitation).distributions(data)
+    (q,) = qs.values()
+    labeling = Labeling("fresh ~ 1", data, q, record, target="corpus", text="text")
+    if not saved:
+        save_answers(record_behind(labeling), str(model), qs)
+    choices = [Choice("Rotten: disliked it", 0), Choice("Fresh: liked it", 1)]
+    return labeling, Task({"text": "text"}, choices, _INSTRUCTIONS)
+
+
+def _reviews() -> pd.DataFrame:
+    corpus = pd.read_csv(demo_corpus(), keep_default_na=False)
+    reviews = corpus[corpus["category"].isin(["fresh", "rotten"])]
+    # The snippets do not depend on the seed, so that another seed needs no new request.
+    return reviews.iloc[np.random.default_rng(0).permutation(len(reviews))[:_SNIPPETS]]
 
 
 def _with_interval(row: pd.Series) -> str:

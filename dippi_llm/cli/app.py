@@ -13,6 +13,7 @@ from dippi_llm.cli.commands.check import check
 from dippi_llm.cli.commands.compare_and_plan import compare, plan
 from dippi_llm.cli.commands.demo import demo
 from dippi_llm.cli.commands.elicit import elicit
+from dippi_llm.cli.commands.label import label
 from dippi_llm.cli.commands.prompts import prompts
 from dippi_llm.cli.commands.select import select
 from dippi_llm.errors import DippiError
@@ -46,7 +47,7 @@ class _Dippi(click.Group):
 @click.group(
     "dippi",
     cls=_Dippi,
-    commands=[demo, check, select, compare, plan, analyze, elicit, infer, prompts, cache],
+    commands=[demo, check, label, select, compare, plan, analyze, elicit, infer, prompts, cache],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="dippi_llm")

@@ -16,11 +16,11 @@ from dippi_llm.inference.arrays import Array, chunks
 
 
 def identity_of(
-    data: pd.DataFrame, label: str, inside: Array, qs: Mapping[str, Distributions]
+    data: pd.DataFrame, labels: list[str], inside: Array, qs: Mapping[str, Distributions]
 ) -> dict[str, Any]:
     """`data` holds the columns to go by, and `inside` marks the rows of the population."""
     return {
-        "label": label,
+        "labels": labels,
         "rows": len(data),
         "index": _digest(data.index.to_flat_index().to_series()),
         "population": _digest(pd.Series(inside)),
@@ -34,7 +34,7 @@ def refuse_another_study(path: object, began: Mapping[str, Any], now: Mapping[st
     shared = began["columns"].keys() & now["columns"].keys()
     changed = sorted(name for name in shared if began["columns"][name] != now["columns"][name])
     problems = {
-        f"labels for {began['label']!r}, not {now['label']!r}": began["label"] != now["label"],
+        f"labels for {listing(began['labels'])}": began["labels"] != now["labels"],
         f"a table of {began['rows']:,} rows, not {now['rows']:,}": began["rows"] != now["rows"],
         "a table with another index or order of rows": began["index"] != now["index"],
         f"a table with other values in {listing(changed)}": bool(changed),

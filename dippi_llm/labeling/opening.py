@@ -4,11 +4,11 @@ import os
 
 import numpy as np
 
-from dippi_llm.errors import InputError, describe_rows
+from dippi_llm.errors import InputError, describe_rows, listing
 from dippi_llm.labeling import entries
-from dippi_llm.labeling.history import Entry, Round
+from dippi_llm.labeling.history import Round
 from dippi_llm.labeling.identity import identity_of, refuse_another_study
-from dippi_llm.labeling.record import LabelRecord, now
+from dippi_llm.labeling.record import LabelRecord
 from dippi_llm.labeling.setting import Setting
 
 # The coder of the labels that came with the table.
@@ -21,7 +21,7 @@ def open_record(path: str | os.PathLike[str] | None, setting: Setting) -> LabelR
     with record.transaction():
         if path is not None:
             identity = identity_of(
-                setting.known_columns, setting.label, setting.inside, setting.all_qs
+                setting.known_columns, setting.names, setting.inside, setting.all_qs
             )
             refuse_another_study(path, record.setting("identity", identity), identity)
         history = record.history()
@@ -29,15 +29,11 @@ def open_record(path: str | os.PathLike[str] | None, setting: Setting) -> LabelR
             if unknown := sorted(set(given.index) - history.answers.keys()):
                 raise InputError(
                     f"The table has labels that the record lacks, in "
-                    f"{describe_rows(setting.index[unknown])}. Blank the column {setting.label!r}, "
+                    f"{describe_rows(setting.index[unknown])}. Blank {listing(setting.names)}, "
                     "and give the labels of drawn rows to record()."
                 )
         elif len(given):
-            rows, time = given.index.to_numpy(), now()
+            rows = given.index.to_numpy()
             record.add_round(1, Round.of(rows, np.zeros(len(rows), bool), setting.chances_given()))
-            entries.keep_order(given, record)
-            record.add_entries(
-                Entry(row, EARLIER, "label", entries.plain(label), "", time)
-                for row, label in zip(rows.tolist(), given.tolist(), strict=True)
-            )
+            entries.add_earlier(given, EARLIER, setting, record)
     return record

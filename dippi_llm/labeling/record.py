@@ -29,6 +29,7 @@ _TABLES = (
     " twice TEXT NOT NULL, levels TEXT NOT NULL, grades BLOB NOT NULL)",
     "CREATE TABLE entries (entry INTEGER PRIMARY KEY, row INTEGER NOT NULL, coder TEXT NOT NULL,"
     " kind TEXT NOT NULL, label TEXT NOT NULL, note TEXT NOT NULL, time TEXT NOT NULL)",
+    "CREATE TABLE answers (name TEXT PRIMARY KEY, saved BLOB NOT NULL)",
 )
 
 
@@ -123,6 +124,17 @@ class LabelRecord:
                 "INSERT INTO entries VALUES (NULL, ?, ?, ?, ?, ?, ?)",
                 [entry._replace(label=json.dumps(entry.label)) for entry in entries],
             )
+
+    def answers(self) -> dict[Any, bytes]:
+        """The LLM's answers as saved distributions, where a command asked for them."""
+        with self._guarded():
+            found = self._connection.execute("SELECT * FROM answers ORDER BY rowid").fetchall()
+            return {json.loads(name): saved for name, saved in found}
+
+    def add_answers(self, name: Any, saved: bytes) -> None:
+        with self.transaction():
+            insert = "INSERT OR IGNORE INTO answers VALUES (?, ?)"
+            self._connection.execute(insert, (json.dumps(name), saved))
 
     def _create_or_check(self) -> None:
         run = self._connection.execute

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, listing
 from dippi_llm.inference import Result
 from dippi_llm.inference.sampling.next_round import draw_round
 from dippi_llm.labeling import entries
@@ -17,6 +17,7 @@ from dippi_llm.labeling.agreement import Agreement
 from dippi_llm.labeling.forecast import Forecast
 from dippi_llm.labeling.history import History, Kind, Round
 from dippi_llm.labeling.opening import open_record
+from dippi_llm.labeling.record import LabelRecord
 from dippi_llm.labeling.setting import Setting
 from dippi_llm.labeling.standing import Standing
 
@@ -58,7 +59,7 @@ class Labeling:
         self._seed, self._overlap = seed, overlap
         self._clusters = self._setting.design.clusters if whole_clusters else None
         self._record = open_record(path, self._setting)
-        self._last = Standing(self._setting, self._record.history(), self._record.setting("order"))
+        self._last = Standing(self._setting, self._record.history(), self._orders())
 
     def draw(self, count: int) -> pd.Index:
         """The index of `count` new rows to label, or of all rows of that many clusters.
@@ -89,7 +90,8 @@ class Labeling:
     def record(self, labels: Any, *, coder: str = "", note: str = "") -> None:
         """Keep labels for drawn rows: a Series on those rows, or a mapping from them.
 
-        A gap leaves its row pending. A coder's second label for a row corrects the first.
+        A gap leaves its row pending. A coder's second label for a row corrects the first. Several
+        annotated variables come as a DataFrame.
         """
         self._add("label", labels, coder, note)
 
@@ -120,9 +122,12 @@ class Labeling:
             raise InputError(f"width must be a number above zero; got {width!r}.")
         return self._standing().forecast(width)
 
-    def agreement(self) -> Agreement:
+    def agreement(self, variable: str | None = None) -> Agreement:
         """Krippendorff's alpha on the rows with several coders, and what they disagree on."""
-        return self._standing().agreement()
+        names = self._setting.names
+        if variable not in names and (variable is not None or len(names) > 1):
+            raise InputError(f"Name the variable to compare coders on: one of {listing(names)}.")
+        return self._standing().agreement(variable or names[0])
 
     def to_frame(self) -> pd.DataFrame:
         """The table with its labels, `label_probability`, and who labeled what when."""
@@ -131,24 +136,22 @@ class Labeling:
     def __repr__(self) -> str:
         history = self._record.history()
         return (
-            f"<Labeling of {self._setting.label!r}: {len(history.labels):,} labeled, "
+            f"<Labeling of {listing(self._setting.names)}: {len(history.labels):,} labeled, "
             f"{len(history.skipped):,} skipped, {len(history.pending()):,} pending; "
             f"rounds: {len(history.rounds):,}>"
         )
 
     def _add(self, kind: Kind, given: Any, coder: str, note: str) -> None:
-        with self._record.transaction():
-            history = self._record.history()
-            self._record.add_entries(
-                entries.checked(kind, given, coder, note, self._setting, history)
-            )
-            entries.keep_order(given, self._record)
+        entries.add(kind, given, coder, note, self._setting, self._record)
 
     def _standing(self) -> Standing:
         last, history = self._last, self._record.history()
         if last.history is not history:
-            self._last = last = Standing(self._setting, history, self._record.setting("order"))
+            self._last = last = Standing(self._setting, history, self._orders())
         return last
+
+    def _orders(self) -> dict[str, list[Any] | None]:
+        return entries.orders_in(self._record, self._setting)
 
     def _left(self, standing: Standing) -> int:
         """How many rows, or clusters, can still be drawn."""
@@ -171,6 +174,10 @@ def setting_of(labeling: Labeling) -> Setting:
 
 def history_of(labeling: Labeling) -> History:
     return labeling._record.history()
+
+
+def record_behind(labeling: Labeling) -> LabelRecord:
+    return labeling._record
 
 
 def left_to_draw(labeling: Labeling) -> int:

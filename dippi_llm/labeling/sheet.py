@@ -30,7 +30,7 @@ def labeling_sheet(
     """Draw rows with `select_for_labeling`'s keywords. `data` may be an earlier, filled sheet."""
     if find(data.columns, MARK) and not find(data.columns, ROW_ID):
         raise InputError(f"The sheet needs the column name {MARK!r} for itself. Rename yours.")
-    labels = _labels_so_far(data, label, qs)
+    typed, labels = _labels_so_far(data, label, qs)
     selection = select_for_labeling(
         qs or None, data=data, labeled=labels.notna().to_numpy(), **_guided(draw, data, label, qs)
     )
@@ -38,8 +38,8 @@ def labeling_sheet(
     rank = np.select([selection["selected"], labels.notna()], [0, 1], 2)
     before = {
         MARK: np.array(["yes", "done", "no"])[rank],
-        # A mark such as -99, or a label that was not drawn, must not pass for this round's label.
-        own_label or label: data[own_label].where(rank == 1) if own_label else np.nan,
+        # A mark such as -99 must not pass for this round's label.
+        own_label or label: data[own_label].where(typed.notna()) if own_label else np.nan,
     }
     after = {PROBABILITY: selection[PROBABILITY], ROW_ID: row_ids(data).to_numpy()}
     # The labeler must not see the LLM's answers.
@@ -61,7 +61,8 @@ def _guided(
     if "term" in draw and not (qs and "formula" in draw):
         raise InputError("term= guides the draw together with formula= and a Q. Give those too.")
     covariates = formula_variables(draw.get("formula", "~ 1"), list(data.columns))[1]
-    if draw.get("strategy", "auto") != "auto" or not covariates:
+    has_labels = find(data.columns, PROBABILITY) is not None
+    if draw.get("strategy", "auto") != "auto" or not (covariates or has_labels):
         draw.pop("formula", None)
     elif label in covariates:
         raise InputError("formula= can guide the draw only if the label is its outcome.")
@@ -70,11 +71,15 @@ def _guided(
     return draw
 
 
-def _labels_so_far(data: pd.DataFrame, label: str, qs: Mapping[str, Distributions]) -> pd.Series:
-    labels = pd.Series(np.nan, index=data.index)
+def _labels_so_far(
+    data: pd.DataFrame, label: str, qs: Mapping[str, Distributions]
+) -> tuple[pd.Series, pd.Series]:
+    """All that people typed, and those of them that were drawn."""
+    typed = labels = pd.Series(np.nan, index=data.index)
     if own := find(data.columns, label):
         column = LabelColumn(data[own], Conventions.of(data), answers_of(qs.values()))
-        labels = drawn_labels(data, column.labels("either"))
+        typed = column.labels("either")
+        labels = drawn_labels(data, typed)
     if not find(data.columns, PROBABILITY):
         if count := labels.count():
             warn(f"The {count:,} labels in {label!r} are taken for a simple random sample.")
@@ -83,4 +88,4 @@ def _labels_so_far(data: pd.DataFrame, label: str, qs: Mapping[str, Distribution
             f"This is already a labeling sheet, but it has no labels in a column {label!r}. Name "
             "its label column with annotated=, or draw from the original file."
         )
-    return labels
+    return typed, labels

@@ -27,10 +27,10 @@ _MANY = 0.05
 
 
 class Standing:
-    """`order` lists the classes, if they came with one."""
+    """`orders` has each variable's classes, if they came with an order."""
 
-    def __init__(self, setting: Setting, history: History, order: list[Any] | None) -> None:
-        self._setting, self.history, self._order = setting, history, order
+    def __init__(self, setting: Setting, history: History, orders: Mapping[str, Any]) -> None:
+        self._setting, self.history, self._orders = setting, history, orders
 
     @property
     def open_rows(self) -> Array:
@@ -65,7 +65,7 @@ class Standing:
     def forecast(self, width: float | None) -> Forecast:
         return forecast(self._analysis, self.priority, self._setting.term, width)
 
-    def agreement(self) -> Agreement:
+    def agreement(self, name: str) -> Agreement:
         history, setting = self.history, self._setting
         by_row = [
             [entry for entry in by_coder.values() if entry.kind == "label"]
@@ -73,9 +73,10 @@ class Standing:
         ]
         by_row = [entries for entries in by_row if len(entries) > 1]
         flat, rows = [one for row in by_row for one in row], [row[0].row for row in by_row]
-        labels = self._read(flat)
+        labels = self._read(flat)[name]
         units = np.repeat(np.arange(len(rows)), [len(entries) for entries in by_row]).astype(int)
-        level = "interval" if labels.dtype.kind in "iuf" and setting.is_quantity else "nominal"
+        is_quantity = labels.dtype.kind in "iuf" and setting.variables[name].is_quantity
+        level = "interval" if is_quantity else "nominal"
         weights = setting.design.row_weights[rows] / history.chances[1][rows]
         weighted, plain = (
             krippendorff_alpha(units, labels, w, level) for w in (weights, np.ones(len(rows)))
@@ -102,23 +103,24 @@ class Standing:
             "skipped": column({row: entry.note for row, entry in history.skipped.items()}),
         }
         return setting.known_columns.assign(
-            **{setting.label: setting.column(self._labels)},
+            **{name: setting.column(labels) for name, labels in self._labels.items()},
             **{PROBABILITY: setting.spread(history.chances[1])},
             **{OUR_PREFIX + name: values for name, values in added.items()},
         )
 
     @cached_property
-    def _labels(self) -> pd.Series:
+    def _labels(self) -> pd.DataFrame:
         return self._read(self.history.labels.values())
 
-    def _read(self, entries: Iterable[Entry]) -> pd.Series:
-        entries = list(entries)
-        rows = pd.Index([entry.row for entry in entries], dtype=int)
-        cells = pd.Series([entry.label for entry in entries], rows, None if entries else float)
-        if self._order is not None:
-            classes = list(dict.fromkeys([*self._order, *cells]))
-            return cells.astype(pd.CategoricalDtype(classes, ordered=True))
-        return self._setting.classes_among(cells)
+    def _read(self, entries: Iterable[Entry]) -> pd.DataFrame:
+        entries, columns = list(entries), {}
+        for name, variable in self._setting.variables.items():
+            cells = [
+                one.label[name] if isinstance(one.label, dict) else one.label for one in entries
+            ]
+            labels = pd.Series(cells, dtype=None if cells else float)
+            columns[name] = variable.together(labels, self._orders[name])
+        return pd.DataFrame(columns).set_axis(pd.Index([one.row for one in entries], dtype=int))
 
     @cached_property
     def _refit(self) -> Refit:

@@ -4,58 +4,133 @@ from pathlib import Path
 
 import click
 
-from dippi_llm.cli import console, flags
+import dippi_llm as dl
+from dippi_llm.cli import console, flags, rounds
 from dippi_llm.cli.flags import Flags, flag
 from dippi_llm.cli.outputs import check_output
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, listing
+
+# All that a draw without a record can use.
+_PLAIN = {"formula", "term", "seed", "auxiliary", "subset", "text", "annotated"}
 
 
+@rounds.formula_is_optional
 @click.command()
 @flags.file
-@flag("draw", "--budget", "N", "How many rows to label.", type=int, required=True)
-@flags.output("The sheet to write: a new .xlsx, .csv, .tsv or .jsonl file.", required=True)
+@click.option("--budget", type=int, metavar="N", help="How many rows to label.")
+@flags.output("The sheet to write: a new .xlsx, .csv, .tsv or .jsonl file.")
 @click.option(
-    "--annotated",
-    metavar="COLUMN",
-    help="The label column, added if FILE lacks it; by default the formula's outcome, or label.",
-)
-@flags.given
-@flag(
-    "draw",
     "--strategy",
-    "NAME",
-    "auto (the default with a Q), uniform (the default without), stratified or uncertainty.",
+    metavar="NAME",
+    help="auto (the default with a Q), uniform (the default without), stratified or uncertainty.",
 )
-@flag("draw", "--formula", "TEXT", "The planned regression, which guides auto.")
-@flag("draw", "--term", "NAME", "The coefficient that matters most, which guides auto.")
-@flag("draw", "--seed", "N", "For the draw; by default 0.", type=click.IntRange(min=0))
-@flags.together(flags.text("draw"), flags.learning("draw"), flags.reading)
+@flag("kept", "--record", "FILE", "Label in rounds, kept as by dippi label.", type=flags.PATH)
+@flag("kept", "--filled", "SHEET", "With --record: a sheet that came back.", type=flags.PATH)
+@flag("kept", "--coder", "NAME", "With --record: who fills the sheets.")
+@flags.together(rounds.study, flags.reading)
 def select(
-    file: Path, output: Path, annotated: str | None, draw: Flags, given: Flags, reading: Flags
+    file: Path,
+    budget: int | None,
+    output: Path | None,
+    strategy: str | None,
+    width: float | None,
+    kept: Flags,
+    **study: Flags,
 ) -> None:
     """Draw rows at random, and write a sheet for people to label.
 
-    The sheet holds every row, with those to label on top. Once they are labeled, give the whole
-    sheet to the other commands as their FILE.
+    With --record, each sheet is one round, drawn where the labels so far say that it helps most.
+    Hand it back with --filled to get the next; dippi label --finish gives the results.
+
+    Without, the sheet holds every row, with those to label on top. Once they are labeled, give
+    the whole sheet to the other commands as their FILE.
 
     \b
     dippi select reviews.csv --budget 150 --annotated stars -o sheet.xlsx
+    dippi select reviews.csv --formula "stars ~ 1" --q stars.npz --record stars.db \\
+        --filled round1.xlsx --budget 40 -o round2.xlsx
     """
+    from dippi_llm.cli import arguments
+    from dippi_llm.tables.writing import check_format
+
+    if (budget is None or output is None) and (
+        budget is not None or output or "filled" not in kept
+    ):
+        raise click.UsageError(
+            "Give the number of rows as --budget, and the new sheet as --output."
+        )
+    inputs = arguments.files_read(file, *study.values())
+    if output:
+        check_format(output)
+        check_output(output, [*inputs, kept.get("record")])
+        if output.exists():
+            raise InputError(
+                f"{str(output)!r} exists, and may hold labels. Choose another name, or delete it."
+            )
+    if "record" in kept:
+        if strategy not in (None, "auto"):
+            raise click.UsageError("Rounds choose their own chances. Leave out --strategy.")
+        check_output(kept["record"], inputs)
+        _next_round(file, budget, output, width, kept, study)
+        return
+    draw = study["question"] | study["asking"] | kept | ({"width": width} if width else {})
+    if extra := sorted(draw.keys() - _PLAIN):
+        raise click.UsageError(f"--{extra[0].replace('_', '-')} is for rounds. Add --record FILE.")
+    assert output is not None
+    draw |= {"budget": budget} | ({"strategy": strategy} if strategy else {})
+    _whole_sheet(file, output, inputs, draw, study["given"], study["reading"])
+
+
+def _next_round(
+    file: Path,
+    budget: int | None,
+    output: Path | None,
+    width: float | None,
+    kept: Flags,
+    study: dict[str, Flags],
+) -> None:
+    from dippi_llm.cells.conventions import Conventions
+    from dippi_llm.labeling.round_sheet import SKIP, record_sheet, round_sheet, second_opinions
+    from dippi_llm.labeling.rounds import setting_of
+    from dippi_llm.tables.writing import write_table
+
+    if not (opened := rounds.open_labeling(file, kept["record"], **study)):
+        return
+    labeling, task = opened
+    setting, coder = setting_of(labeling), kept.get("coder") or rounds.user_name()
+    rows = second_opinions(labeling, coder)
+    if "filled" in kept:
+        marks = {name: value for name, value in study["reading"].items() if name == "missing"}
+        sheet = dl.read_table(kept["filled"], columns=setting.names, **marks)
+        blank = record_sheet(labeling, sheet, coder)
+        console.show(f"Recorded {len(sheet) - len(blank):,} of the {len(sheet):,} rows.")
+        rounds.show_progress(labeling, width)
+        waiting = labeling.pending(coder)
+        rows = blank[blank.isin(waiting)].append(second_opinions(labeling, coder)).unique()
+    if budget is None or output is None:
+        return
+    rows = rows.append(labeling.draw(budget))
+    sheet = round_sheet(labeling, rows, task.columns.values())
+    write_table(sheet, output, like=Conventions.of(setting.original))
+    console.show(
+        f"Wrote {output}. Fill in {listing(setting.names)} in its {len(rows):,} rows, from the top "
+        f"down; where a text cannot be labeled, say why in {SKIP}.\nThen run this again with "
+        f"--filled {output}."
+    )
+
+
+def _whole_sheet(
+    file: Path, output: Path, inputs: list[Path], draw: Flags, given: Flags, reading: Flags
+) -> None:
     from dippi_llm.cells.conventions import Conventions
     from dippi_llm.cells.our_columns import MARK, PROBABILITY, ROW_ID
     from dippi_llm.cli import arguments
     from dippi_llm.labeling.sheet import label_name, labeling_sheet
     from dippi_llm.tables.sheet_order import row_ids
-    from dippi_llm.tables.writing import check_format, write_table
+    from dippi_llm.tables.writing import write_table
 
-    check_format(output)
-    inputs = arguments.files_read(file, reading, given)
-    check_output(output, inputs)
-    if output.exists():
-        raise InputError(
-            f"{str(output)!r} exists, and may hold labels. Choose another name, or delete it."
-        )
-    label, draw = label_name(annotated, draw.get("formula")), arguments.study_keywords(draw)
+    label = label_name(draw.pop("annotated", None), draw.get("formula"))
+    draw = arguments.study_keywords(draw)
     data, qs = arguments.read_data_and_qs(file, reading, {**draw, "annotated": label}, given, True)
     sheet = labeling_sheet(data, label, qs, **draw)
     # The labeler must not see the LLM's answers, so columns of them move to files of their own.

@@ -23,6 +23,11 @@ class Desk:
     def __init__(self, supply: Supply, task: Task, coders: Sequence[str]) -> None:
         self.supply, self.task, self.coders = supply, task, coders
         self.labeling, self._setting = supply.labeling, setting_of(supply.labeling)
+        if len(self._setting.names) > 1:
+            raise InputError(
+                "The page takes one label for each text. For several annotated variables, label "
+                "in spreadsheets with dippi select --record."
+            )
         self._held: dict[str, tuple[int, float]] = {}
 
     def view(self, coder: str) -> dict[str, Any]:

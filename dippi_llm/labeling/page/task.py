@@ -11,6 +11,7 @@ from dippi_llm.cells.lookup import own_name
 from dippi_llm.distributions import Distributions
 from dippi_llm.elicit.composing.template import Template
 from dippi_llm.errors import InputError
+from dippi_llm.inference.study.codes import NO_CODE, SEPARATOR, code_of
 from dippi_llm.spelling import as_text
 
 
@@ -29,17 +30,18 @@ class Task:
     lead_in: str = ""
     examples: Sequence[Sequence[str]] = ()
     bounds: tuple[float, float] = (-math.inf, math.inf)
+    takes_several: bool = False
 
     @classmethod
     def of(
         cls,
         data: pd.DataFrame,
-        qs: Iterable[Distributions],
+        qs: Sequence[Distributions],
         prompt: Mapping[str, Any] | None = None,
         text: str | None = None,
     ) -> "Task":
         """From a prompt's keys, or else from what the first Q knows of its prompt and labels."""
-        q = next(iter(qs))
+        q, codes = qs[0], [code_of(one) for one in qs if code_of(one) is not None]
         known = q.provenance
         keys = prompt or known.get("prompt", {})
         template = Template(keys.get("template", "{text}"))
@@ -48,7 +50,7 @@ class Task:
             columns = {field: own_name(data, named.get(field, field)) for field in template.fields}
         except InputError as error:
             raise InputError(f"{error} Name the column that coders read with text=.") from None
-        labels = keys.get("labels") or ([] if q.support is None else q.support.tolist())
+        labels = keys.get("labels") or codes or ([] if q.support is None else q.support.tolist())
         pairs = labels.items() if isinstance(labels, Mapping) else zip(labels, labels, strict=True)
         asked = template.fill([f"[{field}]" for field in template.fields]) if keys else None
         low, high = keys.get("bounds") or (None, None)
@@ -59,6 +61,7 @@ class Task:
             keys.get("prefill") or "",
             [[as_text(part) for part in example] for example in keys.get("examples", ())],
             (-math.inf if low is None else low, math.inf if high is None else high),
+            bool(codes),
         )
 
     def offering(self, typed: Iterable[str]) -> "Task":
@@ -76,6 +79,7 @@ class Task:
             "instructions": self.instructions,
             "leadIn": self.lead_in,
             "examples": self.examples,
+            "takesSeveral": self.takes_several,
         }
 
     def texts(self, data: pd.DataFrame, position: int) -> list[dict[str, str]]:
@@ -86,11 +90,15 @@ class Task:
         ]
 
     def label_for(self, answer: Any) -> Any:
-        """`answer` is a place among the choices, or the number itself."""
+        """`answer` is a place among the choices, a list of such places, or the number itself."""
+        if self.takes_several:
+            if not isinstance(answer, list):
+                raise InputError("Tick the codes that apply.")
+            codes = {self._chosen(place) for place in answer}
+            in_order = (as_text(one.value) for one in self.choices if one.value in codes)
+            return f"{SEPARATOR} ".join(in_order) or NO_CODE
         if self.choices:
-            if type(answer) is not int or not 0 <= answer < len(self.choices):
-                raise InputError("Choose one of the labels.")
-            return self.choices[answer].value
+            return self._chosen(answer)
         low, high = self.bounds
         if type(answer) not in (int, float) or not abs(answer) < 1e300:
             raise InputError("Type a number, such as 12.5.")
@@ -100,6 +108,11 @@ class Task:
             )
             raise InputError(f"The number must be {' and '.join(limits)}.")
         return answer
+
+    def _chosen(self, place: Any) -> Any:
+        if type(place) is not int or not 0 <= place < len(self.choices):
+            raise InputError("Choose one of the labels.")
+        return self.choices[place].value
 
     def name_of(self, label: Any) -> str:
         return next((one.name for one in self.choices if one.value == label), as_text(label))

@@ -20,6 +20,7 @@ const entry = element("entry");
 let task, view, timer;
 // The row on the screen, and the choices that match what is typed, best first.
 let row = null, matches = [], marked = 0;
+const ticked = new Set();
 let isSettling = false, isSaving = false, isCutOff = false;
 // Counts the requests, so that a slow look at the progress cannot bring back an older text.
 let turn = 0;
@@ -86,14 +87,22 @@ function answer(value) {
   if (row) send(isSettling ? "settle" : "label", { answer: value, note: element("note").value });
 }
 
+function choose(place) {
+  if (!task.takesSeveral) return answer(place);
+  if (!ticked.delete(place)) ticked.add(place);
+  entry.value = "";
+  showChoices();
+  backToLabels();
+}
+
 // Showing
 
 const isSearched = () => task.choices.length > MOST_WITH_KEYS;
 const isTyped = () => isSearched() || !task.choices.length;
 
 function keyOf(place) {
-  const areDigits = task.choices.every((choice) => /^\d$/.test(choice.code));
-  return areDigits ? task.choices[place].code : String((place + 1) % 10);
+  const areDigits = task.choices.every((choice) => /^\d$/.test(choice.name));
+  return areDigits ? task.choices[place].name : String((place + 1) % 10);
 }
 
 function showTask(given) {
@@ -106,6 +115,8 @@ function showTask(given) {
   element("typed-label").textContent = isSearched()
     ? "Type part of a label, and choose with the arrow keys"
     : "The number, with a point for decimals";
+  element("several").hidden = !task.takesSeveral;
+  element("enter").hidden = task.takesSeveral;
   entry.inputMode = isSearched() ? "search" : "decimal";
   element("choices").classList.toggle("many", isSearched());
 }
@@ -123,11 +134,14 @@ function showChoices() {
   element("choices").replaceChildren(...matches.map(choiceButton));
   // With nothing typed nothing is marked, so that a stray Enter gives no label.
   mark(typed ? 0 : -1);
+  const names = [...ticked].map((place) => task.choices[place].name).join("; ");
+  element("save-codes").textContent = names ? `Save (Enter): ${names}` : "No code applies (Enter)";
 }
 
 function choiceButton(place) {
   const { name, code } = task.choices[place];
-  const button = made("button", "", { type: "button", onclick: () => answer(place) });
+  const button = made("button", "", { type: "button", onclick: () => choose(place) });
+  if (task.takesSeveral) button.setAttribute("aria-pressed", ticked.has(place));
   if (!isSearched()) button.append(made("kbd", keyOf(place)));
   else if (code !== name) button.append(made("kbd", code));
   button.append(made("bdi", name));
@@ -179,6 +193,7 @@ function showRow() {
   element("said").replaceChildren(...said);
   element("said").hidden = !said.length;
   entry.value = element("note").value = element("reason").value = "";
+  ticked.clear();
   showChoices();
   backToLabels();
 }
@@ -226,6 +241,7 @@ element("settle").onclick = () => {
   isSettling = true;
   show(view, true);
 };
+element("save-codes").onclick = () => answer([...ticked]);
 entry.oninput = () => isSearched() && showChoices();
 onSubmit("noting", backToLabels);
 onSubmit("skipping", () => send("skip", { note: element("reason").value }));
@@ -233,7 +249,8 @@ onSubmit("typed", () => {
   const typed = entry.value.trim();
   // A comma may mark decimals or thousands, so it is refused and not guessed at.
   if (!isSearched()) answer(/^[-+]?(\d+\.?\d*|\.\d+)$/.test(typed) ? Number(typed) : null);
-  else if (marked >= 0) answer(matches[marked]);
+  else if (marked >= 0) choose(matches[marked]);
+  else if (task.takesSeveral && !typed) answer([...ticked]);
 });
 
 document.addEventListener("keydown", (event) => {
@@ -246,14 +263,16 @@ document.addEventListener("keydown", (event) => {
     return mark(Math.max(marked + step, 0));
   }
   // A key that is held down must not label texts that nobody has read.
+  if (event.repeat && event.key === "Enter") event.preventDefault();
   if (event.repeat || (isTyping && !event.altKey)) return;
   // By the key's place where its character is of no use, as on French and Arabic keyboards.
-  const byPlace = event.code.replace(/^(Key|Digit)/, "");
+  const byPlace = event.code.replace(/^(Key|Digit|Numpad(?=Enter))/, "");
   const key = (/^[a-z\d]$/i.test(event.key) ? event.key : byPlace).toLowerCase();
   const button = { u: "undo", s: "skip", n: "add-note" }[key];
   const place = isTyped() ? -1 : task.choices.findIndex((_, own) => keyOf(own) === key);
   if (button) element(button).click();
-  else if (place >= 0 && !event.altKey) answer(place);
+  else if (place >= 0 && !event.altKey) choose(place);
+  else if (key === "enter" && task.takesSeveral && event.target.id === "texts") answer([...ticked]);
   else return;
   event.preventDefault();
 });

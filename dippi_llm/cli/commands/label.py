@@ -1,0 +1,134 @@
+"""`dippi label`."""
+
+import threading
+import webbrowser
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import click
+
+import dippi_llm as dl
+from dippi_llm.cli import console, flags, rounds
+from dippi_llm.cli.flags import Flags, flag
+from dippi_llm.cli.outputs import check_output
+from dippi_llm.errors import InputError, warn
+
+_DEMO_WIDTH = 0.25
+
+
+@rounds.formula_is_optional
+@click.command()
+@click.argument("file", type=flags.PATH, required=False)
+@click.option("--demo", is_flag=True, help="Label film reviews, with no file and no API key.")
+@click.option("--record", type=flags.PATH, help="Keeps the labels; by default FILE.labels.db.")
+@click.option("--budget", type=click.IntRange(min=1), metavar="N", help="Stop at so many labels.")
+@flag(
+    "page", "--coder", "NAME", "Gets a link; the first also the results. Repeatable.", multiple=True
+)
+@flag("page", "--choice", "NAME=LABEL", "In place of the prompt's. Repeatable.", multiple=True)
+@flag("page", "--host", "ADDRESS", "Serve coders on other machines, at this address of ours.")
+@flag("page", "--port", "N", "By default a free one.", type=click.IntRange(0, 65535))
+@flag("page", "--no-browser", None, "Print the link, and open nothing.")
+@click.option("--finish", is_flag=True, help="Serve no page: give the results so far.")
+@click.option("--report", type=flags.PATH, help="At the end, write the report as one HTML file.")
+@flags.output("At the end, write the labeled table to a .csv, .tsv, .xlsx or .jsonl file.")
+@flags.together(rounds.study, flags.reading)
+def label(
+    file: Path | None,
+    demo: bool,
+    record: Path | None,
+    width: float | None,
+    budget: int | None,
+    page: Flags,
+    finish: bool,
+    report: Path | None,
+    output: Path | None,
+    **study: Flags,
+) -> None:
+    """Label in the browser, until the interval is short enough.
+
+    Each round of texts is drawn where the labels so far say that it helps most. Every label is
+    saved at once, and the same command goes on where you stopped.
+
+    \b
+    dippi label reviews.csv --formula "stars ~ 1" --text review \\
+        --prompt star_rating --model local --width 0.3
+    """
+    from dippi_llm.cli import arguments
+
+    if demo == (file is not None):
+        raise click.UsageError("Give a FILE of texts, or --demo to try it out.")
+    record = record or (Path(f"{file}.labels.db") if file else Path("demo.labels.db"))
+    inputs = arguments.files_read(file, *study.values()) if file else []
+    _check_outputs(inputs, record, report, output)
+    if finish and not record.exists():
+        raise InputError(f"There is no record {str(record)!r}. Name the right one with record=.")
+    if file is None:
+        from dippi_llm.demo import demo_labeling
+
+        asking = arguments.elicitation_keywords(study["asking"])
+        labeling, task = demo_labeling(record, *asking.pop("model", ["local"])[:1], **asking)
+        width = width or _DEMO_WIDTH
+    elif opened := rounds.open_labeling(file, record, **study):
+        labeling, task = opened
+    else:
+        return
+    if finish:
+        _present(labeling, report, output)
+        return
+
+    from dippi_llm.labeling.page.desk import Desk
+    from dippi_llm.labeling.page.server import LOOPBACK, Server
+    from dippi_llm.labeling.page.supply import Supply
+
+    supply = Supply(labeling, width, budget, lambda: _present(labeling, report, output))
+    coders = list(dict.fromkeys(page.get("coder", [rounds.user_name()])))
+    desk = Desk(supply, task.offering(page["choice"]) if "choice" in page else task, coders)
+    server = Server(desk, page.get("host", LOOPBACK), page.get("port", 0))
+    supply.start()
+    if "host" in page:
+        warn("The page is not encrypted. Share it only on a network that you trust with the texts.")
+    for coder, link in server.links.items():
+        console.show(f"{coder} labels at {link}")
+    console.note(f"Each label is saved in {record}. Stop with Ctrl-C; the same command goes on.")
+    if "no_browser" not in page:
+        # Some browsers return only when they are closed.
+        threading.Thread(target=webbrowser.open, args=[server.link_to_open], daemon=True).start()
+    server.run()
+
+
+def _check_outputs(
+    inputs: list[Any], record: Path, report: Path | None, output: Path | None
+) -> None:
+    from dippi_llm.extras import check_report_extra
+    from dippi_llm.tables.writing import check_format
+
+    check_output(record, inputs)
+    if report:
+        check_output(report, [*inputs, record])
+        check_report_extra()
+    if output:
+        check_output(output, [*inputs, record, report])
+        check_format(output)
+
+
+def _present(labeling: "dl.Labeling", report: Path | None, output: Path | None) -> None:
+    from dippi_llm.cells.conventions import Conventions
+    from dippi_llm.labeling.rounds import setting_of
+    from dippi_llm.tables.writing import write_table
+
+    setting = setting_of(labeling)
+    # First, since the labels are worth having even if they are too few for an estimate.
+    if output:
+        write_table(labeling.to_frame(), output, like=Conventions.of(setting.original))
+        console.note(f"Wrote {output}.")
+    result = labeling.result()
+    # The warnings went to standard error as they arose.
+    console.show(replace(result, warnings=()).summary())
+    for name in setting.names:
+        if (agreement := labeling.agreement(name)).rows:
+            console.show(f"{name}: {agreement}")
+    if report:
+        result.to_html(report)
+        console.note(f"Wrote {report}.")
