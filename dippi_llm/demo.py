@@ -10,7 +10,7 @@ from dippi_llm.analysis import analyze
 from dippi_llm.asking import Asking
 from dippi_llm.distributions import Distributions
 from dippi_llm.elicit import demo_corpus
-from dippi_llm.labeling.page.task import Choice, Task
+from dippi_llm.labeling.browser.assignment import Assignment, Choice
 from dippi_llm.labeling.rounds import Labeling, record_behind
 from dippi_llm.labeling.saved_answers import save_answers, saved_answers
 
@@ -56,7 +56,9 @@ def run_demo(model: str = "local", seed: int = 0, **elicitation: Any) -> str:
     return "\n".join(lines)
 
 
-def demo_labeling(record: Path, model: str = "local", **elicitation: Any) -> tuple[Labeling, Task]:
+def demo_labeling(
+    record: Path, model: str = "local", **elicitation: Any
+) -> tuple[Labeling, Assignment]:
     """The same snippets with no verdict at all, for the user to label."""
     data = _reviews()[["text"]].reset_index(drop=True)
     saved = saved_answers(record, str(model), data.index)
@@ -66,7 +68,7 @@ def demo_labeling(record: Path, model: str = "local", **elicitation: Any) -> tup
     if not saved:
         save_answers(record_behind(labeling), str(model), qs)
     choices = [Choice("Rotten: disliked it", 0), Choice("Fresh: liked it", 1)]
-    return labeling, Task({"text": "text"}, choices, _INSTRUCTIONS)
+    return labeling, Assignment({"text": "text"}, choices, _INSTRUCTIONS)
 
 
 def _reviews() -> pd.DataFrame:

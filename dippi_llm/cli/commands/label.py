@@ -9,7 +9,7 @@ from typing import Any
 import click
 
 import dippi_llm as dl
-from dippi_llm.cli import console, flags, rounds
+from dippi_llm.cli import console, flags, in_rounds
 from dippi_llm.cli.flags import Flags, flag
 from dippi_llm.cli.outputs import check_output
 from dippi_llm.errors import InputError, warn
@@ -17,7 +17,7 @@ from dippi_llm.errors import InputError, warn
 _DEMO_WIDTH = 0.25
 
 
-@rounds.formula_is_optional
+@in_rounds.formula_is_optional
 @click.command()
 @click.argument("file", type=flags.PATH, required=False)
 @click.option("--demo", is_flag=True, help="Label film reviews, with no file and no API key.")
@@ -33,7 +33,7 @@ _DEMO_WIDTH = 0.25
 @click.option("--finish", is_flag=True, help="Serve no page: give the results so far.")
 @click.option("--report", type=flags.PATH, help="At the end, write the report as one HTML file.")
 @flags.output("At the end, write the labeled table to a .csv, .tsv, .xlsx or .jsonl file.")
-@flags.together(rounds.study, flags.reading)
+@flags.together(in_rounds.study, flags.reading)
 def label(
     file: Path | None,
     demo: bool,
@@ -68,23 +68,25 @@ def label(
         from dippi_llm.demo import demo_labeling
 
         asking = arguments.elicitation_keywords(study["asking"])
-        labeling, task = demo_labeling(record, *asking.pop("model", ["local"])[:1], **asking)
+        labeling, assignment = demo_labeling(record, *asking.pop("model", ["local"])[:1], **asking)
         width = width or _DEMO_WIDTH
-    elif opened := rounds.open_labeling(file, record, **study):
-        labeling, task = opened
+    elif opened := in_rounds.open_labeling(file, record, **study):
+        labeling, assignment = opened
     else:
         return
     if finish:
         _present(labeling, report, output)
         return
 
-    from dippi_llm.labeling.page.desk import Desk
-    from dippi_llm.labeling.page.server import LOOPBACK, Server
-    from dippi_llm.labeling.page.supply import Supply
+    from dippi_llm.labeling.browser.desk import Desk
+    from dippi_llm.labeling.browser.server import LOOPBACK, Server
+    from dippi_llm.labeling.browser.supply import Supply
 
     supply = Supply(labeling, width, budget, lambda: _present(labeling, report, output))
-    coders = list(dict.fromkeys(page.get("coder", [rounds.user_name()])))
-    desk = Desk(supply, task.offering(page["choice"]) if "choice" in page else task, coders)
+    coders = list(dict.fromkeys(page.get("coder", [in_rounds.user_name()])))
+    desk = Desk(
+        supply, assignment.offering(page["choice"]) if "choice" in page else assignment, coders
+    )
     server = Server(desk, page.get("host", LOOPBACK), page.get("port", 0))
     supply.start()
     if "host" in page:

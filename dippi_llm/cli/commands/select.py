@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 import dippi_llm as dl
-from dippi_llm.cli import console, flags, rounds
+from dippi_llm.cli import console, flags, in_rounds
 from dippi_llm.cli.flags import Flags, flag
 from dippi_llm.cli.outputs import check_output
 from dippi_llm.errors import InputError, listing
@@ -14,7 +14,7 @@ from dippi_llm.errors import InputError, listing
 _PLAIN = {"formula", "term", "seed", "auxiliary", "subset", "text", "annotated"}
 
 
-@rounds.formula_is_optional
+@in_rounds.formula_is_optional
 @click.command()
 @flags.file
 @click.option("--budget", type=int, metavar="N", help="How many rows to label.")
@@ -27,7 +27,7 @@ _PLAIN = {"formula", "term", "seed", "auxiliary", "subset", "text", "annotated"}
 @flag("kept", "--record", "FILE", "Label in rounds, kept as by dippi label.", type=flags.PATH)
 @flag("kept", "--filled", "SHEET", "With --record: a sheet that came back.", type=flags.PATH)
 @flag("kept", "--coder", "NAME", "With --record: who fills the sheets.")
-@flags.together(rounds.study, flags.reading)
+@flags.together(in_rounds.study, flags.reading)
 def select(
     file: Path,
     budget: int | None,
@@ -94,23 +94,23 @@ def _next_round(
     from dippi_llm.labeling.rounds import setting_of
     from dippi_llm.tables.writing import write_table
 
-    if not (opened := rounds.open_labeling(file, kept["record"], **study)):
+    if not (opened := in_rounds.open_labeling(file, kept["record"], **study)):
         return
-    labeling, task = opened
-    setting, coder = setting_of(labeling), kept.get("coder") or rounds.user_name()
+    labeling, assignment = opened
+    setting, coder = setting_of(labeling), kept.get("coder") or in_rounds.user_name()
     rows = second_opinions(labeling, coder)
     if "filled" in kept:
         marks = {name: value for name, value in study["reading"].items() if name == "missing"}
         sheet = dl.read_table(kept["filled"], columns=setting.names, **marks)
         blank = record_sheet(labeling, sheet, coder)
         console.show(f"Recorded {len(sheet) - len(blank):,} of the {len(sheet):,} rows.")
-        rounds.show_progress(labeling, width)
+        in_rounds.show_progress(labeling, width)
         waiting = labeling.pending(coder)
         rows = blank[blank.isin(waiting)].append(second_opinions(labeling, coder)).unique()
     if budget is None or output is None:
         return
     rows = rows.append(labeling.draw(budget))
-    sheet = round_sheet(labeling, rows, task.columns.values())
+    sheet = round_sheet(labeling, rows, assignment.columns.values())
     write_table(sheet, output, like=Conventions.of(setting.original))
     console.show(
         f"Wrote {output}. Fill in {listing(setting.names)} in its {len(rows):,} rows, from the top "

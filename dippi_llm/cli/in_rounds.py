@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     import pandas as pd
 
     from dippi_llm.asking import Asking
-    from dippi_llm.labeling.page.task import Task
+    from dippi_llm.labeling.browser.assignment import Assignment
 
 study = flags.together(
     flags.question,
@@ -50,11 +50,11 @@ def user_name() -> str:
 
 def open_labeling(
     file: Path, record: Path, reading: Flags, question: Flags, asking: Flags, given: Flags
-) -> "tuple[dl.Labeling, Task] | None":
+) -> "tuple[dl.Labeling, Assignment] | None":
     """None after a dry run."""
     from dippi_llm.cli import arguments
     from dippi_llm.elicit.composing.prompt import as_prompt, keys_of
-    from dippi_llm.labeling.page.task import Task
+    from dippi_llm.labeling.browser.assignment import Assignment
 
     if "formula" not in question:
         raise click.UsageError('Say what to estimate, as in --formula "stars ~ 1".')
@@ -73,15 +73,17 @@ def open_labeling(
     if request:
         request.check_columns(data)
     so_far = request.stand_ins(data) if request else qs
-    task = Task.of(data, [*so_far.values()], prompt and keys_of(prompt), text)
-    if keywords.pop("learn_from_text", True) and "text" in task.columns:
-        keywords["text"] = task.columns["text"]
+    assignment = Assignment.of(
+        data, [*so_far.values()], prompt and keys_of(prompt) | {"fields": fields}, text
+    )
+    if keywords.pop("learn_from_text", True) and "text" in assignment.columns:
+        keywords["text"] = assignment.columns["text"]
     if request is None:
-        return dl.Labeling(data=data, q=_one_or_all(qs), path=record, **keywords), task
+        return dl.Labeling(data=data, q=_one_or_all(qs), path=record, **keywords), assignment
     if asking.get("dry_run"):
         arguments.show_costs(request, data, asking, False)
         return None
-    return _with_answers(data, record, request, keywords), task
+    return _with_answers(data, record, request, keywords), assignment
 
 
 def _with_answers(

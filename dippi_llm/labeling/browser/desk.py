@@ -8,9 +8,9 @@ from typing import Any
 import pandas as pd
 
 from dippi_llm.errors import InputError
+from dippi_llm.labeling.browser.assignment import Assignment
+from dippi_llm.labeling.browser.supply import Supply
 from dippi_llm.labeling.history import Entry, History
-from dippi_llm.labeling.page.supply import Supply
-from dippi_llm.labeling.page.task import Task
 from dippi_llm.labeling.rounds import history_of, setting_of
 
 # After this long, a row on someone's screen may go to another coder.
@@ -20,8 +20,8 @@ _HELD_SECONDS = 600
 class Desk:
     """The first of the `coders` leads: only they can finish, settle, and see the estimates."""
 
-    def __init__(self, supply: Supply, task: Task, coders: Sequence[str]) -> None:
-        self.supply, self.task, self.coders = supply, task, coders
+    def __init__(self, supply: Supply, assignment: Assignment, coders: Sequence[str]) -> None:
+        self.supply, self.assignment, self.coders = supply, assignment, coders
         self.labeling, self._setting = supply.labeling, setting_of(supply.labeling)
         if len(self._setting.names) > 1:
             raise InputError(
@@ -63,7 +63,7 @@ class Desk:
         elif action == "skip":
             labeling.skip(self._named(given.get("row")), note, coder=coder)
         else:
-            label = self.task.label_for(given.get("answer"))
+            label = self.assignment.label_for(given.get("answer"))
             keep = labeling.settle if action == "settle" else labeling.record
             keep(pd.Series([label], self._named(given.get("row"))), coder=coder, note=note)
         return self.supply.answered()
@@ -97,10 +97,10 @@ class Desk:
 
     def _shown(self, row: int) -> dict[str, Any]:
         setting = self._setting
-        return {"id": row, "texts": self.task.texts(setting.original, setting.positions[row])}
+        return {"id": row, "texts": self.assignment.texts(setting.original, setting.positions[row])}
 
     def _described(self, entry: Entry) -> str:
-        return "skipped" if entry.kind == "skip" else self.task.name_of(entry.label)
+        return "skipped" if entry.kind == "skip" else self.assignment.name_of(entry.label)
 
     def _agreement(self, history: History) -> dict[str, Any] | None:
         if not any(len(by_coder) > 1 for by_coder in history.answers.values()):

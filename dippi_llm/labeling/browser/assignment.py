@@ -9,7 +9,6 @@ import pandas as pd
 
 from dippi_llm.cells.lookup import own_name
 from dippi_llm.distributions import Distributions
-from dippi_llm.elicit.composing.template import Template
 from dippi_llm.errors import InputError
 from dippi_llm.inference.study.codes import NO_CODE, SEPARATOR, code_of
 from dippi_llm.spelling import as_text
@@ -21,7 +20,7 @@ class Choice(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Task:
+class Assignment:
     """`columns` has the table's column for each field. With no `choices` a label is a number."""
 
     columns: Mapping[str, str]
@@ -39,20 +38,22 @@ class Task:
         qs: Sequence[Distributions],
         prompt: Mapping[str, Any] | None = None,
         text: str | None = None,
-    ) -> "Task":
-        """From a prompt's keys, or else from what the first Q knows of its prompt and labels."""
+    ) -> "Assignment":
+        """From a prompt's keys and `fields`, or else from what the first Q knows of its own."""
         q, codes = qs[0], [code_of(one) for one in qs if code_of(one) is not None]
         known = q.provenance
         keys = prompt or known.get("prompt", {})
-        template = Template(keys.get("template", "{text}"))
+        fields = keys.get("fields") or [*known.get("columns", ["text"])]
         named = dict(known.get("columns", {})) | ({"text": text} if text else {})
         try:
-            columns = {field: own_name(data, named.get(field, field)) for field in template.fields}
+            columns = {field: own_name(data, named.get(field, field)) for field in fields}
         except InputError as error:
             raise InputError(f"{error} Name the column that coders read with text=.") from None
         labels = keys.get("labels") or codes or ([] if q.support is None else q.support.tolist())
         pairs = labels.items() if isinstance(labels, Mapping) else zip(labels, labels, strict=True)
-        asked = template.fill([f"[{field}]" for field in template.fields]) if keys else None
+        asked = keys.get("template", "")
+        for field in fields:
+            asked = asked.replace(f"{{{field}}}", f"[{field}]")
         low, high = keys.get("bounds") or (None, None)
         return cls(
             columns,
@@ -64,7 +65,7 @@ class Task:
             bool(codes),
         )
 
-    def offering(self, typed: Iterable[str]) -> "Task":
+    def offering(self, typed: Iterable[str]) -> "Assignment":
         """With other choices, each typed as a label or as name=label."""
         names, values = zip(
             *((one.partition("=")[0], one.split("=", 1)[-1]) for one in typed), strict=True

@@ -17,7 +17,7 @@ from aiohttp import web
 from dippi_llm.cells.conventions import Conventions
 from dippi_llm.errors import DippiError, InputError
 from dippi_llm.extras import check_report_extra
-from dippi_llm.labeling.page.desk import Desk
+from dippi_llm.labeling.browser.desk import Desk
 from dippi_llm.labeling.rounds import setting_of
 from dippi_llm.tables.writing import write_table
 
@@ -131,8 +131,8 @@ class Server:
             return web.Response(status=405)
         if name == "view":
             return web.json_response(desk.view(coder))
-        if name == "task":
-            return web.json_response(desk.task.for_page())
+        if name == "assignment":
+            return web.json_response(desk.assignment.for_page())
         if name in _FILES:
             body = (files(__package__) / "static" / (name or "index.html")).read_bytes()
             return web.Response(body=body, content_type=_FILES[name], charset="utf-8")

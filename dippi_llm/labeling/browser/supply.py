@@ -83,7 +83,8 @@ class Supply:
         """Widths and counts. The estimates themselves would sway a coder."""
         labels, more = len(history.labels), None
         if self.forecasts and (last := self.forecasts[-1]).more is not None:
-            more = last.more and max(last.labels + last.more - labels, 1)
+            measured_at = math.ceil((last.labels + last.more) / BATCH) * BATCH
+            more = last.more and max(measured_at - labels, 1)
         return {
             "labels": labels,
             "skipped": len(history.skipped),
