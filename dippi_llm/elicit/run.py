@@ -24,7 +24,8 @@ from dippi_llm.elicit.wire.replies import Reply, is_surely_cut
 from dippi_llm.elicit.wire.request import Request
 from dippi_llm.errors import InputError
 
-_QUESTIONS_A_READ = 900
+# Few enough that their replies stay in the processor's cache.
+_QUESTIONS_A_READ = 100
 
 
 class Turn(NamedTuple):

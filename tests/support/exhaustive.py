@@ -12,7 +12,7 @@ from dippi_llm.elicit.connecting.embedded import import_llama
 
 
 @contextmanager
-def llama_server():
+def llama_server(threads=None):
     """The address of a llama.cpp server with the default weights."""
     xllamacpp = import_llama()
     settings = xllamacpp.CommonParams()
@@ -21,6 +21,8 @@ def llama_server():
     # Without these, llama.cpp's own answers to one question differ by up to 0.04.
     settings.flash_attn_type = xllamacpp.llama_flash_attn_type.LLAMA_FLASH_ATTN_TYPE_DISABLED
     settings.cache_type_k = settings.cache_type_v = xllamacpp.ggml_type.GGML_TYPE_F32
+    if threads:
+        settings.cpuparams.n_threads = settings.cpuparams_batch.n_threads = threads
     server = xllamacpp.Server(settings)
     yield server.listening_address
     del server

@@ -11,11 +11,11 @@ from pathlib import Path
 from typing import Any
 
 import diskcache
+import jiter
 import platformdirs
 from diskcache.core import DBNAME, MODE_RAW
 
 from dippi_llm.elicit.storing.shared_disks import is_on_a_network
-from dippi_llm.elicit.wire.replies import parsed
 from dippi_llm.errors import ElicitationError, InputError
 
 VERSION = 1
@@ -211,15 +211,16 @@ class MemoryStore:
 Store = DiskStore | MemoryStore
 
 
-def _checksum(key: str, content: bytes) -> bytes:
-    return b"%08x" % zlib.crc32(key.encode() + content)
-
-
 def _sealed(key: str, value: Any) -> str:
     content = _encode(value)
-    return f'["{_checksum(key, content.encode()).decode()}",{content}]'
+    return f'["{zlib.crc32((key + content).encode()):08x}",{content}]'
 
 
 def _unsealed(key: str, entry: bytes) -> Any:
     content = entry[_CONTENT]
-    return parsed(content) if entry[_CHECKSUM] == _checksum(key, content) else None
+    if entry[_CHECKSUM] != b"%08x" % zlib.crc32(key.encode() + content):
+        return None
+    try:
+        return jiter.from_json(content)
+    except ValueError:  # half a surrogate pair in a token
+        return json.loads(content)

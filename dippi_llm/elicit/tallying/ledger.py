@@ -57,18 +57,16 @@ class Ledger:
         self.paid(reply)
 
     def paid(self, reply: Reply) -> None:
-        _add_tokens(self._paid_tokens, reply)
+        _add_tokens(self._paid_tokens, [reply])
 
     def used(self, keys: list[str], replies: list[Reply]) -> None:
         """Count the replies behind finished rows."""
-        versions = self.model_versions
-        for key, reply in zip(keys, replies, strict=True):
-            if version := reply.get("model"):
-                versions[version] += 1
-            self.replies_after_thinking += "reasoned" in reply
-            if key not in self._bought:
-                self._cached += 1
-                _add_tokens(self._cached_tokens, reply)
+        self.model_versions.update([model for each in replies if (model := each.get("model"))])
+        self.replies_after_thinking += sum(["reasoned" in each for each in replies])
+        bought = self._bought
+        old = [each for key, each in zip(keys, replies, strict=True) if key not in bought]
+        self._cached += len(old)
+        _add_tokens(self._cached_tokens, old)
 
     def usage(self) -> dict[str, int]:
         return {
@@ -81,7 +79,8 @@ class Ledger:
         }
 
 
-def _add_tokens(totals: list[int], reply: Reply) -> None:
-    input_tokens, output_tokens = reply.get("usage", (0, 0))
-    totals[0] += input_tokens
-    totals[1] += output_tokens
+def _add_tokens(totals: list[int], replies: list[Reply]) -> None:
+    for reply in replies:
+        input_tokens, output_tokens = reply.get("usage", (0, 0))
+        totals[0] += input_tokens
+        totals[1] += output_tokens

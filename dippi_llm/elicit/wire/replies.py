@@ -64,9 +64,9 @@ def compact(body: Any, *, needs_logprobs: bool) -> Reply:
 
 def is_surely_cut(message: str, tokens: int) -> bool:
     """Whether the server read far fewer tokens than there are words, as no tokenizer would."""
-    if not tokens or len(message) < 2 * (tokens + LEAST_TOKENS_MISSING):
+    # A word and its space take three characters or more, which rules nearly every row out.
+    if not tokens or len(message) < 3 * (tokens + LEAST_TOKENS_MISSING):
         return False
-    # Counting spaces is quicker, and rules nearly every row out.
     if message.count(" ") + message.count("\n") < tokens + LEAST_TOKENS_MISSING:
         return False
     words = len(message.split())
