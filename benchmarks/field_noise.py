@@ -78,7 +78,7 @@ def run(task: FieldTask, corpus: str, n: int, draws: int, seed: list[int]) -> li
 
 
 def main() -> None:
-    parser = common.arguments(__doc__, draws=1000, needs_data=True)
+    parser = common.arguments(__doc__, draws=400, needs_data=True)
     parser.add_argument("--labels", type=int, nargs="+", default=[100])
     parser.add_argument("--tasks", nargs="+", default=TASKS, help="field tasks that have a text")
     parser.add_argument("--corpora", nargs="+", default=[*CORPORA], choices=CORPORA)

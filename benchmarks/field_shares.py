@@ -25,9 +25,8 @@ def run(file: Path, n: int, draws: int, seed: list[int]) -> list[dict]:
         runs["dippi"].append(common.limits(result)[order])
         runs["labeled only"].append(common.limits(result.classical)[order])
         given = y[labeled], q.probabilities[labeled], q.probabilities[~labeled]
-        for method, power in (("ppi_py PPI++", None), ("ppi_py PPI", 1)):
-            low, high = ppi_py.ppi_mean_ci(*given, alpha=0.05, lam=power)
-            runs[method].append(np.column_stack([(low + high) / 2, low, high]))
+        low, high = ppi_py.ppi_mean_ci(*given, alpha=0.05)
+        runs["ppi_py PPI++"].append(np.column_stack([(low + high) / 2, low, high]))
     scores = {method: common.scores(limits, y.mean(axis=0)) for method, limits in runs.items()}
     return [
         {

@@ -1,4 +1,4 @@
-"""Time and memory of the default method, beside ppi_py in the same run."""
+"""CPU time and memory of the default method, beside ppi_py in the same run."""
 
 import argparse
 import resource
@@ -35,9 +35,9 @@ def study(size: int, labels: int, family: str) -> tuple[pd.DataFrame, dl.Distrib
 def best_time(call: Callable[[], object], repeats: int) -> float:
     times = []
     for _ in range(repeats):
-        start = time.perf_counter()
+        start = time.process_time()
         call()
-        times.append(time.perf_counter() - start)
+        times.append(time.process_time() - start)
     return min(times)
 
 

@@ -3,6 +3,7 @@
 import common  # isort: skip
 
 from collections import defaultdict
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -59,6 +60,7 @@ def run(task: common.Task, n: int, draws: int, seed: list[int], methods: list[st
             "against_peer": scores[PEER]["mse"] / score["mse"],
             "coverage": score["coverage"],
             "width": score["width"] / scores["labeled only"]["width"],
+            "absolute_width": score["width"],
             "refused": refused,
         }
         for method, score in scores.items()
@@ -81,6 +83,7 @@ def main() -> None:
     parser = common.arguments(__doc__, draws=1000, needs_data=True)
     parser.add_argument("--labels", type=int, nargs="+", default=[50, 100, 300])
     parser.add_argument("--also", nargs="*", default=[], help="more of our methods, such as reppi")
+    parser.add_argument("--save", type=Path, help="a CSV file for each task's figures")
     options = parser.parse_args()
     jobs = [
         (task, n, options.draws, [options.seed, n, number], ["dippi", *options.also])
@@ -88,6 +91,8 @@ def main() -> None:
         for number, task in enumerate(common.read_tasks(options.data))
     ]
     table = common.in_parallel(run, jobs)
+    if options.save:
+        table.to_csv(options.save, index=False)
     ours = table[table["method"] == "dippi"]
     common.show(ours.pivot(index="task", columns="n", values=["efficiency", "coverage"]), "dippi")
     common.show(summarise(table[table["method"] != "ppi-aipw"]), "All tasks")
