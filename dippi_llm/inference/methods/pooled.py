@@ -5,7 +5,6 @@ from dataclasses import replace
 
 from dippi_llm.distributions import Distributions
 from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.corrections import Correction
 from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.estimate import Estimate
 from dippi_llm.inference.families.custom import CustomFamily
@@ -26,24 +25,11 @@ def fit_classical(study: Study) -> Estimate:
     return sandwich(equation, theta)
 
 
-def fit_pooled(
-    study: Study, qs: Sequence[Distributions], pilot: Array, options: Options
-) -> Estimate:
-    return estimate_from(predict(study, qs, pilot, options), pilot)
-
-
 def estimate_from(prediction: Prediction, pilot: Array) -> Estimate:
     equation = Equation(prediction.target.study, prediction.target.correction(prediction.values))
     theta = equation.solve(pilot)
     estimate = with_overlap(sandwich(equation, theta), prediction)
     return replace(estimate, forgone=forgone_covariances(prediction, theta))
-
-
-def cross_fitted_correction(
-    study: Study, qs: Sequence[Distributions], pilot: Array, options: Options
-) -> Correction:
-    prediction = predict(study, qs, pilot, options)
-    return prediction.target.correction(prediction.values)
 
 
 def predict(
