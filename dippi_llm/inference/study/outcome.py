@@ -42,7 +42,7 @@ class Outcome:
     are_codes: bool = False
 
 
-def code_outcome(values: pd.Series, family: FamilyChoice, reference: Any, scale: Scale) -> Outcome:
+def check_family(family: FamilyChoice, reference: Any) -> None:
     if not isinstance(family, Quantile | EstimatingEquation) and family not in _NAMES:
         raise InputError(
             f"There is no family {family!r}. {suggestion(family, _NAMES)} Quantile(level) and "
@@ -50,6 +50,10 @@ def code_outcome(values: pd.Series, family: FamilyChoice, reference: Any, scale:
         )
     if reference is not None and family not in ("logistic", "multinomial"):
         raise InputError("reference= applies to the logistic and multinomial families. Remove it.")
+
+
+def code_outcome(values: pd.Series, family: FamilyChoice, reference: Any, scale: Scale) -> Outcome:
+    check_family(family, reference)
     if family == "shares" and holds_codes(values, scale.qs):
         return Outcome(*code_indicators(values, scale.qs), are_codes=True)
     if family == "shares":
