@@ -54,13 +54,14 @@ class Pilot:
     ) -> Array:
         """Each unit's part in the variance from labeling: (units, contrasts)."""
         study, design, theta = self.study, self.study.design, self.classical.params
-        predicted = None
+        predicted, overlap = None, 0.0
         if qs and ((qs := [q for q in qs if varies(q)]) or study.side):
             options = self.options if features is None else replace(self.options, features=features)
             prediction = predict(study, qs, theta, options)
             predicted = prediction.target.correction(prediction.values).values(theta)
+            overlap = prediction.overlap
         pulls = label_pulls(study, theta, predicted) @ contrasts.T
-        return unit_parts(design, pulls)[0] ** 2
+        return (1 + overlap) * unit_parts(design, pulls)[0] ** 2
 
     def variance_parts(self, alone: Array, helped: Array) -> tuple[Array, Array]:
         """Each unit's part in A and B, where the variance is A / labels + B / texts."""
