@@ -98,7 +98,7 @@ def arena(folder: Path, draws: int, rng: Any, family: str) -> dict[str, Any]:
 def topics(folder: Path, draws: int, rng: Any) -> dict[str, Any]:
     table = pd.read_csv(folder / "field" / "cap_uk_acts.csv")
     table["decade"] = table["year"] // 10 * 10
-    model = {"formula": "y ~ 1", "family": "shares", "by": "decade"}
+    model = {"formula": "y ~ 1", "family": "shares", "by": "decade", "drop_incomplete": True}
     return record("Topics by decade", *resampled(table, read_q(table), 300, draws, rng, **model))
 
 
