@@ -75,7 +75,10 @@ def methods_paragraph(result: "Result") -> str:
         sources = dict.fromkeys(_source(q.provenance) for q in wording.qs_of(result).values())
         count = len(wording.qs_of(result))
         what = "a predictive distribution" if count == 1 else f"{count} predictive distributions"
-        sentences.append(f"For each row we obtained {what} of the label from {_and([*sources])}.")
+        what += " of the label"
+        if all("code" in q.provenance for q in wording.qs_of(result).values()):
+            what = "the probability of each code"
+        sentences.append(f"For each row we obtained {what} from {_and([*sources])}.")
         if result.n_failed:
             sentences.append(
                 f"Rows without an answer ({result.n_failed:,}) were kept with a neutral prediction."

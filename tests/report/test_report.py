@@ -190,3 +190,15 @@ def test_a_new_plot_gives_a_small_slope_a_scale_of_its_own():
     low, high = result.conf_int().loc["x"]
     left, right = figure.axes[1].get_xlim()
     assert left < low < high < right < left + 5 * (high - low)
+
+
+def test_several_codes_get_one_validation_table_and_one_prompt(serve):
+    serve({"yes": 0.7, "no": 0.3})
+    prompt = dl.Prompt.from_codebook(pd.DataFrame({"code": ["price", "staff"]}), multiple=True)
+    codes = DATA.y.map({1: "price", 2: "price; staff", 3: "no code"})
+    data = pd.DataFrame({"text": "An answer.", "codes": codes})
+    qs = dl.elicit_distributions(data, prompt, "m")
+    page = text_of(dl.infer("codes ~ 1", data, qs, family="shares").to_html())
+    assert (page.count("Validation table"), page.count("Prompt system")) == (1, 1)
+    assert "Prompt multiple yes" in page
+    assert "predictive distributions" not in page
