@@ -13,6 +13,7 @@ import sys
 import tempfile
 from pathlib import Path
 
+import numpy as np
 from elicit_server import reply, served, texts
 
 from dippi_llm import elicit_distributions
@@ -57,8 +58,10 @@ def fill(count: int, cache: str) -> str:
         keys = next(rerun.method.answer("")).keys_with(
             rerun.questions.messages(start, start + 10_000)
         )
+        # Replies arrive a little out of turn.
+        delays = np.arange(len(keys)) + np.random.default_rng(start).exponential(64, len(keys))
         with rerun.store.transaction():
-            for key in keys:
+            for key in np.array(keys)[delays.argsort()].tolist():
                 rerun.store.add(key, replies[int(key[-6:], 16) % len(replies)])
     rerun.store.close()
     return url

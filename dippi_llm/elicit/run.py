@@ -25,7 +25,7 @@ from dippi_llm.elicit.wire.request import Request
 from dippi_llm.errors import InputError
 
 # Few enough that their replies stay in the processor's cache.
-_QUESTIONS_A_READ = 100
+_QUESTIONS_A_READ = 128
 
 
 class Turn(NamedTuple):
@@ -70,6 +70,7 @@ class Run:
         self.ledger.forget_rows()
         with closing(self.store), collected_rarely():
             self._read_cache()
+            self.store.close()
             unanswered = map(self.message, self.answers.open_questions())
             if carry_over_seeded_draws(self.store, self.method, unanswered):
                 self.adopt(approach)
@@ -138,29 +139,31 @@ class Run:
 
     def _read_cache(self) -> None:
         """Reads first replies many at a time; most rows need no other, and no conversation."""
-        opening, at_a_glance = next(self.method.answer("")), self.method.at_a_glance
+        opening = next(self.method.answer(""))
         doubted, token_counts = {}, set()
         for start in range(0, self.questions.question_count, _QUESTIONS_A_READ):
             rendered = self.questions.messages(start, start + _QUESTIONS_A_READ)
             messages = list(map(self.endpoint.neutralised, rendered))
             keys = opening.keys_with(messages)
-            seen = []
+            found = {}
             for number, reply in enumerate(self.store.get_many(keys)):
                 if reply is None:
                     continue
-                if "failure" not in reply:
-                    token_counts.add(tokens := reply["usage"][0])
-                    if is_surely_cut(messages[number], tokens) and "whole" not in reply:
-                        doubted[start + number] = reply
-                        continue
-                    if (answer := at_a_glance(reply)) is not None:
-                        seen.append((start + number, answer, keys[number], reply))
-                        continue
+                if "failure" in reply:
+                    self.answer_from_cache(start + number, reply)
+                    continue
+                token_counts.add(tokens := reply["usage"][0])
+                if is_surely_cut(messages[number], tokens) and "whole" not in reply:
+                    doubted[start + number] = reply
+                else:
+                    found[number] = reply
+            numbers = list(found)
+            if skimmed := self.method.skim(list(found.values())):
+                numbers = [numbers[place] for place in skimmed.places]
+                self.answers.record_many([start + number for number in numbers], skimmed)
+                self.ledger.used([keys[n] for n in numbers], list(map(found.pop, numbers)))
+            for number, reply in found.items():
                 self.answer_from_cache(start + number, reply)
-            if seen:
-                questions, answers, keys, replies = map(list, zip(*seen, strict=True))
-                self.answers.record_many(questions, answers)
-                self.ledger.used(keys, replies)
         for question, reply in doubted.items():
             # A count that never varies may be made up.
             if len(token_counts) > 1:

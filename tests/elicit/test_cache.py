@@ -1,6 +1,7 @@
 import gzip
 import json
 import pickle
+import random
 import shutil
 import signal
 import sqlite3
@@ -275,3 +276,18 @@ def test_on_a_network_the_cache_needs_no_shared_memory(server, tmp_path, monkeyp
     assert ask(texts(5)).usage["cached"] == 3
     assert journal() != "wal"
     assert not list(Cache().folder.glob("*-shm"))
+
+
+def test_bulk_reads_agree_with_single_ones_in_any_order(tmp_path):
+    rng = random.Random(0)
+    keys = [f"reply:{number}" for number in range(12_000)]
+    with closing(DiskStore(tmp_path)) as store:
+        with store.transaction():
+            for number in sorted(range(len(keys)), key=lambda n: n + rng.expovariate(0.02)):
+                if number % 7:
+                    store.set(keys[number], number)
+        for order in (keys, keys[::5], keys[::-1], rng.sample(keys, 2000)):
+            read = [
+                v for n in range(0, len(order), 128) for v in store.get_many(order[n : n + 128])
+            ]
+            assert read == [int(key[6:]) if int(key[6:]) % 7 else None for key in order]

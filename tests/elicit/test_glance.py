@@ -28,16 +28,19 @@ def test_a_glance_agrees_with_the_full_reading(labels, prefill):
             weights = [rng.random() ** 6 for _ in tokens]
             total = sum(weights) * rng.choice([0.995, 1, 1.3, 30])
             logprobs = [math.log(weight / total) for weight in weights]
+            logprobs[-1] = rng.choice([*[logprobs[-1]] * 10, None, -9999, 0.5])
             positions = [[tokens[0], logprobs[0], tokens, logprobs]]
             positions += rng.choice([[], [], [["", -0.1, ["", "0"], [-0.1, -2.5]]]])
             choice = {"text": tokens[0], "finish": rng.choice(["stop", "length"])}
             choice["tokens"] = positions
-            if (quick := method.at_a_glance({"choices": [choice]})) is None:
+            if not (quick := method.skim([{"choices": [choice]}])) or not quick.places:
                 continue
             read += 1
             with pytest.raises(StopIteration) as end:
                 next(method._read("", choice))
             full = end.value.value
-            assert quick.values == pytest.approx(full.values, rel=1e-9), choice
-            assert quick[1:3] == pytest.approx(full[1:3], rel=1e-9), choice
+            assert quick.values[0] == pytest.approx(full.values, rel=1e-9), choice
+            assert (quick.label_mass[0], quick.unresolved[0]) == pytest.approx(
+                full[1:3], rel=1e-9
+            ), choice
     assert read > 30

@@ -96,7 +96,7 @@ class EachCodeLogprobs(_SeveralCodes, Logprobs):
     def width(self) -> int:
         return len(self._questions)
 
-    def at_a_glance(self, reply: Reply) -> Answer | None:
+    def skim(self, replies: list[Reply]) -> None:
         return None
 
     def answer(self, message: str) -> Steps:
@@ -152,7 +152,7 @@ class EachCodeSamples(_SeveralCodes, Samples):
             "with [] if none does."
         )
 
-    def at_a_glance(self, reply: Reply) -> Answer | None:
+    def skim(self, replies: list[Reply]) -> None:
         return None
 
     def answer(self, message: str) -> Steps:

@@ -37,6 +37,17 @@ class Answer(NamedTuple):
     is_shortened: bool = False
 
 
+class Skimmed(NamedTuple):
+    """The places of some replies in a list, and their answers field by field."""
+
+    places: list[int]
+    values: Any
+    label_mass: Any
+    unresolved: Any
+    repeats: Any = False
+    is_shortened: Any = False
+
+
 Steps = Generator[Request, Reply, Answer]
 
 
@@ -97,8 +108,12 @@ class ElicitationMethod(ABC):
     def would_use_a_prefill(self) -> bool:
         return bool(self._start)
 
-    def at_a_glance(self, reply: Reply) -> Answer | None:
-        """What `answer` would make of a row's first reply, where that is quick to tell."""
+    def skim(self, replies: list[Reply]) -> Skimmed | None:
+        """What `answer` would make of rows' first replies, for those where it is quick to tell."""
+        answers = {n: each for n, each in enumerate(map(self._at_a_glance, replies)) if each}
+        return Skimmed(list(answers), *zip(*answers.values(), strict=True)) if answers else None
+
+    def _at_a_glance(self, reply: Reply) -> Answer | None:
         return None
 
     def pooled(self, answers: list[Answer], weights: list[float]) -> Answer:

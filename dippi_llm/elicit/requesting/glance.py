@@ -1,8 +1,10 @@
 """Reading the usual reply, whose first token settles the answer, without walking the label tree."""
 
-from math import exp
+from collections.abc import Callable
 
-from dippi_llm.elicit.requesting.elicitation_method import Answer
+import numpy as np
+
+from dippi_llm.elicit.requesting.elicitation_method import Skimmed
 from dippi_llm.elicit.requesting.label_tree import (
     ABOVE_CERTAINTY,
     LEAST_MASS_ON_MARKS,
@@ -12,13 +14,12 @@ from dippi_llm.elicit.requesting.label_tree import (
     LabelTree,
     spelled,
 )
-from dippi_llm.elicit.wire.replies import Reply
+from dippi_llm.elicit.wire.replies import Choice, Reply
 
-# Where a token's probability goes if not to a label, counted from the end of the list of sums.
-_STARTED, _SPACE, _MARKS, _UNCLEAR = range(-4, 0)
+# Where a token's probability goes if not to a label. The labels' columns follow these.
+_NOWHERE, _STARTED, _SPACE, _MARKS, _UNCLEAR, _LABELS = range(6)
 # With less on the labels, the full reading decides whether that is an answer.
 _LEAST_MASS = 0.02
-_MOST_TOKENS_KNOWN = 200_000
 
 
 class Glance:
@@ -29,65 +30,70 @@ class Glance:
     ) -> None:
         self._tree, self._width = tree, width
         self._has_prefill, self._walks, self._joins_digits = has_prefill, walks, joins_digits
-        # Where each token's probability goes; most tokens that are met go nowhere.
-        self._places: dict[str, int] = {}
-        self._met: set[str] = set()
+        self._places = _Places(self._place)
         # The tokens that are an answer even when they are the whole reply.
         self._answers: set[str] = set()
 
-    def read(self, reply: Reply) -> Answer | None:
-        choice = reply["choices"][0]
-        if not (positions := choice.get("tokens")) or "refusal" in choice:
+    def read(self, replies: list[Reply]) -> Skimmed | None:
+        rows, counts, sampled, tokens, logprobs = [], [], [], [], []
+        for row, reply in enumerate(replies):
+            choice = reply["choices"][0]
+            if self._is_plain(choice):
+                token, _, listed, scores = choice["tokens"][0]
+                rows.append(row)
+                counts.append(len(listed))
+                sampled.append(self._places[token])
+                tokens += listed
+                logprobs += scores
+        if not rows:
             return None
+        places = np.fromiter(map(self._places.__getitem__, tokens), np.intp, len(tokens))
+        # A missing number becomes NaN, and so does one that no probability has.
+        scored = np.array(logprobs, dtype=float)
+        scored[scored >= ABOVE_CERTAINTY] = np.nan
+        width, lines = _LABELS + self._width, np.arange(len(rows))
+        cells = np.repeat(lines * width, counts) + places
+        sums = np.bincount(cells, np.exp(scored), len(rows) * width).reshape(-1, width)
+        # Added up in order, so that a row's numbers do not depend on the rows read with it.
+        total, whole = sums[:, _LABELS:].cumsum(axis=1)[:, -1], sums.cumsum(axis=1)[:, -1]
+        is_sure = (whole >= total) & (total >= _LEAST_MASS) & (sums[:, _UNCLEAR] == 0)
+        is_sure &= sums[lines, sampled] > 0
+        if self._walks:
+            is_sure &= sums[:, _STARTED] + sums[:, _SPACE] < NEGLIGIBLE * total
+            is_sure &= sums[:, _MARKS] < LEAST_MASS_ON_MARKS
+        sure = is_sure.nonzero()[0]
+        sums, total = sums[sure], total[sure]
+        shares, started = sums[:, _LABELS:] / total[:, None], sums[:, _STARTED]
+        shares[shares == 0] = UNSEEN
+        mass = total / np.maximum(whole[sure], 1)
+        return Skimmed([rows[n] for n in sure.tolist()], shares, mass, started / (total + started))
+
+    def _is_plain(self, choice: Choice) -> bool:
+        """Whether the reply is one token, which is a label and is listed like the others."""
+        if not (positions := choice.get("tokens")) or "refusal" in choice:
+            return False
         token, logprob, tokens, logprobs = positions[0]
-        if not self._met.issuperset(tokens):
-            self._meet(tokens)
+        if self._places[token] < _LABELS or token not in tokens:
+            return False
+        if logprobs[tokens.index(token)] != logprob or len(tokens) != len(logprobs):
+            return False
         if choice["finish"] == "stop" and choice["text"] == token and token in self._answers:
             # Some servers list the end of the reply as a token.
-            if len(positions) > 1 and (positions[1][0] or self._tree.has_long_numbers):
-                return None
-        elif not (self._has_prefill and choice["finish"] == "length" and len(positions) == 1):
-            return None
-        places, sums = self._places, [0.0] * (self._width + 4)
-        try:
-            if logprobs[tokens.index(token)] != logprob:
-                return None
-            probabilities = list(map(exp, logprobs))
-        except (ValueError, TypeError, OverflowError):  # unlisted, or not a usable number
-            return None
-        for other, probability in zip(tokens, probabilities):  # noqa: B905 (strict is slower)
-            if other in places:
-                sums[places[other]] += probability
-        masses = sums[:-4]
-        total, listed, started = sum(masses), sum(probabilities), sums[_STARTED]
-        column = places.get(token, -1)
-        if total < _LEAST_MASS or sums[_UNCLEAR] or column < 0 or not masses[column]:
-            return None
-        if listed > 1 and max(logprobs) >= ABOVE_CERTAINTY:
-            return None
-        if self._walks and (
-            started + sums[_SPACE] >= NEGLIGIBLE * total or sums[_MARKS] >= LEAST_MASS_ON_MARKS
-        ):
-            return None
-        shares = [mass / total or UNSEEN for mass in masses]
-        return Answer(shares, total / listed if listed > 1 else total, started / (total + started))
+            return len(positions) == 1 or not (positions[1][0] or self._tree.has_long_numbers)
+        return self._has_prefill and choice["finish"] == "length" and len(positions) == 1
 
-    def _meet(self, tokens: list[str]) -> None:
-        if len(self._met) > _MOST_TOKENS_KNOWN:
-            self._met.clear()
-        for token in set(tokens) - self._met:
-            if (place := self._place(spelled(token))) is not None:
-                self._places[token] = place
-                if token.strip() == token.strip("*_`\"'“[(:+ \n").strip():
-                    self._answers.add(token)
-        self._met.update(tokens)
+    def _place(self, token: str) -> int:
+        place = self._place_of_spelled(spelled(token))
+        if place >= _LABELS and token.strip() == token.strip("*_`\"'“[(:+ \n").strip():
+            self._answers.add(token)
+        return place
 
-    def _place(self, token: str) -> int | None:
+    def _place_of_spelled(self, token: str) -> int:
         kind, column = self._tree.classify(token)
         if kind is Kind.LABEL:
-            return column
+            return _LABELS + column
         if kind is Kind.OTHER:
-            return None
+            return _NOWHERE
         if kind is Kind.MARKS:
             return _SPACE if token == " " else _MARKS
         if not self._tree.has_long_numbers:
@@ -96,5 +102,15 @@ class Glance:
             return _UNCLEAR
         tally = self._tree.tally({"": [(token, 1.0)]}, digits_joined=True)
         if any(tally.masses):
-            return column
-        return _STARTED if tally.open_paths else None
+            return _LABELS + column
+        return _STARTED if tally.open_paths else _NOWHERE
+
+
+class _Places(dict[str, int]):
+    """Quicker to look up than a cached function, and no larger than the model's vocabulary."""
+
+    def __init__(self, place: Callable[[str], int]) -> None:
+        self._place = place
+
+    def __missing__(self, token: str) -> int:
+        return self.setdefault(token, self._place(token))

@@ -11,6 +11,7 @@ from dippi_llm.elicit.requesting.elicitation_method import (
     TOKENS_FOR_PROSE,
     Answer,
     ElicitationMethod,
+    Skimmed,
     Steps,
     Task,
     no_answer,
@@ -86,8 +87,8 @@ class Logprobs(ElicitationMethod):
     def would_use_a_prefill(self) -> bool:
         return super().would_use_a_prefill or self.has_long_labels
 
-    def at_a_glance(self, reply: Reply) -> Answer | None:
-        return self._glance.read(reply)
+    def skim(self, replies: list[Reply]) -> Skimmed | None:
+        return self._glance.read(replies)
 
     def details(self) -> dict[str, Any]:
         return super().details() | {
@@ -98,8 +99,8 @@ class Logprobs(ElicitationMethod):
     def answer(self, message: str) -> Steps:
         message += self._instruction
         reply = yield self._first_request(message)
-        if (answer := self._glance.read(reply)) is not None:
-            return answer
+        if (seen := self._glance.read([reply])) and seen.places:
+            return Answer(seen.values[0].tolist(), seen.label_mass[0], seen.unresolved[0])
         choice = reply["choices"][0]
         raise_if_refused(choice)
         try:

@@ -58,7 +58,7 @@ class Samples(ElicitationMethod):
             raise no_answer(choices[0])
         return answer
 
-    def at_a_glance(self, reply: Reply) -> Answer | None:
+    def _at_a_glance(self, reply: Reply) -> Answer | None:
         if len(choices := reply["choices"][: self.draws]) < self.draws:
             return None
         repeats = len({choice["text"] for choice in choices}) == 1

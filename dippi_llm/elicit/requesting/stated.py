@@ -66,7 +66,7 @@ class Stated(ElicitationMethod):
     def details(self) -> dict[str, Any]:
         return {}
 
-    def at_a_glance(self, reply: Reply) -> Answer | None:
+    def _at_a_glance(self, reply: Reply) -> Answer | None:
         choice = reply["choices"][0]
         with suppress(RowFailure):
             return None if is_withheld(choice) else self._known(choice["text"], choice["finish"])

@@ -63,6 +63,8 @@ class SdkTransport:
 
 def _new_client(address: Address, http_client: Any, timeout: float) -> Any:
     url = urlsplit(address.base_url)
+    if http_client is None:
+        network.proxy_for(address.base_url)  # refuses a SOCKS proxy
     if http_client is None and url.scheme == "https":
         http_client = openai.DefaultAsyncHttpxClient(verify=network.certificates())
     is_async = http_client is None or inspect.iscoroutinefunction(http_client.send)

@@ -15,6 +15,7 @@ import jiter
 import platformdirs
 from diskcache.core import DBNAME, MODE_RAW
 
+from dippi_llm.elicit.storing.bulk_reads import BulkReader
 from dippi_llm.elicit.storing.shared_disks import is_on_a_network
 from dippi_llm.errors import ElicitationError, InputError
 
@@ -22,7 +23,6 @@ VERSION = 1
 
 _DISK_ERRORS = (OSError, sqlite3.Error, diskcache.Timeout)
 _MOST_IN_MEMORY = 8192
-_MOST_BYTES_MAPPED = 2**28
 # An entry is ["<8 hex digits of CRC-32>",<JSON>].
 _CHECKSUM, _CONTENT = slice(2, 10), slice(12, -1)
 
@@ -59,7 +59,7 @@ class _TextDisk(diskcache.Disk):
 class DiskStore:
     def __init__(self, folder: Path) -> None:
         self.folder = folder
-        self._reader: sqlite3.Connection | None = None
+        self._reader: BulkReader | None = None
         with self._clear_errors():
             # Replies can repeat the texts, which may be confidential.
             folder.mkdir(mode=0o700, parents=True, exist_ok=True)
@@ -82,6 +82,8 @@ class DiskStore:
 
     def get(self, key: str) -> Any:
         """The entry, or None if it is absent or damaged."""
+        if self._reader is not None and (held := self._reader.held(key)):
+            return _unsealed(key, held)
         try:
             entry = self._entries.get(key)
             return _unsealed(key, entry.encode()) if isinstance(entry, str) else None
@@ -91,18 +93,13 @@ class DiskStore:
             raise self._explained(error) from error
 
     def get_many(self, keys: list[str]) -> list[Any]:
-        """`get` for each key, in one query: diskcache has no call for that."""
-        query = (
-            f"SELECT key, CAST(value AS BLOB) FROM Cache WHERE key IN ({','.join('?' * len(keys))})"
-            f" AND raw = 1 AND mode = {MODE_RAW}"
-        )
+        """`get` for each key. Until `close`, entries near them may be served from memory."""
         with self._clear_errors():
             if self._reader is None:
-                self._reader = sqlite3.connect(self.folder / DBNAME, timeout=self._entries.timeout)
-                if self._entries.sqlite_mmap_size:
-                    self._reader.execute(f"PRAGMA mmap_size = {_MOST_BYTES_MAPPED}")
-            found = dict(self._reader.execute(query, keys))
-        return [_unsealed(key, entry) if (entry := found.get(key)) else None for key in keys]
+                self._reader = BulkReader(self.folder / DBNAME, self._entries.timeout)
+            entries = self._reader.entries(keys)
+        pairs = zip(keys, entries, strict=True)
+        return [_unsealed(key, entry) if entry else None for key, entry in pairs]
 
     def add(self, key: str, value: Any) -> Any:
         """Store `value` unless a sound entry is there, and return whichever now stands.

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from dippi_llm.elicit.requesting import Answer
+from dippi_llm.elicit.requesting.elicitation_method import Answer, Skimmed
 from dippi_llm.elicit.wire.faults import TOO_LONG
 from dippi_llm.errors import warn
 
@@ -44,8 +44,8 @@ class Answers:
             self.failures.pop(question, None)
             self._write(question, *outcome)
 
-    def record_many(self, questions: list[int], answers: list[Answer]) -> None:
-        self._write(np.array(questions), *zip(*answers, strict=True))
+    def record_many(self, questions: list[int], answers: Skimmed) -> None:
+        self._write(np.array(questions, dtype=np.intp), *answers[1:])
 
     def _write(self, where: Any, *fields: Any) -> None:
         self._is_open[where] = False
