@@ -63,11 +63,14 @@ def demo_labeling(
     data = _reviews()[["text"]].reset_index(drop=True)
     saved = saved_answers(record, str(model), data.index)
     qs = saved or Asking("film_verdict", model, **elicitation).distributions(data)
-    (q,) = qs.values()
+    (graded,) = qs.values()
+    assert graded.probabilities is not None and graded.support is not None
+    fresh = graded.probabilities @ (graded.support > 0)
+    q = Distributions.from_probabilities(np.column_stack([1 - fresh, fresh]).clip(0, 1), [0, 1])
     labeling = Labeling("fresh ~ 1", data, q, record, target="corpus", text="text")
     if not saved:
         save_answers(record_behind(labeling), str(model), qs)
-    choices = [Choice("Rotten: disliked it", 0), Choice("Fresh: liked it", 1)]
+    choices = [Choice("rotten (disliked it)", 0), Choice("fresh (liked it)", 1)]
     return labeling, Assignment({"text": "text"}, choices, _INSTRUCTIONS)
 
 

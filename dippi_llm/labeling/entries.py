@@ -41,6 +41,8 @@ def add(
         if kind == "undo" and none:
             rows = describe_rows(setting.index[none])
             raise InputError(f"The coder {coder!r} has no answer to undo in {rows}.")
+        if kind == "label":
+            _mention_idle_corrections(labels, coder, history, setting)
         time = now()
         record.add_entries(Entry(row, coder, kind, one, note, time) for row, one in labels.items())
 
@@ -115,6 +117,23 @@ def _drawn_rows(names: pd.Index, setting: Setting, history: History) -> list[int
             + _NOTHING_KEPT
         )
     return rows
+
+
+def _mention_idle_corrections(
+    labels: Mapping[int, Any], coder: str, history: History, setting: Setting
+) -> None:
+    """A coder with a name may be giving a second opinion. Anyone else means to change the label."""
+    standing = {row: history.labels[row] for row in labels if row in history.labels}
+    rows = [
+        row
+        for row, entry in standing.items()
+        if entry.label != labels[row] and (entry.kind == "settle" or (entry.coder and not coder))
+    ]
+    if rows:
+        warn(
+            f"In {describe_rows(setting.index[rows])}, another coder's label or a settled one "
+            "still counts, and this one is kept beside it. To change what counts, use settle()."
+        )
 
 
 def _check_for_slips(

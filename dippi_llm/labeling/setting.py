@@ -26,6 +26,7 @@ from dippi_llm.inference.sampling.columns import DesignColumns, read_design, wit
 from dippi_llm.inference.sampling.design import Design
 from dippi_llm.inference.sampling.selection import earlier_chances
 from dippi_llm.inference.study.formula import formula_variables, parse
+from dippi_llm.inference.study.outcome import check_family
 from dippi_llm.inference.study.question import Question
 from dippi_llm.inference.study.study import read_study
 from dippi_llm.inference.study.table import Table, is_categorical
@@ -202,6 +203,7 @@ def _check_keywords(keywords: Mapping[str, Any]) -> None:
     for name in keywords:
         if name not in _KEYWORDS:
             raise InputError(f"There is no keyword {name!r}. {suggestion(name, _KEYWORDS)}")
+    check_family(keywords.get("family", "linear"), keywords.get("reference"))
     check_level(keywords.get("alpha", 0.05), keywords.get("alternative", "two-sided"))
     if keywords.get("method", "dippi") not in ("dippi", "classical"):
         raise InputError(

@@ -143,6 +143,8 @@ def test_corrections_and_undoing_keep_the_chances_and_the_old_entries(path):
         assert connection.execute("SELECT count(*) FROM entries").fetchone() == (63,)
     with pytest.raises(dl.InputError, match="no answer to undo"):
         labeling.undo([row], coder="second")
+    with pytest.warns(dl.DippiWarning, match="use settle"):
+        labeling.record({row: 5.0})
 
 
 @pytest.mark.parametrize(("family", "level"), [("linear", "interval"), ("shares", "nominal")])

@@ -1,6 +1,5 @@
 """The work behind the coders' backs: refitting, drawing ahead, and measuring the interval."""
 
-import contextvars
 import math
 import threading
 import time
@@ -44,10 +43,7 @@ class Supply:
         self._refit_seconds = len(setting_of(labeling)) * _SECONDS_PER_ROW
         self._answer_times: list[float] = []
         self._wake = threading.Event()
-        # The copied context takes the command's handling of warnings along.
-        self._thread = threading.Thread(
-            target=contextvars.copy_context().run, args=(self._work,), daemon=True
-        )
+        self._thread = threading.Thread(target=self._work, daemon=True)
 
     def start(self) -> None:
         self._step()
