@@ -2,7 +2,7 @@
 
 import warnings
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +22,7 @@ DESIGNS = (
     "whole clusters",
     "partial clusters",
 )
+ROUNDS, ROUND_SHARES = "rounds", (0.3, 0.2, 0.25, 0.25)
 LLMS = ("useless", "biased", "good", "nearly exact")
 REGION_SHARES = np.array([0.45, 0.3, 0.17, 0.08])
 
@@ -36,6 +37,8 @@ class Estimand:
     has_few_values: bool = True
     # A second annotated variable, with point predictions of its own.
     has_two_labels: bool = False
+    # What is reported, from the fit.
+    derive: Callable[[dl.Result], dl.Result] = lambda fit: fit
 
 
 def cut(*shares: float, values: Any = None) -> Callable[[np.ndarray], np.ndarray]:
@@ -51,6 +54,7 @@ def expectile(theta: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 STARS = cut(0.15, 0.1, 0.1, 0.2, values=[1.0, 2, 3, 4, 5])
 PREFERENCE = cut(0.4, 0.2, values=[0, 0.5, 1])
+LOGISTIC = {"family": "logistic"}
 ESTIMANDS = {
     "mean": Estimand("y ~ 1", lambda trait: trait, {}, False),
     "amount": Estimand("y ~ 1", lambda trait: np.exp(0.6 * trait), {}, False),
@@ -62,7 +66,7 @@ ESTIMANDS = {
     "rare share": Estimand("y ~ 1", cut(0.92), {}),
     "shares": Estimand("y ~ 1", cut(0.4, 0.25, 0.2, 0.1), {"family": "shares"}),
     "linear": Estimand("y ~ x + half", STARS, {}),
-    "logistic": Estimand("y ~ x", cut(0.6), {"family": "logistic"}),
+    "logistic": Estimand("y ~ x", cut(0.6), LOGISTIC),
     "multinomial": Estimand("y ~ x", cut(0.35, 0.35), {"family": "multinomial"}),
     "Poisson": Estimand(
         "y ~ x", lambda trait: np.floor(np.exp(0.7 + 0.6 * trait)), {"family": "poisson"}, False
@@ -83,6 +87,14 @@ ESTIMANDS = {
     ),
     "Bradley-Terry": Estimand("y ~ first + second", PREFERENCE, {"family": "bradley-terry"}),
     "win rate": Estimand("y ~ first + second", PREFERENCE, {"family": "win-rate"}),
+    "odds ratio": Estimand("y ~ x", cut(0.6), LOGISTIC, derive=lambda fit: fit.transform("exp")),
+    "prediction": Estimand(
+        "y ~ x + half", cut(0.6), LOGISTIC, derive=lambda fit: fit.predict({"x": 1})
+    ),
+    "marginal effect": Estimand(
+        "y ~ x + half", cut(0.6), LOGISTIC, derive=dl.Result.marginal_effects
+    ),
+    "difference": Estimand("y ~ 1", STARS, {"by": "half"}, derive=dl.Result.differences),
 }
 
 
@@ -96,10 +108,10 @@ class Recipe:
     target: str
 
     @classmethod
-    def drawn(cls, rng: np.random.Generator) -> "Recipe":
+    def drawn(cls, rng: np.random.Generator, designs: Sequence[str]) -> "Recipe":
         return cls(
             str(rng.choice(list(ESTIMANDS))),
-            str(rng.choice(DESIGNS)),
+            str(rng.choice(designs)),
             str(rng.choice(LLMS)),
             int(np.exp(rng.uniform(np.log(50), np.log(500)))),
             bool(rng.random() < 0.5),
@@ -120,23 +132,36 @@ class RandomStudy:
         weights = "weight" if self._corpus is not None and recipe.weighted else None
         options = {"method": "classical", "weights": weights, **self.estimand.options}
         with warnings.catch_warnings(action="ignore"):
-            truth = dl.infer(self.estimand.formula, whole, None, **options).params
+            fit = dl.infer(self.estimand.formula, whole, None, **options)
+            truth = self.estimand.derive(fit).params
         self.term = str(rng.choice(truth.index))
         self.truth = truth[self.term]
 
     def analysed(self) -> dl.Result:
         rows = self._sample() if self._corpus is None else self._corpus
         data, q = self._table.iloc[rows].reset_index(drop=True), self._q[rows]
-        is_labeled, design = self._labeling(data, q)
-        data["y"] = data["y"].where(is_labeled)
-        design |= {
+        given = self.estimand.options | {
             "target": self.recipe.target,
             "weights": "weight" if self.recipe.weighted else None,
         }
+        names, qs = ["y"], q
         if self.estimand.has_two_labels:
-            data["income"] = data["income"].where(is_labeled)
-            q = {"y": q, "income": dl.Distributions.from_points(data["income guess"])}
-        return dl.infer(self.estimand.formula, data, q, **self.estimand.options, **design)
+            names.append("income")
+            qs = {"y": q, "income": dl.Distributions.from_points(data["income guess"])}
+        if self.recipe.design == ROUNDS:
+            return self.estimand.derive(self._in_rounds(data, names, qs, given))
+        is_labeled, design = self._labeling(data, q)
+        data[names] = data[names].where(pd.Series(is_labeled), axis=0)
+        return self.estimand.derive(dl.infer(self.estimand.formula, data, qs, **given, **design))
+
+    def _in_rounds(self, data: pd.DataFrame, names: list[str], q: Any, given: dict) -> dl.Result:
+        seed = int(self._rng.integers(2**31))
+        labeling = dl.Labeling(
+            self.estimand.formula, data.drop(columns=names), q, seed=seed, annotated=names, **given
+        )
+        for share in ROUND_SHARES:
+            labeling.record(data.loc[labeling.draw(round(share * self.recipe.labels)), names])
+        return labeling.result()
 
     def _population(self) -> tuple[pd.DataFrame, dl.Distributions]:
         rng, recipe = self._rng, self.recipe
@@ -235,10 +260,12 @@ class RandomStudy:
         return rng.permutation(size) < labels, {"clusters": "cluster"} if is_clustered else {}
 
 
-def assess(number: int, draws: int, seed: int = 0) -> dict[str, Any]:
+def assess(
+    number: int, draws: int, seed: int = 0, designs: Sequence[str] = DESIGNS
+) -> dict[str, Any]:
     """How the study of this number fares."""
     rng = np.random.default_rng([seed, number])
-    study = RandomStudy(Recipe.drawn(rng), rng)
+    study = RandomStudy(Recipe.drawn(rng, designs), rng)
     runs, said = [], Counter()
     with warnings.catch_warnings(action="ignore", category=dl.DippiWarning):
         for _ in range(draws):

@@ -4,19 +4,22 @@ import common  # isort: skip
 
 from pathlib import Path
 
-from random_studies import assess
+from random_studies import DESIGNS, ROUNDS, assess
 
 
-def run(number: int, draws: int, seed: int) -> list[dict]:
-    return [assess(number, draws, seed)]
+def run(number: int, draws: int, seed: int, designs: list[str]) -> list[dict]:
+    return [assess(number, draws, seed, designs)]
 
 
 def main() -> None:
     parser = common.arguments(__doc__, draws=400)
     parser.add_argument("--studies", type=int, default=150)
+    parser.add_argument("--designs", nargs="+", choices=[*DESIGNS, ROUNDS], default=DESIGNS)
     parser.add_argument("--save", type=Path, help="a CSV file for every study's figures")
     options = parser.parse_args()
-    jobs = [(number, options.draws, options.seed) for number in range(options.studies)]
+    jobs = [
+        (number, options.draws, options.seed, options.designs) for number in range(options.studies)
+    ]
     table = common.in_parallel(run, jobs).set_index("study")
     if options.save:
         table.to_csv(options.save)
