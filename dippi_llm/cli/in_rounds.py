@@ -73,9 +73,8 @@ def open_labeling(
     if request:
         request.check_columns(data)
     so_far = request.stand_ins(data) if request else qs
-    assignment = Assignment.of(
-        data, [*so_far.values()], prompt and keys_of(prompt) | {"fields": fields}, text
-    )
+    wording = keys_of(prompt) | {"fields": fields} if prompt else None
+    assignment = Assignment.of(data, [*so_far.values()], wording, text)
     if keywords.pop("learn_from_text", True) and "text" in assignment.columns:
         keywords["text"] = assignment.columns["text"]
     if request is None:

@@ -114,7 +114,7 @@ def rare_classes(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
     """Warn of classes that the labels hold hardly or not at all."""
     outcome = study.outcome
     if outcome.are_codes:
-        unseen = list(compress(outcome.classes or [], ~outcome.values.any(axis=0)))
+        unseen = list(compress(outcome.classes or [], outcome.values.sum(axis=0) == 0))
         return [_unseen("code", unseen, "only its upper bound is known")] if unseen else []
     if (outcome.classes if study.annotates_outcome else study.covariate_classes) is None:
         return []

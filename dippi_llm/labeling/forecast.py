@@ -50,8 +50,8 @@ def forecast(result: Result, priority: Priority, term: object, goal: float | Non
     # What would be left of the variance with every row labeled.
     lasting = 0 * variance
     if not design.corpus_is_target:
-        rates = np.bincount(design.labeled_units, design.labeling_rates[design.labeled])
-        rates = rates / np.bincount(design.labeled_units)
+        totals = np.bincount(design.labeled_units, design.labeling_rates[design.labeled])
+        rates = totals / np.bincount(design.labeled_units)
         lasting = np.maximum(variance - (1 - rates) @ smooth.small_sample.influence**2, 0)
     z, steps = ndtri(1 - result.alpha / 2), np.s_[:, None, None]
     low, high = replace(smooth, mistakes=None).interval(result.alpha)

@@ -11,6 +11,7 @@ import pandas as pd
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing
 from dippi_llm.inference import Result
+from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.sampling.next_round import draw_round
 from dippi_llm.labeling import entries
 from dippi_llm.labeling.agreement import Agreement
@@ -55,11 +56,11 @@ class Labeling:
             raise InputError(f"overlap is a share of the rows, from 0 to 1; got {overlap!r}.")
         if whole_clusters and keywords.get("clusters") is None:
             raise InputError("whole_clusters=True needs the clusters' column as clusters=.")
-        self._setting = Setting(formula, data, q, term, keywords | {"seed": seed})
+        self._setting: Setting = Setting(formula, data, q, term, keywords | {"seed": seed})
         self._seed, self._overlap = seed, overlap
-        self._clusters = self._setting.design.clusters if whole_clusters else None
-        self._record = open_record(path, self._setting)
-        self._last = Standing(self._setting, self._record.history(), self._orders())
+        self._clusters: Array | None = self._setting.design.clusters if whole_clusters else None
+        self._record: LabelRecord = open_record(path, self._setting)
+        self._last: Standing = Standing(self._setting, self._record.history(), self._orders())
 
     def draw(self, count: int) -> pd.Index:
         """The index of `count` new rows to label, or of all rows of that many clusters.

@@ -58,7 +58,8 @@ class Setting:
         with recorded_warnings() as self.cautions:
             given = {**keywords, "formula": formula, "data": data, "q": q}
             given["labeled"] = self._cells_given(0).notna().to_numpy()
-            self._keywords = take_in(given, is_drawing=True) | {"annotated": self.names}
+            self._keywords: dict[str, Any] = take_in(given, is_drawing=True)
+        self._keywords["annotated"] = self.names
         del self._keywords["labeled"]
         blank = dict.fromkeys(self.names, np.nan)
         self._data: pd.DataFrame = self._keywords.pop("data").assign(**blank)

@@ -165,7 +165,8 @@ def _worth(result: "Result") -> dict[str, Any] | None:
 
 
 def _sources(result: "Result") -> list[dict[str, Any]]:
-    sources, asked = [], []
+    sources = []
+    asked: list[tuple[Any, Any]] = []
     for name, q in wording.qs_of(result).items():
         provenance = q.provenance
         if "code" in provenance:

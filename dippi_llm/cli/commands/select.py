@@ -129,8 +129,12 @@ def _whole_sheet(
     from dippi_llm.tables.sheet_order import row_ids
     from dippi_llm.tables.writing import write_table
 
-    label = label_name(draw.pop("annotated", None), draw.get("formula"))
     draw = arguments.study_keywords(draw)
+    if isinstance(draw.get("annotated"), list):
+        raise click.UsageError(
+            "A plain sheet has one label column. For several, add --record FILE."
+        )
+    label = label_name(draw.pop("annotated", None), draw.get("formula"))
     data, qs = arguments.read_data_and_qs(file, reading, {**draw, "annotated": label}, given, True)
     sheet = labeling_sheet(data, label, qs, **draw)
     # The labeler must not see the LLM's answers, so columns of them move to files of their own.
