@@ -37,6 +37,15 @@ def covariance(left: Array, right: Array | None = None) -> Array:
     return centred.T @ other / max(len(left) - 1, 1)
 
 
+def whitener(cov: Array) -> Array:
+    """Independent combinations, one a row, whose covariance is the identity."""
+    scale = np.sqrt(np.diag(cov))
+    scale[scale <= 0] = np.inf
+    sizes, directions = np.linalg.eigh(cov / np.outer(scale, scale))
+    kept = sizes > 1e-9
+    return (directions[:, kept] / np.sqrt(sizes[kept])).T / scale
+
+
 def least_squares(x: Array, y: Array, weights: Array | None = None) -> Array:
     root = np.ones((len(x), 1)) if weights is None else np.sqrt(weights)[:, None]
     scale = np.linalg.norm(x, axis=0)

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.special import chdtrc, fdtrc
 
 from dippi_llm.errors import InputError
-from dippi_llm.inference.arrays import Array
+from dippi_llm.inference.arrays import Array, whitener
 from dippi_llm.inference.small_sample import SmallSample
 
 # The relative variance of the covariance at which it is shrunk half-way.
@@ -19,8 +19,9 @@ _HALF_WAY = 0.03
 
 def f_test(distance: Array, cov: Array, small: SmallSample | None) -> tuple[float, int, float]:
     """F, the number of independent hypotheses, and the p-value."""
-    whitening = _whitening(cov if small is None else small.working.cov())
-    rank = len(whitening)
+    whitening = whitener(cov if small is None else small.working.cov())
+    if not (rank := len(whitening)):
+        raise InputError("The labels behind these terms are constant, so there is nothing to test.")
     if small is None:
         wald = np.sum((whitening @ distance) ** 2)
         return float(wald / rank), rank, float(chdtrc(rank, wald))
@@ -39,13 +40,3 @@ def f_test(distance: Array, cov: Array, small: SmallSample | None) -> tuple[floa
     even = weights.sum() ** 2 / np.sum(weights**2) * (1 + shrinkage**2 * noise * (1 - 1 / rank))
     statistic = float(total / expected)
     return statistic, rank, float(fdtrc(min(even, rank), 2 * rank / noise, statistic))
-
-
-def _whitening(cov: Array) -> Array:
-    """Independent combinations, one a row, whose covariance is the identity."""
-    scale = np.sqrt(np.diag(cov))
-    scale[scale <= 0] = np.inf
-    sizes, directions = np.linalg.eigh(cov / np.outer(scale, scale))
-    if not (kept := sizes > 1e-9).any():
-        raise InputError("The labels behind these terms are constant, so there is nothing to test.")
-    return (directions[:, kept] / np.sqrt(sizes[kept])).T / scale

@@ -236,11 +236,9 @@ def test_a_plan_neither_trusts_a_clean_pilot_nor_shrinks_it():
 
 def test_a_joint_test_of_a_factor_does_not_depend_on_its_reference():
     data = hide(DATA.assign(g=np.minimum(ROW % 13, 8)), keep=300)
-    tests = [
-        dl.infer(f"y ~ x + C(g, Treatment({k}))", data, noise_q(2000)).classical.joint_test("g")
-        for k in (0, 3, 8)
-    ]
-    assert tests[0].df == 8
+    fits = [dl.infer(f"y ~ x + C(g, Treatment({k}))", data, Q) for k in (0, 3, 8)]
+    tests = [[fit.joint_test("g"), fit.classical.joint_test("g")] for fit in fits]
+    assert tests[0][0].df == 8
     np.testing.assert_allclose(tests[1:], [tests[0]] * 2, rtol=1e-6)
 
 

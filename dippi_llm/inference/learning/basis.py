@@ -9,7 +9,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from dippi_llm.distributions import Distributions
-from dippi_llm.inference.arrays import Array, Rows, least_squares
+from dippi_llm.inference.arrays import Array, Rows, least_squares, whitener
 from dippi_llm.inference.learning.namesakes import Namesakes, find_namesakes
 from dippi_llm.inference.learning.readings import Features, Reader, readers_for
 from dippi_llm.inference.learning.sparse_features import reference_rows
@@ -38,6 +38,7 @@ class Basis:
             if tied is not None:
                 self.namesakes[len(self._readers) - 1] = tied
         self._scalings: dict[tuple[int, str], tuple[Array, Array, Array]] = {}
+        self._whitener: Array | None = None
         self._knots: dict[int, Array] = {}
         self._label_fits: dict[int, tuple[Array, float]] = {}
         reference = reference_rows(design.size)
@@ -60,6 +61,10 @@ class Basis:
 
     def _build(self, rows: Rows) -> dict[tuple[int, str], Array]:
         covariates = self._standard(SHARED, "covariates", self._target.covariates[rows].T)
+        # Uncorrelated, so that no prediction depends on which category is the reference.
+        if self._whitener is None:
+            self._whitener = whitener(covariates @ covariates.T / covariates.shape[1])
+        covariates = self._whitener @ covariates
         built = {(SHARED, "covariates"): np.vstack([np.ones(covariates.shape[1]), covariates])}
         if (baseline := self._target.baseline) is not None:
             built[SHARED, "baseline"] = self._standard(SHARED, "baseline", baseline[rows].T)
@@ -71,11 +76,10 @@ class Basis:
     def _blocks_of(self, source: int, rows: Rows, covariates: Array) -> dict[str, Array]:
         reading = self._readers[source](rows)
 
-        def standard(name: str, values: Array) -> Array:
-            return self._standard(source, name, values, reading.failed)
+        def standard(name: str, values: Array, together: bool = False) -> Array:
+            return self._standard(source, name, values, reading.failed, together)
 
-        together = reading.lead_has_one_scale
-        lead = self._standard(source, "lead", reading.lead, reading.failed, together)
+        lead = standard("lead", reading.lead, reading.lead_has_one_scale)
         blocks = {}
         if reading.lead_is_one_number and len(lead) > 1:
             if not self._target.is_indirect:
@@ -90,16 +94,18 @@ class Basis:
         else:
             shape = standard("shape", reading.shape)
         spread = standard("spread", reading.spread)
-        products = [row * np.vstack([covariates, lead]) for row in spread]
+        products = [standard(f"lead by spread {k}", row * lead) for k, row in enumerate(spread)]
         blocks |= {"lead": lead, "shape": shape}
         if len(lead) == 1:
             knots = self._knots.get(source)
             if knots is None:
                 knots = self._knots[source] = np.quantile(lead, _KNOT_LEVELS)[:, None]
             blocks["curve"] = standard("curve", np.tanh(_STEEPNESS * (lead - knots)))
-            products.append(lead * covariates)
+            spread = np.vstack([spread, lead])
+        for k, row in enumerate(spread):
+            products.append(standard(f"covariates by {k}", row * covariates, together=True))
         if products:
-            blocks["interaction"] = standard("interaction", np.vstack(products))
+            blocks["interaction"] = np.vstack(products)
         # A failed row has the average of every feature, and this flag.
         blocks["failed"] = self._standard(source, "failed", reading.failed[None].astype(float))
         return blocks
