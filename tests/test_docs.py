@@ -14,7 +14,7 @@ import pytest
 import dippi_llm as dl
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
 def blocks(page, language):
@@ -45,12 +45,10 @@ def test_python_blocks_run(page, server, tmp_path):
     run_page(page, tmp_path)
 
 
-def test_the_tutorial_from_end_to_end(tmp_path):
-    page = ROOT / "docs" / "tutorial.md"
-    assert "100 labeled and 500 unlabeled" in run_page(page, tmp_path)
-    (tmp_path / "report.html").unlink()
-
-    lines = "".join(blocks(page, "sh")).replace("\\\n", " ").splitlines()
+def test_the_commands_study_with_one_sheet(tmp_path):
+    made_up = blocks(ROOT / "docs" / "tutorial.md", "python")[0]
+    python("-c", made_up, folder=tmp_path)
+    lines = blocks(ROOT / "docs" / "commands.md", "sh")[0].replace("\\\n", " ").splitlines()
     select, *rest = (shlex.split(line)[1:] for line in lines if line.startswith("dippi "))
     python("-m", "dippi_llm", *select, folder=tmp_path)
     book = openpyxl.load_workbook(tmp_path / "sheet.xlsx")
@@ -61,7 +59,7 @@ def test_the_tutorial_from_end_to_end(tmp_path):
     book.save(tmp_path / "sheet.xlsx")
     compared, analyzed = (python("-m", "dippi_llm", *command, folder=tmp_path) for command in rest)
     assert "sentiment" in compared
-    assert "100 labeled and 500 unlabeled" in analyzed
+    assert "150 labeled and 450 unlabeled" in analyzed
     assert "stars ~ age" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
