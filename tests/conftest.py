@@ -4,6 +4,9 @@ import pytest
 
 from tests.support import ChatServer
 
+# For the processes that tests run in, which would otherwise fight over numpy's threads.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
 
 @pytest.fixture(autouse=True)
 def private_environment(tmp_path, monkeypatch):
