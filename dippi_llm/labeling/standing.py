@@ -22,6 +22,7 @@ from dippi_llm.text import counted
 
 # From this many labels on, a study that cannot be fitted may never be.
 _SHOULD_FIT = 50
+_BY_Q_ALONE = "Rows are drawn by Q alone until the labels can be fitted."
 # Shares of the answers from which skipped or passed-over rows are worth a warning.
 _MANY = 0.05
 
@@ -47,8 +48,10 @@ class Standing:
         try:
             refit = self._refit
         except InputError as error:
-            say = warn if count >= _SHOULD_FIT else note
-            say(f"Rows are drawn by Q alone until the labels can be fitted. {error}")
+            if count >= _SHOULD_FIT:
+                warn(f"{_BY_Q_ALONE} {error}")
+            else:
+                note(_BY_Q_ALONE)
             return setting.blind_priority
         try:
             return refit.priority(setting.term)
