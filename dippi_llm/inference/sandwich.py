@@ -25,9 +25,10 @@ def sandwich(equation: Equation, theta: Array) -> Estimate:
     if equation.correction is not None:
         scores = equation.correction.values(theta)
         predicted = scores[design.labeled]
-        scores -= design.row_weights @ scores
-        scores *= design.row_weights[:, None]
-        row_pulls = scores @ (_for_absorbed(study, design.size) * _bread(equation, theta).T)
+        # Column by column in memory, which makes each pass over many rows much faster.
+        row_pulls = (_for_absorbed(study, design.size) * _bread(equation, theta) @ scores.T).T
+        row_pulls -= design.row_weights @ row_pulls
+        row_pulls *= design.row_weights[:, None]
     residuals = _residuals(study, theta, predicted)
     pulls, factor = (
         design.label_weights[:, None] * residuals @ bread.T,
