@@ -16,6 +16,7 @@ import pandas as pd
 import statsmodels.formula.api as smf
 
 import dippi_llm as dl
+from dippi_llm.labeling.forecast import FEWEST_TO_STOP
 
 ROUNDS = (0.3, 0.2, 0.25, 0.25)
 BATCH, LABELS_TO_MATCH = 20, 300
@@ -129,7 +130,7 @@ def population_draw(
 
 
 def stopping_draw(task: field_tasks.FieldTask, width: float, rng: np.random.Generator) -> list:
-    """The plain rule: stop at the first interval that is short enough."""
+    """As `dippi label` does: stop at the first short enough interval from enough labels."""
     labeling, foreseen = on_corpus(task, rng), np.nan
     while True:
         labeling.record(task.table["y"][labeling.draw(BATCH)])
@@ -137,7 +138,7 @@ def stopping_draw(task: field_tasks.FieldTask, width: float, rng: np.random.Gene
             result = labeling.result()
         except dl.InputError:
             continue
-        if np.ptp(result.conf_int().loc[task.term]) <= width:
+        if result.n_labeled >= FEWEST_TO_STOP and np.ptp(result.conf_int().loc[task.term]) <= width:
             break
         if result.n_labeled == 3 * BATCH:
             foreseen = result.n_labeled + (labeling.forecast(width).more or np.nan)
