@@ -4,7 +4,9 @@ import io
 import re
 import warnings
 from collections.abc import Collection, Iterator
+from datetime import date
 from itertools import islice
+from numbers import Number
 from typing import Any, BinaryIO
 
 import pandas as pd
@@ -122,8 +124,11 @@ def write(names: list[str], rows: list[list[Any]], file: BinaryIO) -> None:
     wrapped, bold = Alignment(wrap_text=True, vertical="top"), Font(bold=True)
 
     def cell_for(value: Any, font: Font | None = None) -> Any:
-        if not isinstance(value, str):
+        is_date = isinstance(value, date) and getattr(value, "tzinfo", None) is None
+        if value is None or is_date or isinstance(value, Number):
             return value
+        # Excel has no type for the rest, such as a list or a time with its zone.
+        value = str(value)
         text = keeping_apostrophe(value)
         cell = WriteOnlyCell(sheet, _NOT_XML.sub(lambda match: f"_x{ord(match[0]):04X}_", text))
         cell.data_type = "s"

@@ -46,6 +46,8 @@ def write_table(table: pd.DataFrame, path: Path, like: Conventions | None = None
 
 
 def _plain(value: Any) -> Any:
+    if value is pd.NA or value is pd.NaT:
+        return None
     if not isinstance(value, float):
         return value
     if not math.isfinite(value):
@@ -72,4 +74,4 @@ def _write_json_lines(names: list[str], rows: list[list[Any]], file: BinaryIO) -
         raise InputError("JSON cannot hold two columns of one name. Rename one, or write .csv.")
     for row in rows:
         record = dict(zip(names, map(keeping_apostrophe, row), strict=True))
-        file.write(json.dumps(record).encode() + b"\n")
+        file.write(json.dumps(record, default=str).encode() + b"\n")

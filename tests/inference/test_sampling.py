@@ -8,7 +8,7 @@ from scipy import stats
 
 import dippi_llm as dl
 from benchmarks.random_studies import assess
-from tests.inference.worlds import assert_same, covers, hide, noise_q, widths, world
+from tests.inference.worlds import assert_same, covers, hide, widths, world
 
 pytestmark = pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
 

@@ -1,4 +1,6 @@
 import csv
+import json
+import re
 
 import openpyxl
 import pandas as pd
@@ -29,6 +31,28 @@ def test_texts_and_numbers_read_back_as_they_were(tmp_path_factory, suffix, text
     sheet = read_table(path, columns=["=name", "stars"])
     assert column_of(sheet, "=name").texts().tolist() == RISKY + texts
     assert set(column_of(sheet, "dippi_x").numbers()) == {-1.125}
+
+
+@pytest.mark.parametrize("suffix", FORMATS)
+def test_every_kind_of_gap_is_written_as_an_empty_cell(tmp_path, suffix):
+    kinds = {"Int64": 3, "boolean": True, "string": "a", "datetime64[s]": "2024-07-01 12:00"}
+    table = pd.DataFrame({k: pd.Series([value, None], dtype=k) for k, value in kinds.items()})
+    write_table(table.assign(id=[1, 2]), path := tmp_path / f"out{suffix}")
+    if suffix == ".xlsx":
+        _, full, gaps = openpyxl.load_workbook(path).active.values
+    elif suffix == ".jsonl":
+        full, gaps = ([*json.loads(line).values()] for line in path.read_text().splitlines())
+    else:
+        _, full, gaps = (re.split("[,\t]", line) for line in path.read_text("utf-8").splitlines())
+    assert [str(cell) for cell in full] == ["3", "True", "a", "2024-07-01 12:00:00", "1"]
+    assert not any(gaps[:4])
+
+
+def test_what_excel_has_no_type_for_is_written_as_text(tmp_path):
+    table = pd.DataFrame({"tags": [["a"]], "sent": [pd.Timestamp("2024-07-01", tz="UTC")]})
+    write_table(table, tmp_path / "out.xlsx")
+    _, row = openpyxl.load_workbook(tmp_path / "out.xlsx").active.values
+    assert row == ("['a']", "2024-07-01 00:00:00+00:00")
 
 
 def test_no_text_becomes_a_formula(tmp_path):
