@@ -53,9 +53,7 @@ def test_imports_run_one_way(part):
     assert modules
     for module in modules:
         parts = {name.split(".")[1] for name in names_imported(module)}
-        # The labeling page sits on top, and shows the labeler a prompt's question.
-        on_top = {"elicit"} if module.startswith("dippi_llm.labeling.page") else set()
-        assert parts <= BASICS | ALLOWED[part] | {part} | on_top, module
+        assert parts <= BASICS | ALLOWED[part] | {part}, module
 
 
 def test_nothing_stands_on_the_commands():
