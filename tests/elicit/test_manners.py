@@ -3,6 +3,7 @@
 import asyncio
 import os
 import random
+import re
 import warnings
 
 import numpy as np
@@ -13,6 +14,7 @@ from dippi_llm import Cache, DippiWarning, ElicitationError, Prompt, estimate_co
 from tests.elicit.helpers import SOON, STARS, ask, shares, texts
 from tests.support import completion, error
 from tests.support.manners import FILTERS, HABITS, REFUSALS, WORDINGS, MannerlyServer, truth
+from tests.support.server import user_message
 
 pytestmark = pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
 
@@ -152,6 +154,17 @@ def test_a_rerun_that_meets_only_refused_rows_ends(serve):
     for _ in range(2):
         with pytest.warns(DippiWarning, match="60 of 600"):
             ask(texts(600))
+
+
+def test_a_filter_of_numbers_lets_the_harmless_text_through(serve):
+    def no_numbers(body):
+        return error(403, "No.") if re.search(r"\d", user_message(body)) else None
+
+    server = serve(intercept=no_numbers)
+    ask(["Thank you."])
+    with pytest.warns(DippiWarning, match="of 12"):
+        ask(["Thank you."] + [f"My card is {number}." for number in range(11)])
+    assert "Fine." in user_message(server.requests[-1])
 
 
 def test_the_texts_echo_in_an_error_is_no_clue(serve):

@@ -1,6 +1,5 @@
 """The habits of a server that a check looks for, though a given run may never meet them."""
 
-import secrets
 from dataclasses import replace
 
 from dippi_llm.elicit.connecting.embedded import Embedded
@@ -8,6 +7,7 @@ from dippi_llm.elicit.probing.prefill import prefill_style
 from dippi_llm.elicit.run import Run, Turn
 from dippi_llm.elicit.sending.sender import Sender
 from dippi_llm.elicit.wire.faults import RowFailure, TooLong
+from dippi_llm.elicit.wire.filler import fresh_words
 from dippi_llm.elicit.wire.replies import Reply
 from dippi_llm.elicit.wire.request import Request
 
@@ -56,7 +56,7 @@ async def try_habits(run: Run, sender: Sender, found: dict[str, str], problems: 
 async def _draws(run: Run, sender: Sender) -> tuple[str, bool]:
     """How draws are had, and whether separate requests for them come back alike."""
     dialect = run.approach.dialect
-    message = f"Write six random words, and nothing else. {secrets.token_hex(4)}"
+    message = f"Write six random words, and nothing else. Use none of these: {fresh_words()}"
     form = run.task.form(dialect, [], tokens=24, temperature=1, logprobs=False)
     try:
         many = len(

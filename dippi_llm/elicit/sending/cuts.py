@@ -4,13 +4,13 @@ How many tokens a text takes depends on its language, so a low count is only a s
 settled by sending the request again with a few more words: a count that does not grow is a limit.
 """
 
-import secrets
 from collections import deque
 from collections.abc import Awaitable, Callable
 from statistics import median
 from typing import Any
 
 from dippi_llm.elicit.wire.faults import TOO_LONG, Rejected, TooLong, Unanswerable
+from dippi_llm.elicit.wire.filler import fresh_words
 from dippi_llm.elicit.wire.replies import LEAST_TOKENS_MISSING, Reply, is_surely_cut
 from dippi_llm.elicit.wire.request import Request
 
@@ -69,7 +69,7 @@ class CutFinder:
             return False
         if self._counts_are_real is None:
             # Some servers report the same made-up count for any request.
-            short = request._replace(message=f"Reply with OK. {secrets.token_hex(4)}")
+            short = request._replace(message=f"Reply with OK. {fresh_words()}")
             count = (await self._send(short.body()))["usage"][0]
             self._counts_are_real = count != tokens or await self._grows(short, count)
         return self._counts_are_real

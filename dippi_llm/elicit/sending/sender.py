@@ -1,7 +1,6 @@
 """Getting a reply: from the cache, or else from the server, checked and stored as it arrives."""
 
 import asyncio
-import secrets
 import time
 from typing import Any
 
@@ -17,6 +16,7 @@ from dippi_llm.elicit.wire.faults import (
     cached_failure,
     of_every_request,
 )
+from dippi_llm.elicit.wire.filler import fresh_words
 from dippi_llm.elicit.wire.replies import Reply, compact
 from dippi_llm.elicit.wire.request import Request
 
@@ -67,8 +67,8 @@ class Sender:
         return reply
 
     def harmless(self, request: Request) -> Request:
-        """`request` with a text that nothing objects to, new so that no gateway has it cached."""
-        return request._replace(message=self._run.message_of(f"Fine. {secrets.token_hex(4)}"))
+        """`request` with a text that nothing objects to."""
+        return request._replace(message=self._run.message_of(f"Fine. {fresh_words()}"))
 
     async def raise_unless_others_get_through(self) -> None:
         """A fault is a row's only if the same request passes with a harmless text."""
