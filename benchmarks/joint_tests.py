@@ -17,6 +17,7 @@ SETTINGS = [
     (30, 400, True, "number"),
     (30, 400, True, "yes or no"),
     (50, 400, True, "number"),
+    (50, 600, True, "yes or no"),
     (50, 800, False, "number"),
 ]
 

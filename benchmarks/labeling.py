@@ -14,22 +14,15 @@ import field_tasks
 import numpy as np
 import pandas as pd
 import statsmodels.formula.api as smf
+from random_studies import in_rounds
 
 import dippi_llm as dl
-from dippi_llm.labeling.forecast import FEWEST_TO_STOP
 
-ROUNDS = (0.3, 0.2, 0.25, 0.25)
 BATCH, LABELS_TO_MATCH = 20, 300
 GOAL_DRAWS = 100
 UNLABELED = 3000
 # The labels alone cost nothing to simulate, so their yardstick can be all but exact.
 YARDSTICK_DRAWS = 20_000
-
-
-def in_rounds(labeling: dl.Labeling, truth: pd.Series, labels: int) -> dl.Result:
-    for share in ROUNDS:
-        labeling.record(truth[labeling.draw(round(share * labels))])
-    return labeling.result()
 
 
 def on_corpus(task: field_tasks.FieldTask, rng: np.random.Generator) -> dl.Labeling:
@@ -135,15 +128,15 @@ def stopping_draw(task: field_tasks.FieldTask, width: float, rng: np.random.Gene
     while True:
         labeling.record(task.table["y"][labeling.draw(BATCH)])
         try:
-            result = labeling.result()
+            forecast = labeling.forecast(width)
         except dl.InputError:
             continue
-        if result.n_labeled >= FEWEST_TO_STOP and np.ptp(result.conf_int().loc[task.term]) <= width:
+        if forecast.more == 0:
             break
-        if result.n_labeled == 3 * BATCH:
-            foreseen = result.n_labeled + (labeling.forecast(width).more or np.nan)
+        if forecast.labels == 3 * BATCH:
+            foreseen = forecast.labels + (forecast.more or np.nan)
     known = {"task": task.name, "way": "rounds", "foreseen": foreseen}
-    return [*errors(result, corpus_values(task), task.term, **known)]
+    return [*errors(labeling.result(), corpus_values(task), task.term, **known)]
 
 
 def draws(table: str, folder: Path, number: int, way: str, n: int, seed: int, which: range) -> list:

@@ -10,6 +10,7 @@ import common  # isort: skip
 import field_tasks
 import labeling
 import numpy as np
+from random_studies import ROUND_SHARES
 
 from dippi_llm import InputError
 from dippi_llm.inference.sampling.next_round import draw_round
@@ -23,7 +24,7 @@ def round_estimates(task: field_tasks.FieldTask, n: int, rng: np.random.Generato
     setting, readers = setting_of(labeling.on_corpus(task, rng)), np.linalg.pinv(task.x)[-1]
     priority, guess = setting.blind_priority, task.guess
     is_open, so_far, estimates = np.ones(len(guess), bool), np.zeros(len(guess)), []
-    for share in labeling.ROUNDS:
+    for share in ROUND_SHARES:
         if estimates:
             try:
                 priority = setting.refit(task.table[["y"]][~is_open], so_far).priority(task.term)
@@ -44,7 +45,7 @@ def run(task: field_tasks.FieldTask, n: int, draws: int, seed: list[int]) -> lis
     errors = np.array([round_estimates(task, n, rng) for _ in range(draws)]) - task.truth
     record = {"task": task.name}
     for first in WEIGHTS_OF_FIRST:
-        weights = np.multiply(labeling.ROUNDS, [first, 1, 1, 1])
+        weights = np.multiply(ROUND_SHARES, [first, 1, 1, 1])
         record[f"first round times {first}"] = alone / np.mean(
             (errors @ weights / weights.sum()) ** 2
         )

@@ -35,8 +35,8 @@ class Estimand:
     label: Callable[[np.ndarray], np.ndarray]
     options: dict[str, Any]
     has_few_values: bool = True
-    # A second annotated variable, with point predictions of its own.
-    has_two_labels: bool = False
+    # A further annotated column. If the table has a "guess" of it, that is its Q.
+    second_label: str | None = None
     # What is reported, from the fit.
     derive: Callable[[dl.Result], dl.Result] = lambda fit: fit
 
@@ -45,6 +45,12 @@ def cut(*shares: float, values: Any = None) -> Callable[[np.ndarray], np.ndarray
     edges = ndtri(np.cumsum(shares))
     names = np.arange(len(shares) + 1.0) if values is None else np.array(values)
     return lambda trait: names[np.digitize(trait, edges)]
+
+
+def in_rounds(labeling: dl.Labeling, truth: pd.Series | pd.DataFrame, labels: int) -> dl.Result:
+    for share in ROUND_SHARES:
+        labeling.record(truth.loc[labeling.draw(round(share * labels))])
+    return labeling.result()
 
 
 def expectile(theta: np.ndarray, x: np.ndarray, y: np.ndarray) -> np.ndarray:
@@ -76,7 +82,7 @@ ESTIMANDS = {
         "y ~ x", lambda trait: trait, {"family": dl.EstimatingEquation(expectile)}, False
     ),
     "annotated covariate": Estimand("income ~ y + x", cut(0.6), {}),
-    "two annotated variables": Estimand("income ~ y + x", cut(0.6), {}, has_two_labels=True),
+    "two annotated variables": Estimand("income ~ y + x", cut(0.6), {}, second_label="income"),
     "fixed effects": Estimand("y ~ x | region + state", lambda trait: trait, {}, False),
     "ordinal": Estimand("y ~ x", cut(0.3, 0.3, 0.2), {"family": "ordinal"}),
     "Poisson with an offset": Estimand(
@@ -95,6 +101,11 @@ ESTIMANDS = {
         "y ~ x + half", cut(0.6), LOGISTIC, derive=dl.Result.marginal_effects
     ),
     "difference": Estimand("y ~ 1", STARS, {"by": "half"}, derive=dl.Result.differences),
+    "several codes": Estimand("y + code ~ 1", cut(0.7), {"family": "shares"}, second_label="code"),
+    "coders' mean": Estimand("mean(y, again) ~ x", STARS, {}, second_label="again"),
+    "validation table": Estimand(
+        "y ~ 1", cut(0.45, 0.35), {"family": "shares"}, derive=dl.Result.validation
+    ),
 }
 
 
@@ -128,12 +139,12 @@ class RandomStudy:
         self._table, self._q = self._population()
         self._members = self._table.groupby("cluster").indices
         self._corpus = self._sample() if recipe.target == "corpus" else None
-        whole = self._table if self._corpus is None else self._table.iloc[self._corpus]
+        rows = np.arange(POPULATION) if self._corpus is None else self._corpus
         weights = "weight" if self._corpus is not None and recipe.weighted else None
         options = {"method": "classical", "weights": weights, **self.estimand.options}
         with warnings.catch_warnings(action="ignore"):
-            fit = dl.infer(self.estimand.formula, whole, None, **options)
-            truth = self.estimand.derive(fit).params
+            fit = dl.infer(self.estimand.formula, self._table.iloc[rows], self._q[rows], **options)
+            truth = self.estimand.derive(fit).params.dropna()
         self.term = str(rng.choice(truth.index))
         self.truth = truth[self.term]
 
@@ -145,9 +156,10 @@ class RandomStudy:
             "weights": "weight" if self.recipe.weighted else None,
         }
         names, qs = ["y"], q
-        if self.estimand.has_two_labels:
-            names.append("income")
-            qs = {"y": q, "income": dl.Distributions.from_points(data["income guess"])}
+        if second := self.estimand.second_label:
+            names.append(second)
+            if (guess := f"{second} guess") in data:
+                qs = {"y": q, second: dl.Distributions.from_points(data[guess])}
         if self.recipe.design == ROUNDS:
             return self.estimand.derive(self._in_rounds(data, names, qs, given))
         is_labeled, design = self._labeling(data, q)
@@ -159,9 +171,7 @@ class RandomStudy:
         labeling = dl.Labeling(
             self.estimand.formula, data.drop(columns=names), q, seed=seed, annotated=names, **given
         )
-        for share in ROUND_SHARES:
-            labeling.record(data.loc[labeling.draw(round(share * self.recipe.labels)), names])
-        return labeling.result()
+        return in_rounds(labeling, data[names], self.recipe.labels)
 
     def _population(self) -> tuple[pd.DataFrame, dl.Distributions]:
         rng, recipe = self._rng, self.recipe
@@ -192,7 +202,11 @@ class RandomStudy:
         table["income"] = trait + 0.5 * x + rng.normal(size=POPULATION)
         table["income guess"] = 1 + table["income"] + rng.normal(size=POPULATION)
         table["weight"] = np.exp(-0.5 * np.clip(0.6 * shared[1] + 0.8 * shared[2], -2, 2))
-        return table, self._answers(trait, table)
+        q = self._answers(trait, table)
+        table["code"] = 1.0 * (table["income"] > 1.5)
+        table["code guess"] = expit(2 * table["income guess"] - 5)
+        table["again"] = self.estimand.label(0.9 * trait + 0.44 * rng.normal(size=POPULATION))
+        return table, q
 
     def _answers(self, trait: np.ndarray, table: pd.DataFrame) -> dl.Distributions:
         rng, noise = self._rng, self._rng.normal(size=POPULATION)

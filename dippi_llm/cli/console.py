@@ -39,10 +39,14 @@ def opened() -> Iterator[None]:
     """While a command runs, show each warning once, as a plain line."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
-    shown = click.get_current_context().meta.setdefault(_WARNINGS, [])
+    context = click.get_current_context()
+    shown = context.meta.setdefault(_WARNINGS, [])
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        if (text := in_our_terms(str(message))) not in shown:
+        # The labeling page warns from threads of its own, which click gives no context.
+        with context.scope(cleanup=False):
+            text = in_our_terms(str(message))
+        if text not in shown:
             shown.append(text)
             note(f"Warning: {text}")
 

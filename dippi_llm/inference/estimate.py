@@ -59,7 +59,7 @@ class Estimate:
         if not exact.any():
             return self
         added, small = np.diag(exact * mistakes.sizes.max(axis=0) ** 2), self.small_sample
-        small = small and replace(small, cov=small.cov + added)
+        small = small and replace(small, cov=small.cov + added, allowance=added)
         return replace(self, cov=self.cov + added, small_sample=small, mistakes=mistakes)
 
     def without(self, terms: Array) -> "Estimate":

@@ -65,9 +65,14 @@ def _fit_one(
     cautions += diagnostics.imbalance(study, qs)
     cautions += diagnostics.strata_from_q(study, qs)
 
+    mistakes = alone.mistakes
+    assert mistakes is not None
+    if exact.any() and study.design.clusters is not None:
+        # Constant labels cannot show how alike the rows of a cluster are.
+        mistakes = mistakes.in_whole_clusters(study.design.labeled_units, exact)
+
     def finished(estimate: Estimate) -> Estimate:
-        assert alone.mistakes is not None
-        estimate = estimate.allowing_for(alone.mistakes, exact).within(study.share_limits)
+        estimate = estimate.allowing_for(mistakes, exact).within(study.share_limits)
         return estimate.without(study.is_left_empty)
 
     # Constant labels give the learner nothing to go on, and have had their warning.

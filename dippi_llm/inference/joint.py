@@ -6,6 +6,8 @@ the null distribution is matched to the unshrunk covariance. With many labels th
 and with few it is a Brown–Forsythe analysis of variance.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
@@ -26,6 +28,8 @@ def f_test(distance: Array, cov: Array, small: SmallSample | None) -> tuple[floa
         wald = np.sum((whitening @ distance) ** 2)
         return float(wald / rank), rank, float(chdtrc(rank, wald))
     small = small.combined(whitening)
+    if small.allowance is not None and np.trace(small.allowance) < 0.999 * np.trace(small.cov):
+        small = replace(small, cov=small.cov - small.allowance)
     noise = (rank + 1) / small.joint_freedom()
     variances, directions = np.linalg.eigh(small.cov)
     # An LLM that is mostly right leaves long-tailed residuals, whose squares are noisier.
@@ -38,5 +42,5 @@ def f_test(distance: Array, cov: Array, small: SmallSample | None) -> tuple[floa
     weights = variances / shrunk
     expected = weights.sum() + (1 - shrinkage) * seen_noise * (1 - 1 / rank) * np.sum(weights**2)
     even = weights.sum() ** 2 / np.sum(weights**2) * (1 + shrinkage**2 * noise * (1 - 1 / rank))
-    statistic = float(total / expected)
+    statistic = float(total / expected / small.shortfall)
     return statistic, rank, float(fdtrc(min(even, rank), 2 * rank / noise, statistic))

@@ -1,5 +1,7 @@
 """The design-based sandwich variance of a solved equation."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from dippi_llm.inference.arrays import Array, inverse
@@ -73,6 +75,14 @@ def sandwich(equation: Equation, theta: Array) -> Estimate:
         blind_spots=blind_spots,
         parts=plain_parts,
     )
+
+
+def with_shortfall(estimate: Estimate, study: Study) -> Estimate:
+    """For predicted chances. They are bent to stay within 0 and 1, and `_factor` is for lines."""
+    labels, small = len(study.design.labeled), estimate.small_sample
+    assert small is not None
+    shortfall = labels / (labels - study.free_columns)
+    return replace(estimate, small_sample=replace(small, shortfall=shortfall))
 
 
 def label_pulls(study: Study, theta: Array, predicted: Array | None) -> Array:

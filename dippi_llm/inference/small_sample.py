@@ -88,6 +88,12 @@ class SmallSample:
     freedom_per_unit: float
     working: WorkingModel
     bread_noise: BreadNoise | None = None
+    # A factor by which `cov` may be too small. One interval's allowances absorb it, but a joint
+    # test would add it up over its hypotheses.
+    shortfall: float = 1.0
+    # The part of `cov` that stands in for constant labels' variance. It depends on how the terms
+    # are written, so a joint test leaves it out.
+    allowance: Array | None = None
 
     def combined(self, weights: Array) -> "SmallSample":
         noise = self.bread_noise
@@ -95,6 +101,7 @@ class SmallSample:
             self,
             cov=weights @ self.cov @ weights.T,
             influence=self.influence @ weights.T,
+            allowance=None if self.allowance is None else weights @ self.allowance @ weights.T,
             working=replace(self.working, loadings=self.working.loadings @ weights.T),
             bread_noise=noise and replace(noise, bearing=noise.bearing @ weights.T),
         )

@@ -10,7 +10,7 @@ from functools import cached_property
 
 import numpy as np
 
-from dippi_llm.inference.arrays import Array, chunks
+from dippi_llm.inference.arrays import Array, chunks, sum_by
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,17 @@ class Mistakes:
     def combined(self, weights: Array) -> "Mistakes":
         others = [OtherLabel(one.chance, one.left, one.right @ weights.T) for one in self.others]
         return Mistakes(self.actual_pulls @ weights.T, others)
+
+    def in_whole_clusters(self, units: Array, terms: Array) -> "Mistakes":
+        """With a mask of terms on which a mistake strikes all of a cluster's labels at once."""
+
+        def summed(values: Array) -> Array:
+            return sum_by(units, values, units.max() + 1)
+
+        others = [OtherLabel(one.chance, summed(one.left), one.right) for one in self.others]
+        whole, single = Mistakes(summed(self.actual_pulls), others).sizes, self.sizes
+        ratios = whole.max(axis=0) / np.maximum(single.max(axis=0), 1e-300)
+        return self.combined(np.diag(np.where(terms, np.maximum(ratios, 1), 1)))
 
     @cached_property
     def sizes(self) -> Array:

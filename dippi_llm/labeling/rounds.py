@@ -17,6 +17,7 @@ from dippi_llm.labeling import entries
 from dippi_llm.labeling.agreement import Agreement
 from dippi_llm.labeling.forecast import Forecast
 from dippi_llm.labeling.history import History, Kind, Round
+from dippi_llm.labeling.joined import by_coder
 from dippi_llm.labeling.opening import open_record
 from dippi_llm.labeling.record import LabelRecord
 from dippi_llm.labeling.setting import Setting
@@ -92,9 +93,11 @@ class Labeling:
         """Keep labels for drawn rows: a Series on those rows, or a mapping from them.
 
         A gap leaves its row pending. A coder's second label for a row corrects the first. Several
-        annotated variables come as a DataFrame.
+        annotated variables come as a DataFrame, and so may the columns that the formula joins.
         """
-        self._add("label", labels, coder, note)
+        with self._record.transaction():
+            for name, own in by_coder(self._setting.join, labels, coder).items():
+                self._add("label", own, name, note)
 
     def skip(self, rows: Any, reason: str, *, coder: str = "") -> None:
         """Mark drawn rows that cannot be labeled. The estimates leave out all of their kind."""

@@ -30,6 +30,7 @@ from dippi_llm.inference.study.outcome import check_family
 from dippi_llm.inference.study.question import Question
 from dippi_llm.inference.study.study import read_study
 from dippi_llm.inference.study.table import Table, is_categorical
+from dippi_llm.labeling.joined import as_one_variable
 from dippi_llm.labeling.variables import Variable, labeled_names
 from dippi_llm.spelling import match_classes
 
@@ -47,16 +48,17 @@ class Setting:
 
     def __init__(self, formula: str, data: Any, q: Any, term: Any, keywords: dict[str, Any]):
         _check_keywords(keywords)
-        self.original, self.term = as_frame(data), term
+        given, self.join = as_one_variable({**keywords, "formula": formula, "data": data, "q": q})
+        formula, q = given["formula"], given["q"]
+        self.original, self.term = as_frame(given["data"]), term
         if not self.original.index.is_unique:
             raise InputError(
                 "Rows are named by the data's index, and this one has repeats. Use "
                 "data.reset_index(drop=True), and q.with_index(data.index)."
             )
-        self.names = labeled_names(formula, self.original, q, keywords.get("annotated"))
+        self.names = labeled_names(formula, self.original, q, given.get("annotated"))
         self._own_names = [find(self.original.columns, name) for name in self.names]
         with recorded_warnings() as self.cautions:
-            given = {**keywords, "formula": formula, "data": data, "q": q}
             given["labeled"] = self._cells_given(0).notna().to_numpy()
             self._keywords: dict[str, Any] = take_in(given, is_drawing=True)
         self._keywords["annotated"] = self.names

@@ -12,6 +12,7 @@ from dippi_llm.cells.our_columns import OUR_PREFIX, PROBABILITY
 from dippi_llm.errors import InputError, describe_rows, note, recorded_warnings, warn
 from dippi_llm.inference import Result
 from dippi_llm.inference.arrays import Array
+from dippi_llm.inference.intake.joined_labels import one_label_a_row
 from dippi_llm.inference.sampling.priority import Priority, Refit
 from dippi_llm.labeling import amendments
 from dippi_llm.labeling.agreement import Agreement, krippendorff_alpha
@@ -113,7 +114,13 @@ class Standing:
 
     @cached_property
     def _labels(self) -> pd.DataFrame:
-        return self._read(self.history.labels.values())
+        history, join = self.history, self._setting.join
+        if join is None or join.kind == "codes":
+            return self._read(history.labels.values())
+        unsettled = history.labels.keys() - history.settled.keys()
+        entries = [one for row in unsettled for one in history.answers[row].values()]
+        entries = [*history.settled.values(), *(one for one in entries if one.kind == "label")]
+        return one_label_a_row(join.kind, self._read(entries)[join.name])[0].to_frame(join.name)
 
     def _read(self, entries: Iterable[Entry]) -> pd.DataFrame:
         entries, columns = list(entries), {}

@@ -1,5 +1,7 @@
 """However the labels were drawn: quotas, rounds, few clusters, subsets and unseen mistakes."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -206,6 +208,19 @@ def test_none_of_three_hundred_gets_the_rule_of_three(formula, label, options, t
     assert result.conf_int().loc[term].tolist() == pytest.approx([0, 0.01], rel=0.01)
 
 
+def test_none_in_fifteen_conversations_is_three_in_fifteen():
+    data = pd.DataFrame({"y": 0.0, "talk": np.arange(2000) // 20, "turn": np.arange(2000) % 20})
+    data = hide(data, keep=300)
+    q = dl.Distributions.from_points(np.random.default_rng(0).beta(1, 99, 2000))
+    with pytest.warns(dl.DippiWarning, match="bound"):
+        overall = dl.infer("y ~ 1", data, q, clusters="talk")
+    assert overall.conf_int().iloc[0, 1] == pytest.approx(3 / 15, rel=0.01)
+    # Each turn has one label from each conversation, so clusters change nothing there.
+    with pytest.warns(dl.DippiWarning, match="bound"):
+        by_turn = dl.infer("y ~ 1", data, q, clusters="talk", by="turn")
+    np.testing.assert_allclose(by_turn.conf_int()[1], 3 / 15, rtol=0.01)
+
+
 def test_shares_stay_within_bounds_and_print_in_the_prompts_order():
     rng, names = np.random.default_rng(1), [f"c{k}" for k in (12, 1, 2, 10, 7)]
     p = rng.dirichlet([3, 2, 0.5, 0.05, 0.01], 2000)
@@ -234,21 +249,32 @@ def test_a_plan_neither_trusts_a_clean_pilot_nor_shrinks_it():
     assert table["effective_n"].iloc[0] == pytest.approx(worth, rel=0.05)
 
 
-def test_a_joint_test_of_a_factor_does_not_depend_on_its_reference():
-    data = hide(DATA.assign(g=np.minimum(ROW % 13, 8)), keep=300)
-    fits = [dl.infer(f"y ~ x + C(g, Treatment({k}))", data, Q) for k in (0, 3, 8)]
+@pytest.mark.parametrize("model", ["y ~ x +", "never_at_first ~"])
+def test_a_joint_test_of_a_factor_does_not_depend_on_its_reference(model):
+    warnings.filterwarnings("ignore", "The labels behind")
+    data = DATA.assign(g=np.minimum(ROW % 13, 8), never_at_first=DATA["yes"] * (ROW % 13 > 1))
+    data = hide(data, model.split()[0], keep=300)
+    fits = [dl.infer(f"{model} C(g, Treatment({k}))", data, Q) for k in (0, 3, 8)]
     tests = [[fit.joint_test("g"), fit.classical.joint_test("g")] for fit in fits]
     assert tests[0][0].df == 8
     np.testing.assert_allclose(tests[1:], [tests[0]] * 2, rtol=1e-6)
 
 
-@pytest.mark.filterwarnings("ignore::dippi_llm.DippiWarning")
 def test_a_joint_test_keeps_its_size_over_many_levels_of_a_yes_or_no_label():
-    rng, pvalues = np.random.default_rng(2), []
-    for _ in range(150):
-        data = pd.DataFrame({"y": rng.random(390) < 0.35, "g": np.arange(390) % 30})
-        pvalues.append(alone("y ~ C(g)", data).joint_test().pvalue)
-    assert 0.005 < np.mean(np.array(pvalues) < 0.05) < 0.1
+    warnings.filterwarnings("ignore", "The labels behind")
+    rng, tests = np.random.default_rng(2), []
+    for _ in range(100):
+        trait = rng.normal(size=1500)
+        data = pd.DataFrame(
+            {"y": trait + rng.normal(0, 0.5, 1500) > 0.4, "g": np.arange(1500) % 30}
+        )
+        q = dl.Distributions.from_points(trait + rng.normal(0, 0.3, 1500))
+        fit = dl.infer("y ~ C(g)", hide(data.astype(float), keep=240), q)
+        tests.append([fit.joint_test()[::2], fit.classical.joint_test()[::2]])
+    statistics, pvalues = np.moveaxis(tests, -1, 0)
+    # Under the null F averages one, with a standard error of 0.03 over these draws.
+    np.testing.assert_allclose(statistics.mean(axis=0), 1, atol=0.09)
+    assert (np.mean(pvalues < 0.05, axis=0) < 0.11).all()
 
 
 @pytest.mark.filterwarnings("ignore::dippi_llm.DippiWarning")

@@ -1,5 +1,7 @@
 """Drawing in rounds: every kind of study, where the labels go, and that the intervals hold."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -83,6 +85,52 @@ def test_several_codes_a_text():
         qs[code] = annotate(q, provenance={"code": code})
     result = labeled(dl.Labeling("codes ~ 1", DATA, qs, family="shares"), cells).result()
     assert covers(result, has.mean()[result.params.index]).all()
+
+
+@pytest.mark.parametrize(
+    ("outcome", "family", "kinds"),
+    [
+        ("mean(one, two, three)", "linear", "y"),
+        ("majority(one, two, three)", "shares", "winner"),
+        ("one + two + three", "shares", "yes"),
+    ],
+)
+def test_a_label_that_the_formula_joins_is_as_in_infer(outcome, family, kinds, tmp_path):
+    warnings.filterwarnings("ignore", "The coders have no majority")
+    rng, own = np.random.default_rng(1), TABLE[kinds]
+    parts = pd.DataFrame(
+        {
+            name: own.mask(rng.random(SIZE) < 0.2, rng.permutation(own))
+            for name in ("one", "two", "three")
+        }
+    )
+    # The first labels come with the table, and a coder may leave a row out.
+    parts["three"] = parts["three"].mask((kinds != "yes") & (rng.random(SIZE) < 0.3))
+    given = DATA[["x"]].join(parts[:30])
+    study = {"formula": f"{outcome} ~ 1", "q": Q, "family": family}
+    labeling = labeled(dl.Labeling(data=given, path=tmp_path / "db", **study), parts)
+    frame = labeling.to_frame()
+    by_hand = parts.where(frame[outcome].notna(), axis=0).join(frame["label_probability"])
+    for table in (by_hand, frame):
+        expected = dl.infer(data=table, label_probability="label_probability", **study)
+        assert_same(labeling.result(), expected)
+    assert expected.n_labeled == 130
+    assert_same(dl.Labeling(data=given, path=tmp_path / "db", **study).result(), expected)
+
+
+def test_the_mean_of_coders_who_answer_one_by_one():
+    labeling = dl.Labeling("mean(one, two) ~ 1", DATA[["x"]], Q, overlap=1)
+    rows = labeling.draw(60)
+    labeling.record(DATA["y"][rows], coder="one")
+    labeling.record(DATA["y"][rows] + 1, coder="two")
+    labeling.settle({rows[0]: 3.0})
+    expected = [3.0, *(DATA["y"][rows[1:]] + 0.5)]
+    np.testing.assert_allclose(labeling.to_frame()["mean(one, two)"][rows], expected)
+    assert labeling.agreement().rows == 60
+    with pytest.raises(dl.InputError, match="columns 'one', 'two'"):
+        labeling.record(DATA.loc[rows])
+    with pytest.raises(dl.InputError, match="only annotated variable"):
+        dl.Labeling("mean(one, two) ~ yes", DATA[["x"]], Q, annotated=["one", "two", "yes"])
 
 
 def test_labels_go_where_the_prediction_is_in_doubt():

@@ -1,7 +1,6 @@
 """`dippi label`."""
 
 import threading
-import warnings
 import webbrowser
 from dataclasses import replace
 from pathlib import Path
@@ -89,7 +88,6 @@ def label(
         supply, assignment.offering(page["choice"]) if "choice" in page else assignment, coders
     )
     server = Server(desk, page.get("host", LOOPBACK), page.get("port", 0))
-    _show_warnings_from_any_thread()
     supply.start()
     if "host" in page:
         warn("The page is not encrypted. Share it only on a network that you trust with the texts.")
@@ -100,17 +98,6 @@ def label(
         # Some browsers return only when they are closed.
         threading.Thread(target=webbrowser.open, args=[server.link_to_open], daemon=True).start()
     server.run()
-
-
-def _show_warnings_from_any_thread() -> None:
-    """Wording them takes the command's context, which click keeps for one thread only."""
-    context, show = click.get_current_context(), warnings.showwarning
-
-    def in_context(*arguments: Any, **keywords: Any) -> None:
-        with context.scope(cleanup=False):
-            show(*arguments, **keywords)
-
-    warnings.showwarning = in_context
 
 
 def _check_outputs(

@@ -1,6 +1,7 @@
 """Labels that stand in several columns, or several to a cell, made into one column."""
 
 import re
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,25 +21,60 @@ _TICKS = {"1", "1.0", "x", "yes", "y", "true", "✓", "✔"}
 _CROSSES = {"0", "0.0", "no", "n", "false"}
 
 
+class Join(NamedTuple):
+    """`kind` is "mean" or "majority" for coders' columns, and "codes" for a column a code."""
+
+    kind: str
+    parts: list[str]
+
+    @property
+    def name(self) -> str:
+        listed = f"{self.kind}({', '.join(self.parts)})"
+        return " + ".join(self.parts) if self.kind == "codes" else listed
+
+
+def joins_in(formula: Any, family: Any) -> dict[str, Join]:
+    """By the piece of the formula that asks for each."""
+    if not isinstance(formula, str) or "~" not in formula:
+        return {}
+    joins = {call[0]: Join(call[1], _names(call[2], ",")) for call in _CODERS.finditer(formula)}
+    if isinstance(family, str) and family == "shares":
+        left = split_outside(formula, "~")[0].strip()
+        joins[left] = joins.get(left) or Join("codes", _names(left, "+"))
+    return {text: join for text, join in joins.items() if len(join.parts) > 1}
+
+
 def join_labels(case: Case) -> None:
-    formula = case.keywords.get("formula")
+    formula, family = case.keywords.get("formula"), case.keywords.get("family")
     if not isinstance(formula, str) or "~" not in formula:
         return
-    formula = _CODERS.sub(lambda call: _of_coders(case, call), formula)
-    left, *right = split_outside(formula, "~")
-    if isinstance(family := case.keywords.get("family"), str) and family == "shares":
-        names = _columns(case, left, "+")
-        if len(names) > 1:
-            left = _add(case, " + ".join(names), _of_ticks(case, names)) + " "
-        elif names:
-            _read_codes(case, names[0])
-    case.keywords["formula"] = "~".join([left, *right])
+    for text, typed in joins_in(formula, family).items():
+        join = Join(typed.kind, [name for name in map(case.find, typed.parts) if name is not None])
+        if joined_already := case.find(typed.name):
+            formula = formula.replace(text, f"`{joined_already}`")
+        elif len(join.parts) == len(typed.parts):
+            labels = _of_ticks(case, join.parts) if join.kind == "codes" else _of_coders(case, join)
+            formula = formula.replace(text, _add(case, join.name, labels))
+        elif join.kind != "codes":
+            raise InputError(f"{text} must list the coders' columns, as the data spell them.")
+    left = case.find(split_outside(formula, "~")[0].strip().strip("`"))
+    if isinstance(family, str) and family == "shares" and left and left not in case.joined:
+        _read_codes(case, left)
+    case.keywords["formula"] = formula
 
 
-def _columns(case: Case, text: str, mark: str) -> list[str]:
-    """The columns that `text` lists; none, if it holds anything else."""
-    found = [case.find(name.strip().strip("`")) for name in split_outside(text, mark)]
-    return [] if None in found else [str(name) for name in found]
+def one_label_a_row(kind: str, labels: pd.Series) -> tuple[pd.Series, pd.Index]:
+    """The mean or majority of the labels with one index, and the rows where the first decided."""
+    if kind == "mean":
+        return labels.astype(float).groupby(level=0).mean(), labels.index[:0]
+    votes = labels.groupby([labels.index, labels], observed=True).transform("size")
+    leading = labels[(votes == votes.groupby(level=0).transform("max")).to_numpy()]
+    is_tied = leading.groupby(level=0).nunique() > 1
+    return leading[~leading.index.duplicated()].sort_index(), is_tied.index[is_tied]
+
+
+def _names(text: str, mark: str) -> list[str]:
+    return [name.strip().strip("`") for name in split_outside(text, mark)]
 
 
 def _add(case: Case, name: str, labels: pd.Series) -> str:
@@ -48,32 +84,23 @@ def _add(case: Case, name: str, labels: pd.Series) -> str:
     return f"`{name}`"
 
 
-def _of_coders(case: Case, call: re.Match[str]) -> str:
+def _of_coders(case: Case, join: Join) -> pd.Series:
     """A row has a label if any coder gave one."""
-    names = _columns(case, call[2], ",")
-    if len(names) < 2:
-        if "," in call[2]:
-            raise InputError(f"{call[0]} must list the coders' columns, as the data spell them.")
-        return call[0]
     # Read as one column, so that the coders' spellings of a class are made alike.
-    cells = pd.concat([case.original[name] for name in names]).rename(call[0])
+    cells = pd.concat([case.original[name] for name in join.parts]).rename(join.name)
     answers = {word: value for q in case.qs.values() for word, value in answer_words(q).items()}
     labels = LabelColumn(cells, case.conventions, answers).labels(
-        "numbers" if call[1] == "mean" else "either"
+        "numbers" if join.kind == "mean" else "either"
     )
-    name = f"{call[1]}({', '.join(names)})"
-    if call[1] == "mean":
-        numbers = labels.to_numpy(dtype=float, na_value=np.nan).reshape(len(names), -1)
-        return _add(case, name, pd.DataFrame(numbers).mean())
-    codes = pd.factorize(labels)[0].reshape(len(names), -1)
-    votes = np.where(codes >= 0, np.sum(codes[:, None] == codes, axis=1), 0)
-    winner, rows = votes.argmax(axis=0), np.arange(codes.shape[1])
-    if (tied := ((votes == votes.max(axis=0)) & (codes != codes[winner, rows])).any(axis=0)).any():
+    rows = np.arange(len(case.data))
+    labels = labels.set_axis(np.tile(rows, len(join.parts))).dropna()
+    joined, tied = one_label_a_row(join.kind, labels)
+    if len(tied):
         warn(
             f"The coders have no majority in {describe_rows(case.data.index[tied])}, so the one "
             "who is listed first decides there. To avoid that, have another coder settle them."
         )
-    return _add(case, name, labels.iloc[winner * len(rows) + rows])
+    return joined.reindex(rows)
 
 
 def _of_ticks(case: Case, names: list[str]) -> pd.Series:

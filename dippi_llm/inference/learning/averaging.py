@@ -52,10 +52,10 @@ def sharpened(
     Straight lines fitted to zeros and ones are too timid where their features agree. This gains
     what a logistic link would, and keeps the out-of-fold predictions exact.
     """
-    low, high = target.values.min(), target.values.max()
     are_classes = predictions.shape[1] == 1 or (target.values.sum(axis=1) == 1).all()
-    if low == high or not are_classes or not np.isin(target.values, (low, high)).all():
+    if not (are_classes and target.is_yes_or_no):
         return predictions
+    low, high = target.values.min(), target.values.max()
     chances = np.clip((predictions - low) / (high - low), 0, 1)
     odds = chances**_ODDS_POWER
     total = odds + (1 - chances) ** _ODDS_POWER if odds.shape[1] == 1 else odds.sum(1)[:, None]

@@ -41,6 +41,12 @@ class Target(ABC):
         return self.values.shape[1] > 1 and not self.is_indirect
 
     @property
+    def is_yes_or_no(self) -> bool:
+        """Whether every output takes the same two values, so that a prediction is a chance."""
+        low, high = self.values.min(), self.values.max()
+        return bool(low < high and ((self.values == low) | (self.values == high)).all())
+
+    @property
     def stakes(self) -> Array:
         """How much each labeled row's error matters to the estimates. They add up to one."""
         return self.study.design.label_weights

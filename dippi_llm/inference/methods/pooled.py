@@ -13,7 +13,7 @@ from dippi_llm.inference.learning.prediction import Prediction, predict_target
 from dippi_llm.inference.methods.credit import forgone_covariances
 from dippi_llm.inference.methods.labeling_variance import with_overlap
 from dippi_llm.inference.methods.options import Options
-from dippi_llm.inference.sandwich import sandwich
+from dippi_llm.inference.sandwich import sandwich, with_shortfall
 from dippi_llm.inference.study.study import Study
 
 
@@ -29,6 +29,8 @@ def estimate_from(prediction: Prediction, pilot: Array) -> Estimate:
     equation = Equation(prediction.target.study, prediction.target.correction(prediction.values))
     theta = equation.solve(pilot)
     estimate = with_overlap(sandwich(equation, theta), prediction)
+    if prediction.target.is_yes_or_no:
+        estimate = with_shortfall(estimate, equation.study)
     return replace(estimate, forgone=forgone_covariances(prediction, theta))
 
 

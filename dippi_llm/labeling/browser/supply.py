@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, note
 from dippi_llm.labeling.forecast import Forecast
 from dippi_llm.labeling.history import History
 from dippi_llm.labeling.rounds import Labeling, history_of, left_to_draw, rows_per_unit, setting_of
@@ -25,7 +25,8 @@ _LOOK_AGAIN_SECONDS = 5
 class Supply:
     """A thread that keeps rows waiting until `width` or `budget` is reached.
 
-    `ending` says why no more labels are wanted, and `on_end` is called when that is first so.
+    `ending` says why no more labels are wanted, and `on_end` is called once that is so, and again
+    if the labels then change.
     """
 
     def __init__(
@@ -112,6 +113,8 @@ class Supply:
             self._measure(labels)
             self._wake.set()
         elif is_ended and self._announced != len(history.entries) and self._thread.is_alive():
+            if self._announced >= 0:
+                note("The labels have changed. These results replace the ones above.")
             self._announced = len(history.entries)
             self._on_end()
 
