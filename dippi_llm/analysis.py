@@ -13,7 +13,7 @@ from dippi_llm.distributions import Distributions, stand_in
 from dippi_llm.elicit import elicit_distributions
 from dippi_llm.errors import InputError, recorded_warnings, suggestion, warn
 from dippi_llm.inference import Result, infer
-from dippi_llm.naming import distinct_names
+from dippi_llm.naming import distinct_names, one_or_all
 
 
 def analyze(
@@ -82,8 +82,7 @@ class Analysis:
             for caution in rehearsal.warnings:
                 warn(caution)
             return replace(rehearsal, q=None)
-        qs = self._asking.distributions(self._data)
-        q = qs if len(qs) > 1 else next(iter(qs.values()))
+        q = one_or_all(self._asking.distributions(self._data))
         return infer(self._formula, self._data, q, **self._keywords)
 
     def pilot_rows(

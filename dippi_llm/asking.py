@@ -7,6 +7,7 @@ import pandas as pd
 
 from dippi_llm.cells.conventions import Conventions
 from dippi_llm.cells.lookup import column_of, find
+from dippi_llm.cells.our_columns import OUR_PREFIX, ROW_ID
 from dippi_llm.distributions import Distributions, stand_in
 from dippi_llm.elicit import Prompt, as_prompt, elicit_distributions, estimate_cost
 from dippi_llm.errors import InputError, note, suggestion
@@ -83,6 +84,16 @@ class Asking:
             )
             for name, (prompt, model) in self.runs.items()
         }
+
+    def beside(self, data: pd.DataFrame, qs: Mapping[str, Distributions]) -> pd.DataFrame:
+        """The table with the answers of one run, in place of any that it had."""
+        q = next(iter(qs.values()))
+        answers = q.to_frame()
+        if self.has_several_codes:
+            chances = pd.DataFrame({f"applies_{c}": one.mean() for c, one in qs.items()}, q.index)
+            answers = pd.concat([chances, answers.loc[:, "label_mass":]], axis=1)
+        earlier = data.columns.str.startswith(OUR_PREFIX) & (data.columns != ROW_ID)
+        return pd.concat([data.loc[:, ~earlier], answers.add_prefix(OUR_PREFIX)], axis=1)
 
     def _text(self, prompt: Prompt) -> dict[str, Any]:
         return {"text": self.columns["text"]} if "text" in prompt.fields else {}

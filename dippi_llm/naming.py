@@ -33,3 +33,8 @@ def each_with_each(prompts: Mapping[str, T], models: Mapping[str, Any]) -> dict[
 def _short_name(one: object) -> str | None:
     name = getattr(one, "name", str(one))
     return Path(name).stem if name and name.endswith((".toml", ".gguf")) else name
+
+
+def one_or_all(named: dict[Any, Any]) -> Any:
+    """A single thing needs no name. None for an empty mapping."""
+    return named if len(named) > 1 else next(iter(named.values()), None)

@@ -5,7 +5,6 @@ import os
 from collections.abc import Iterable
 from dataclasses import asdict
 from functools import partial
-from itertools import zip_longest
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -14,10 +13,9 @@ import pandas as pd
 import dippi_llm as dl
 from dippi_llm.cli import console
 from dippi_llm.cli.flags import Flags
-from dippi_llm.distributions.pairing import fingerprinted_columns
+from dippi_llm.distributions.given import GivenAnswers
 from dippi_llm.errors import InputError
 from dippi_llm.inference.intake.roles import columns_named
-from dippi_llm.naming import distinct_names
 
 if TYPE_CHECKING:
     from dippi_llm.asking import Asking
@@ -40,25 +38,11 @@ def read_data_and_qs(
     to_pair: bool = True,
 ) -> tuple[pd.DataFrame, dict[str, dl.Distributions]]:
     """The data, and the Qs from its columns and then from files."""
-    saved = [(path.stem, dl.Distributions.load(path)) for path in given.get("q", ())]
+    answers = GivenAnswers(**given)
     if not isinstance(texts, bool):
-        texts = [*texts, *(name for _, q in saved for name in fingerprinted_columns(q.index))]
+        texts = [*texts, *answers.text_columns]
     data = read_data(file, reading, keywords, texts)
-    verdicts, confidences = given.get("verdict", ()), given.get("confidence", ())
-    if confidences and len(confidences) != len(verdicts):
-        raise InputError("Give one --confidence for each --verdict, in the same order, or none.")
-    columns = {prefix: {"probabilities": prefix} for prefix in given.get("probabilities", ())}
-    columns |= {v: {"verdict": v, "confidence": c} for v, c in zip_longest(verdicts, confidences)}
-    qs = [(name, dl.Distributions.from_columns(data, **how)) for name, how in columns.items()]
-    qs += [(name, _paired(name, q, data) if to_pair else q) for name, q in saved]
-    return data, dict(zip(distinct_names(name for name, _ in qs), (q for _, q in qs), strict=True))
-
-
-def _paired(name: str, q: dl.Distributions, data: pd.DataFrame) -> dl.Distributions:
-    try:
-        return q.paired_with(data)
-    except InputError as error:
-        raise InputError(str(error).replace("The Q ", f"The Q {name!r} ", 1)) from None
+    return data, answers.for_table(data, to_pair=to_pair)
 
 
 def files_read(file: Path, *bundles: Flags) -> list[Path]:

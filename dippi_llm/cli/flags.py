@@ -111,6 +111,10 @@ question = together(
     flag("question", "--seed", "N", "For random folds; by default 0.", type=int),
 )
 
+target = flag(
+    "question", "--target", "NAME", "population (the default), or corpus for just this file."
+)
+
 given = together(
     flag(
         "given",

@@ -10,8 +10,8 @@ import click
 import dippi_llm as dl
 from dippi_llm.cli import console, flags
 from dippi_llm.cli.flags import Flags, flag
-from dippi_llm.cli.outputs import check_output
 from dippi_llm.errors import InputError, warn
+from dippi_llm.files import check_output
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -19,7 +19,6 @@ if TYPE_CHECKING:
 _IN_PLACE_OF_COEFFICIENTS = ("validation", "predict", "marginal_effects", "risk_ratios")
 _NO_DIFFERENCES_AFTER = ("validation", "contrast", "differences", "transform", "ranks")
 _FILES = ("report", "output", "table", "plot")
-_PICTURES = (".png", ".pdf", ".svg")
 _MOST_DIFFERENCES_PRINTED = 200
 
 
@@ -55,6 +54,7 @@ shown = flags.together(
 def check(shown: Flags, inputs: list[Path]) -> None:
     """All that can be checked before any request is sent."""
     from dippi_llm.extras import check_report_extra
+    from dippi_llm.report.pictures import check_picture_path
     from dippi_llm.report.tabulating import check_table_path
     from dippi_llm.tables.writing import check_format
 
@@ -70,8 +70,8 @@ def check(shown: Flags, inputs: list[Path]) -> None:
         check_format(files["output"])
     if "table" in files:
         check_table_path(files["table"])
-    if "plot" in files and files["plot"].suffix.lower() not in _PICTURES:
-        raise InputError(f"End the file of --plot in one of {', '.join(_PICTURES)}.")
+    if "plot" in files:
+        check_picture_path(files["plot"])
 
 
 def studies(keywords: Flags, shown: Flags) -> list[Flags]:
@@ -82,6 +82,7 @@ def present(fits: "list[dl.Result]", shown: Flags) -> None:
     """Every output is of the first fit, but the further ones are also printed and tabulated."""
     import pandas as pd
 
+    from dippi_llm.report.pictures import save_plot
     from dippi_llm.tables.writing import write_table
 
     results = [_derived(fit, shown) for fit in fits]
@@ -101,7 +102,7 @@ def present(fits: "list[dl.Result]", shown: Flags) -> None:
         "table": lambda path: dl.results_table(
             results if len(results) > 1 else result, path, ranks="ranks" in shown
         ),
-        "plot": lambda path: _save_plot(result, path),
+        "plot": lambda path: save_plot(result, path),
         # What was said of the file and of the elicitation belongs on record too.
         "report": lambda path: replace(result, warnings=console.warnings_shown()).to_html(path),
     }
@@ -158,15 +159,3 @@ def _as_text(
     if ranks is not None:
         parts.append(ranks.rename(index=printable).rename_axis(None).to_string())
     return "\n\n".join([*parts, *map(summary, results[1:])])
-
-
-def _save_plot(result: "dl.Result", path: Path) -> None:
-    import matplotlib
-
-    from dippi_llm.files import atomic_write
-
-    matplotlib.use("agg")
-    are_shares = result.family == "shares" and result.tidy(for_display=True)["null"].isna().all()
-    figure = result.plot(kind="bar" if are_shares else "forest").figure
-    with atomic_write(path) as file:
-        figure.savefig(file, format=path.suffix.lower()[1:], dpi=200)

@@ -70,6 +70,15 @@ def forecast(result: Result, priority: Priority, term: object, goal: float | Non
     )
 
 
+def in_words(outlook: Forecast, goal: float | None) -> str:
+    line = f"With {outlook.labels:,} labels the interval is {outlook.width:.3g} wide."
+    if outlook.more:
+        return f"{line} About {outlook.more:,} more should bring it to {goal:g}."
+    if outlook.more == 0:
+        return f"{line} That meets the goal."
+    return line if goal is None else f"{line} Labeling every row may not bring it to {goal:g}."
+
+
 def _widths(result: Result, aims: Array) -> Array:
     """Of the two-sided intervals."""
     estimate = result._fitted.estimate

@@ -17,9 +17,13 @@ SKIP, NOTE, DRAWN = "skip_reason", "coder_note", OUR_PREFIX + "drawn"
 _ID = re.compile(r"d(\d+)-([0-9a-f]{8})")
 
 
-def round_sheet(labeling: Labeling, names: pd.Index, shown: Iterable[str]) -> pd.DataFrame:
-    """The rows with these `names`, with empty columns to fill in and the columns to be `shown`."""
+def next_sheet(
+    labeling: Labeling, budget: int, coder: str, left_blank: pd.Index, shown: Iterable[str]
+) -> pd.DataFrame:
+    """The rows that wait for this coder and `budget` new ones, with columns to fill in."""
     setting, study = setting_of(labeling), _study_mark(labeling)
+    waiting = left_blank[left_blank.isin(labeling.pending(coder))]
+    names = waiting.append(_second_opinions(labeling, coder)).unique().append(labeling.draw(budget))
     blank = pd.DataFrame(None, index=names, columns=[*setting.names, SKIP, NOTE])
     texts = setting.original.loc[names, list(dict.fromkeys(shown))]
     ids = [f"d{row}-{study}" for row in setting.rows_named(names)]
@@ -53,7 +57,7 @@ def record_sheet(labeling: Labeling, sheet: pd.DataFrame, coder: str) -> pd.Inde
     return names[~is_labeled & (reasons == "")]
 
 
-def second_opinions(labeling: Labeling, coder: str) -> pd.Index:
+def _second_opinions(labeling: Labeling, coder: str) -> pd.Index:
     """The rows that another coder has answered, and that wait for this one."""
     history = history_of(labeling)
     return setting_of(labeling).index[[r for r in history.pending(coder) if r in history.answers]]

@@ -28,6 +28,7 @@ from dippi_llm.inference.sampling.selection import earlier_chances
 from dippi_llm.inference.study.formula import formula_variables, parse
 from dippi_llm.inference.study.outcome import check_family
 from dippi_llm.inference.study.question import Question
+from dippi_llm.inference.study.right_side import check_absorbing, read_right_side
 from dippi_llm.inference.study.study import read_study
 from dippi_llm.inference.study.table import Table, is_categorical
 from dippi_llm.labeling.joined import as_one_variable
@@ -188,9 +189,14 @@ class Setting:
     def _pull(self) -> Array:
         """Each row's pull on the aim, as far as it can be told without labels."""
         weights = self.design.row_weights / self.design.row_weights.mean()
-        parsed = parse(self._keywords["formula"], self._table)
-        if set(self.names) & set(parsed.covariates):
+        question = _question(self._keywords)
+        parsed = parse(question.formula, self._table)
+        if annotated := [name for name in self.names if name in parsed.covariates]:
+            check_absorbing(question, parsed, annotated)
             return weights
+        # What could not be fitted with every row labeled should not cost a single label.
+        all_labeled = self.design.with_labeled(np.arange(len(self)))
+        read_right_side(question, parsed, self._table, self.names, all_labeled, [])
         columns, x = priority.covariate_matrix(parsed, self._table, self._keywords.get("by"))
         family = self._keywords.get("family", "linear")
         # Terms that are named after classes are known only once there are labels.

@@ -62,10 +62,11 @@ def _guided(
         raise InputError("term= guides the draw together with formula= and a Q. Give those too.")
     covariates = formula_variables(draw.get("formula", "~ 1"), list(data.columns))[1]
     has_labels = find(data.columns, PROBABILITY) is not None
-    if draw.get("strategy", "auto") != "auto" or not (covariates or has_labels):
+    if label in covariates and "term" in draw:
+        raise InputError("term= can guide one draw only if the label is the outcome. Add record=.")
+    can_guide = label not in covariates and (covariates or has_labels)
+    if draw.get("strategy", "auto") != "auto" or not can_guide:
         draw.pop("formula", None)
-    elif label in covariates:
-        raise InputError("formula= can guide the draw only if the label is its outcome.")
     if own := find(data.columns, PROBABILITY):
         draw[PROBABILITY] = own
     return draw

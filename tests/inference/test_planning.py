@@ -146,3 +146,16 @@ def test_selection_for_a_slope_keeps_coverage_and_shortens_it():
 def test_an_impossible_budget(budget):
     with pytest.raises(ValueError, match="number of rows"):
         dl.select_for_labeling(Q, budget)
+
+
+def test_a_draw_is_guided_by_as_much_of_the_formula_as_is_known():
+    data, q = world(900)
+    plain = dl.select_for_labeling(q, 50)["label_probability"]
+    for formula in ("income ~ y + x", "price + staff ~ 1"):
+        chosen = dl.select_for_labeling(q, 50, formula=formula, data=hide(data))
+        np.testing.assert_allclose(chosen["label_probability"], plain)
+    has_gap = np.arange(900) % 10 == 0
+    data = data.assign(x=data["x"].mask(has_gap))
+    chances = dl.select_for_labeling(q, 50, formula="y ~ x", data=data)["label_probability"]
+    assert chances.sum() == pytest.approx(50)
+    assert 0 < chances[has_gap].mean() < chances[~has_gap].mean() / 2

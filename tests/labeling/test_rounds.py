@@ -133,6 +133,21 @@ def test_the_mean_of_coders_who_answer_one_by_one():
         dl.Labeling("mean(one, two) ~ yes", DATA[["x"]], Q, annotated=["one", "two", "yes"])
 
 
+@pytest.mark.parametrize(
+    ("formula", "keywords", "cause"),
+    [
+        ("y ~ x + I(2 * x)", {}, "collinear"),
+        ("y ~ first", {"by": "first"}, "always zero"),
+        ("y ~ x | unit", {"family": "logistic"}, "linear family"),
+        ("x ~ y | unit", {}, "known on every row"),
+        ("y ~ I(unit * 2) | unit", {}, "unit"),
+    ],
+)
+def test_what_no_labels_could_fit_is_refused_before_the_first(formula, keywords, cause):
+    with pytest.raises(dl.InputError, match=cause):
+        begin(formula, data=TABLE, **keywords)
+
+
 def test_labels_go_where_the_prediction_is_in_doubt():
     data, q = yes_or_no()
     labeling = labeled(begin("y ~ 1", data=data, q=q, target="corpus"), data["y"], [50] * 4)

@@ -7,10 +7,11 @@ import click
 import dippi_llm as dl
 from dippi_llm.cli import flags, showing
 from dippi_llm.cli.flags import Flags, flag
+from dippi_llm.naming import one_or_all
 
 _estimator = flags.together(
     flag("question", "--method", "NAME", "dippi, dippi-3fold, reppi, ppi++, ppi or classical."),
-    flag("question", "--target", "NAME", "population (the default), or corpus for just this file."),
+    flags.target,
     flag("question", "--alternative", "NAME", "two-sided (the default), larger or smaller."),
 )
 
@@ -67,6 +68,7 @@ def infer(
     showing.check(shown, arguments.files_read(file, reading, given))
     keywords = arguments.study_keywords(question)
     data, qs = arguments.read_data_and_qs(file, reading, keywords, given)
-    q = qs if len(qs) > 1 else next(iter(qs.values()), None)
-    fits = [dl.infer(data=data, q=q, **one) for one in showing.studies(keywords, shown)]
+    fits = [
+        dl.infer(data=data, q=one_or_all(qs), **one) for one in showing.studies(keywords, shown)
+    ]
     showing.present(fits, shown)

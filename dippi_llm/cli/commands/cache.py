@@ -7,7 +7,7 @@ import click
 import dippi_llm as dl
 from dippi_llm.cli import console, flags
 from dippi_llm.cli.flags import Flags, flag
-from dippi_llm.cli.outputs import check_output
+from dippi_llm.files import check_output
 
 _folder = click.option(
     "--cache",

@@ -13,6 +13,7 @@ from dippi_llm.cli import console, flags
 from dippi_llm.cli.flags import Flags, flag
 
 _focus = flags.together(
+    flags.target,
     flag("goal", "--term", "NAME", "The coefficient or contrast that matters."),
     flag("goal", "--corpus-size", "N", "The texts in the full study; by default FILE's.", type=int),
 )

@@ -7,8 +7,8 @@ import click
 import dippi_llm as dl
 from dippi_llm.cli import console, flags
 from dippi_llm.cli.flags import Flags
-from dippi_llm.cli.outputs import check_output
 from dippi_llm.errors import warn
+from dippi_llm.files import check_output
 
 _SAVED_Q = ".npz"
 
@@ -23,10 +23,7 @@ def elicit(file: Path, asking: Flags, reading: Flags, output: Path | None, as_js
     \b
     dippi elicit reviews.csv --text review --prompt star_rating --model local -o stars.npz
     """
-    import pandas as pd
-
     from dippi_llm.cells.conventions import Conventions
-    from dippi_llm.cells.our_columns import OUR_PREFIX, ROW_ID
     from dippi_llm.cli import arguments
     from dippi_llm.distributions.pairing import fingerprints
     from dippi_llm.tables.writing import check_format, write_table
@@ -57,13 +54,7 @@ def elicit(file: Path, asking: Flags, reading: Flags, output: Path | None, as_js
     else:
         if q.in_prompt.any():
             warn(f"Some rows are examples in the prompt. Only a {_SAVED_Q} file records that.")
-        earlier = data.columns.str.startswith(OUR_PREFIX) & (data.columns != ROW_ID)
-        answers = q.to_frame()
-        if request.has_several_codes:
-            chances = pd.DataFrame({f"applies_{c}": one.mean() for c, one in qs.items()}, q.index)
-            answers = pd.concat([chances, answers.loc[:, "label_mass":]], axis=1)
-        table = pd.concat([data.loc[:, ~earlier], answers.add_prefix(OUR_PREFIX)], axis=1)
-        write_table(table, output, like=Conventions.of(data))
+        write_table(request.beside(data, qs), output, like=Conventions.of(data))
     if as_json:
         console.show_json({"rows": len(q), "failed": int(q.failed.sum()), **q.usage})
     else:

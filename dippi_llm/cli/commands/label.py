@@ -4,15 +4,14 @@ import threading
 import webbrowser
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import click
 
 import dippi_llm as dl
-from dippi_llm.cli import console, flags, in_rounds
+from dippi_llm.cli import console, flags, in_rounds, showing
 from dippi_llm.cli.flags import Flags, flag
-from dippi_llm.cli.outputs import check_output
 from dippi_llm.errors import InputError, warn
+from dippi_llm.files import check_output
 
 _DEMO_WIDTH = 0.25
 
@@ -61,7 +60,8 @@ def label(
         raise click.UsageError("Give a FILE of texts, or --demo to try it out.")
     record = record or (Path(f"{file}.labels.db") if file else Path("demo.labels.db"))
     inputs = arguments.files_read(file, *study.values()) if file else []
-    _check_outputs(inputs, record, report, output)
+    check_output(record, inputs)
+    showing.check({"report": report, "output": output}, [*inputs, record])
     if finish and not record.exists():
         raise InputError(f"There is no record {str(record)!r}. Name the right one with record=.")
     if file is None:
@@ -98,21 +98,6 @@ def label(
         # Some browsers return only when they are closed.
         threading.Thread(target=webbrowser.open, args=[server.link_to_open], daemon=True).start()
     server.run()
-
-
-def _check_outputs(
-    inputs: list[Any], record: Path, report: Path | None, output: Path | None
-) -> None:
-    from dippi_llm.extras import check_report_extra
-    from dippi_llm.tables.writing import check_format
-
-    check_output(record, inputs)
-    if report:
-        check_output(report, [*inputs, record])
-        check_report_extra()
-    if output:
-        check_output(output, [*inputs, record, report])
-        check_format(output)
 
 
 def _present(labeling: "dl.Labeling", report: Path | None, output: Path | None) -> None:

@@ -7,8 +7,8 @@ import click
 import dippi_llm as dl
 from dippi_llm.cli import console, flags, in_rounds
 from dippi_llm.cli.flags import Flags, flag
-from dippi_llm.cli.outputs import check_output
 from dippi_llm.errors import InputError, listing
+from dippi_llm.files import check_output
 
 # All that a draw without a record can use.
 _PLAIN = {"formula", "term", "seed", "auxiliary", "subset", "text", "annotated"}
@@ -90,7 +90,7 @@ def _next_round(
     study: dict[str, Flags],
 ) -> None:
     from dippi_llm.cells.conventions import Conventions
-    from dippi_llm.labeling.round_sheet import SKIP, record_sheet, round_sheet, second_opinions
+    from dippi_llm.labeling.round_sheet import SKIP, next_sheet, record_sheet
     from dippi_llm.labeling.rounds import setting_of
     from dippi_llm.tables.writing import write_table
 
@@ -98,24 +98,21 @@ def _next_round(
         return
     labeling, assignment = opened
     setting, coder = setting_of(labeling), kept.get("coder") or in_rounds.user_name()
-    rows = second_opinions(labeling, coder)
+    blank = setting.index[:0]
     if "filled" in kept:
         marks = {name: value for name, value in study["reading"].items() if name == "missing"}
         sheet = dl.read_table(kept["filled"], columns=setting.names, **marks)
         blank = record_sheet(labeling, sheet, coder)
         console.show(f"Recorded {len(sheet) - len(blank):,} of the {len(sheet):,} rows.")
         in_rounds.show_progress(labeling, width)
-        waiting = labeling.pending(coder)
-        rows = blank[blank.isin(waiting)].append(second_opinions(labeling, coder)).unique()
     if budget is None or output is None:
         return
-    rows = rows.append(labeling.draw(budget))
-    sheet = round_sheet(labeling, rows, assignment.columns.values())
+    sheet = next_sheet(labeling, budget, coder, blank, assignment.columns.values())
     write_table(sheet, output, like=Conventions.of(setting.original))
     console.show(
-        f"Wrote {output}. Fill in {listing(setting.names)} in its {len(rows):,} rows, from the top "
-        f"down; where a text cannot be labeled, say why in {SKIP}.\nThen run this again with "
-        f"--filled {output}."
+        f"Wrote {output}. Fill in {listing(setting.names)} in its {len(sheet):,} rows, from the "
+        f"top down; where a text cannot be labeled, say why in {SKIP}.\nThen run this again "
+        f"with --filled {output}."
     )
 
 

@@ -1,5 +1,7 @@
 """Prompts and codebooks in TOML, the built-in ones among them."""
 
+import json
+import math
 import tomllib
 from pathlib import Path
 from typing import Any
@@ -7,7 +9,7 @@ from typing import Any
 from dippi_llm.errors import InputError, suggestion
 
 _VERSION = 1
-_PROMPT_KEYS = ("template", "labels", "bounds", "system", "prefill", "examples", "swap")
+_PROMPT_KEYS = ("template", "system", "prefill", "labels", "bounds", "examples", "swap")
 _CODEBOOK_KEYS = ("codes", "question", "multiple")
 
 
@@ -62,3 +64,25 @@ def _toml(path: Path) -> dict[str, Any]:
             f"There is no built-in prompt or readable prompt file {str(path)!r}. "
             + suggestion(path, builtin_files())
         ) from None
+
+
+def as_toml(prompt: Any) -> str:
+    """The text of a file that loads as this `Prompt`."""
+    keys = {key: getattr(prompt, key) for key in _PROMPT_KEYS}
+    if prompt.bounds:
+        low, high = prompt.bounds
+        keys["bounds"] = [-math.inf if low is None else low, math.inf if high is None else high]
+    lines = [f"{key} = {_written(value)}" for key, value in keys.items() if value]
+    return "\n".join([f"version = {_VERSION}", *lines])
+
+
+def _written(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_written(k)} = {_written(v)}" for k, v in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_written, value)) + "]"
+    if not isinstance(value, str):
+        return str(value).lower()
+    if "\n" in value and "'''" not in value and value.replace("\n", "").isprintable():
+        return f"'''\n{value}'''"
+    return json.dumps(value, ensure_ascii=False)

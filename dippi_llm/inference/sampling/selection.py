@@ -30,6 +30,7 @@ from dippi_llm.inference.sampling.priority import (
     linear_pull,
 )
 from dippi_llm.inference.study.formula import formula_variables, parse
+from dippi_llm.inference.study.formula_text import split_outside
 from dippi_llm.inference.study.population import rows_with_text, subset_mask
 from dippi_llm.inference.study.question import Question
 from dippi_llm.inference.study.study import read_study
@@ -114,14 +115,28 @@ def _blind(
     """The priority from Q alone, and what an earlier draw of its kind would have favoured."""
     pull, measures = np.ones(len(table)), {}
     if formula is not None:
-        terms, x = covariate_matrix(parse(formula, table, with_outcome=False), table)
-        pull = measures["their pull on the term"] = linear_pull(x, aim_weights(term, terms))
+        pull = measures["their pull on the term"] = _pull(formula, table, term)
     priority = blind_priority(qs, pull, with_distance=strategy == "auto")
     priority = Priority(
         priority.wanted if strategy in ("auto", "uncertainty") else pull,
         priority.key if strategy in ("auto", "stratified") else np.zeros(len(table)),
     )
     return priority, measures | {"the LLM's doubt": priority.wanted}
+
+
+def _pull(formula: str, table: Table, term: Any) -> Array:
+    """Any chances are valid, so gaps in the covariates are no obstacle here."""
+    right_side = "~" + split_outside(formula, "~")[-1] if "~" in str(formula) else formula
+    parsed = parse(right_side, table, with_outcome=False)
+    is_complete, pull = np.ones(len(table), dtype=bool), np.ones(len(table))
+    for name in parsed.covariates:
+        is_complete &= table.column(name).notna().to_numpy()
+    # Mostly gaps is an annotated covariate, and a row's pull is then not known.
+    if is_complete.mean() > 0.5:
+        terms, x = covariate_matrix(parsed, table.take(is_complete))
+        known = linear_pull(x, aim_weights(term, terms))
+        pull[:], pull[is_complete] = known.min(), known
+    return pull
 
 
 def _learned(

@@ -84,8 +84,8 @@ def read_right_side(
     identification.check_label_count(len(labeled), len(used), [])
 
     absorbed = None
+    check_absorbing(question, parsed, annotated_here)
     if parsed.absorbed:
-        _check_absorbing(question, annotated_here)
         absorbed = FixedEffects.read(parsed.absorbed, table, by, design)
         x[:, used] = absorbed.covariates_within(x[:, used], names)
     if is_pairwise:
@@ -98,7 +98,11 @@ def read_right_side(
     return RightSide(regressors, x, absorbed, is_thin)
 
 
-def _check_absorbing(question: Question, annotated_covariates: list[str]) -> None:
+def check_absorbing(
+    question: Question, parsed: ParsedFormula, annotated_covariates: list[str]
+) -> None:
+    if not parsed.absorbed:
+        return
     instead = "Write the effects as terms, as in 'y ~ x + C(state)'"
     if question.family != "linear":
         raise InputError(f"Fixed effects after '|' are for the linear family. {instead}.")

@@ -1,0 +1,71 @@
+"""From a table and a prompt to a kept `Labeling`, and to what its coders are shown."""
+
+import hashlib
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from dippi_llm.asking import Asking
+from dippi_llm.distributions import Distributions
+from dippi_llm.elicit.composing.prompt import as_prompt, keys_of
+from dippi_llm.errors import recorded_warnings
+from dippi_llm.labeling.browser.assignment import Assignment
+from dippi_llm.labeling.rounds import Labeling, record_behind, setting_of
+from dippi_llm.labeling.saved_answers import save_answers, saved_answers
+from dippi_llm.naming import one_or_all
+
+
+def columns_shown(prompt: Any, text: str | None) -> list[str]:
+    fields = ["text"] if prompt is None else as_prompt(prompt).fields
+    return [text if text and field == "text" else field for field in fields]
+
+
+class LabelingJob:
+    """`answers` are Qs, or what to ask for. With Qs, a `prompt` only tells coders what to do."""
+
+    def __init__(
+        self,
+        data: pd.DataFrame,
+        answers: Asking | dict[str, Distributions],
+        prompt: Any,
+        text: str | None,
+        learn_from_text: bool = True,
+        **keywords: Any,
+    ) -> None:
+        self._data, self._answers, self._keywords = data, answers, keywords
+        if isinstance(answers, Asking):
+            answers.check_columns(data)
+            answers = answers.stand_ins(data)
+        wording = None
+        if prompt is not None:
+            prompt = as_prompt(prompt)
+            wording = keys_of(prompt) | {"fields": prompt.fields}
+        self.assignment = Assignment.of(data, [*answers.values()], wording, text)
+        if learn_from_text and "text" in self.assignment.columns:
+            keywords["text"] = self.assignment.columns["text"]
+
+    def open(self, record: Path) -> Labeling:
+        """The model is asked only if the record does not hold its answers yet."""
+        if not isinstance(asking := self._answers, Asking):
+            return self._labeling(asking, record)
+        # These four say what a prompt asks, in every release.
+        asked = [
+            [*map(keys_of(prompt).get, ("template", "labels", "system", "prefill")), str(model)]
+            for prompt, model in asking.runs.values()
+        ]
+        mark = hashlib.sha256(ascii(asked).encode()).hexdigest()
+        if qs := saved_answers(record, mark, self._data.index):
+            return self._labeling(qs, record)
+        # Whatever is wrong with the study should show before any request is paid for.
+        with recorded_warnings(hold_back=True):
+            rehearsal = self._labeling(asking.stand_ins(self._data), None)
+        for name in setting_of(rehearsal).names:
+            asking.check_columns(self._data, name)
+        qs = asking.distributions(self._data)
+        labeling = self._labeling(qs, record)
+        save_answers(record_behind(labeling), mark, qs)
+        return labeling
+
+    def _labeling(self, qs: dict[Any, Distributions], record: Path | None) -> Labeling:
+        return Labeling(data=self._data, q=one_or_all(qs), path=record, **self._keywords)
