@@ -22,6 +22,7 @@ def test_check_prints_the_librarys_report(dippi, server):
     printed = json.loads(dippi("check --model toy --prices 2 10 --json").stdout)
     checkup = check_model("toy", input_price=2, output_price=10)
     assert (printed["method"], printed["cost"]) == (checkup.method, checkup.cost)
+    assert checkup.findings["Draws"] == "several in one request"
     assert "No problem was found" in dippi("check --model toy").stdout
 
 

@@ -5,6 +5,7 @@ from dataclasses import replace
 from dippi_llm.elicit.connecting.embedded import Embedded
 from dippi_llm.elicit.probing.prefill import prefill_style
 from dippi_llm.elicit.run import Run, Turn
+from dippi_llm.elicit.sending.attempts import FEW_ATTEMPTS
 from dippi_llm.elicit.sending.sender import Sender
 from dippi_llm.elicit.wire.faults import RowFailure, TooLong
 from dippi_llm.elicit.wire.filler import fresh_words
@@ -56,7 +57,7 @@ async def try_habits(run: Run, sender: Sender, found: dict[str, str], problems: 
 async def _draws(run: Run, sender: Sender) -> tuple[str, bool]:
     """How draws are had, and whether separate requests for them come back alike."""
     dialect = run.approach.dialect
-    message = f"Write six random words, and nothing else. Use none of these: {fresh_words()}"
+    message = f"Some words are {fresh_words()} Write six other random words, and nothing else."
     form = run.task.form(dialect, [], tokens=24, temperature=1, logprobs=False)
     try:
         many = len(
@@ -70,8 +71,9 @@ async def _draws(run: Run, sender: Sender) -> tuple[str, bool]:
         form = run.task.form(plainer, [], tokens=24, temperature=1, logprobs=False)
         try:
             bodies = (Request(form, message, draw=draw).body() for draw in range(1, _DRAWS + 1))
-            texts = {(await sender.send_aside(body))["choices"][0]["text"] for body in bodies}
+            replies = [await sender.send_aside(body, FEW_ATTEMPTS) for body in bodies]
         except RowFailure:
             continue
+        texts = {reply["choices"][0]["text"] for reply in replies}
         return how, many == 1 and len(texts) == 1 and "" not in texts
     return "refused", False
