@@ -111,7 +111,9 @@ def test_inference_loads_no_network_library():
     assert subprocess.check_output([sys.executable, "-c", program], text=True).strip() == "[]"
 
 
-def test_the_demo_on_the_embedded_model():
+def test_the_demo_on_the_embedded_model(monkeypatch):
+    # The model takes minutes for all 500.
+    monkeypatch.setattr("dippi_llm.demo._SNIPPETS", 150)
     first = run_demo()
     alone, ours = (np.array(pair, float) for pair in re.findall(r"\[(.*), (.*)\]", first))
     assert np.ptp(ours) < 0.9 * np.ptp(alone)

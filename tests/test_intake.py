@@ -46,6 +46,34 @@ def test_a_number_on_all_unlabeled_rows(mark):
     pd.testing.assert_frame_equal(messy, before)
 
 
+@pytest.mark.parametrize("label", ["stars", "mood"])
+@pytest.mark.parametrize("marks", [(-99, -98), (-9, -8), (999, -99)])
+def test_several_such_numbers(label, marks):
+    filler = pd.Series(np.where(CLEAN.index % 20, *marks))
+    messy = CLEAN.assign(**{label: CLEAN[label].astype(object).fillna(filler).infer_objects()})
+    study = MOODS if label == "mood" else {}
+    assert_same(infer(messy, **study), infer(CLEAN, **study), "on 210 rows")
+
+
+@pytest.mark.parametrize(
+    ("values", "codes"),
+    [
+        ([18, 40, 79, -99], "'-99'"),
+        ([18, 40, 79, -9, -8], "'-9', '-8'"),
+        ([1, 4, 7, 99], "'99'"),
+        ([18, 40, 79, 99], None),
+        ([-3, -2, -1, 0, 1, 2, 3], None),
+        ([-2, 0, 2], None),
+        ([-9, -4.5, 0, 12], None),
+    ],
+)
+def test_such_a_number_in_a_covariate_is_pointed_out(values, codes):
+    data = CLEAN.assign(x=np.resize(values, SIZE))
+    said = infer(data, "stars ~ x").warnings
+    assert [one.startswith(f"'x' is {codes} in") for one in said] == [True] * bool(codes)
+    assert not infer(data, "stars ~ C(x)").warnings
+
+
 def test_such_a_number_shows_which_covariate_is_annotated():
     data = CLEAN.assign(y=np.random.default_rng(2).normal(_stars))
     assert_same(infer(data.fillna({"stars": -99}), "y ~ stars"), infer(data, "y ~ stars"), "-99")
@@ -93,6 +121,25 @@ def test_rows_with_no_text_leave_the_population(mark):
         draw = dl.select_for_labeling(None, 200, strategy="uniform", data=messy)
     assert not draw.selected[SKIPPED].any()
     assert draw.label_probability[~SKIPPED].tolist() == pytest.approx([200 / 225] * 225)
+
+
+@pytest.mark.parametrize("mark", [".", "n/a", "[deleted]", "__NA__"])
+def test_any_mark_that_coders_never_label_is_no_text(mark):
+    messy = CLEAN.assign(text=CLEAN.text.mask(CLEAN.index % 2 == 0, mark))
+    assert_same(infer(messy), infer(CLEAN))
+    messy["stars"] = CLEAN.stars.mask(CLEAN.index % 2 == 0)
+    assert_same(infer(messy), infer(CLEAN[1::2]), "150 rows with no text")
+
+
+def test_words_that_coders_never_label_are_pointed_out_unless_the_design_explains_it():
+    is_stock = CLEAN.index % 2 == 0
+    data = CLEAN.assign(
+        text=CLEAN.text.mask(is_stock, "Not asked"), stars=CLEAN.stars.mask(is_stock)
+    )
+    assert "None of the 150 rows whose 'text' is 'Not asked'" in infer(data).warnings[0]
+    assert not infer(data, subset="text != 'Not asked'").warnings
+    data["chance"] = np.where(is_stock, 0.01, 0.3)
+    assert not any("None of" in one for one in infer(data, label_probability="chance").warnings)
 
 
 def test_rows_with_no_text_stay_if_they_get_labels_like_the_rest():

@@ -189,7 +189,7 @@ class LabelColumn(Column):
         found = find_placeholder(counts, len(self.cells) - counts.total(), scale)
         if found is None:
             return set()
-        cells = {cell for cell, value in values.items() if value == found.value}
+        cells = {cell for cell, value in values.items() if value in found.values}
         holds = f"Column {self.name!r} holds {self.shown(cells)}"
         if found.is_sure:
             warn(

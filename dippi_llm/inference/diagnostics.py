@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from dippi_llm.cells.placeholders import detached_codes
+from dippi_llm.cells.skipped import CODE
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing
 from dippi_llm.inference.arrays import Array
@@ -88,6 +90,25 @@ def stray_labels(study: Study, qs: Mapping[str, Distributions], table: Table) ->
         f"{table.describe_rows(study.design.labeled[stray])}, far off the scale of the other "
         "labels. It was used as given: correct it if it is a slip, or blank it if it means missing."
     ]
+
+
+def codes_in_covariates(study: Study, table: Table) -> list[str]:
+    """Warn of numbers such as -99 in a covariate, which a survey tool meant as "no answer"."""
+    cautions = []
+    for name, column in study.regressors.frame.items():
+        if column.dtype.kind not in "iuf" or name in study.annotated:
+            continue
+        if not any(CODE.fullmatch(level_name(float(end))) for end in (column.min(), column.max())):
+            continue
+        codes = detached_codes(column.unique().astype(float).tolist())
+        if codes and name not in study.regressors.categorical_variables():
+            cautions.append(
+                f"{name!r} is {listing(map(level_name, sorted(codes)))} in "
+                f"{table.describe_rows(np.flatnonzero(column.isin(codes)))}, far from its other "
+                "values, and was used as a number. If it means no answer, blank it and add "
+                "drop_incomplete=True."
+            )
+    return cautions
 
 
 def long_tail(study: Study) -> list[str]:

@@ -60,6 +60,7 @@ def _fit_one(
     exact = diagnostics.exactly_fitted(alone, study, cautions)
     cautions += diagnostics.terms_of_one_cluster(alone, study)
     cautions += diagnostics.stray_labels(study, qs, table)
+    cautions += diagnostics.codes_in_covariates(study, table)
     cautions += diagnostics.long_tail(study)
     cautions += diagnostics.rare_classes(study, qs)
     cautions += diagnostics.imbalance(study, qs)

@@ -29,6 +29,7 @@ DATA = DATA.assign(
     python_day=DATA["day"].dt.date,
     local_day=DATA["day"].dt.strftime("%d/%m/%Y"),
     month=DATA["day"].dt.month,
+    young_or_keen=((DATA["age"] < 30) | ((DATA["x"] > 0) & (DATA["age"] > 60))) * 1.0,
     either=((DATA["age"] > 40) ^ (DATA["x"] > 0)) * 1.0,
 )
 
@@ -54,6 +55,12 @@ DATA = DATA.assign(
         ("y ~ I(python_day > '2023-07-01')", "y ~ late"),
         ("y ~ I(typed_day.dt.month)", "y ~ month"),
         ("y ~ I(state == 'CA')", "y ~ in_ca"),
+        ("y ~ factor(grade) + sqrt(age)", "y ~ C(grade) + I(age**0.5)"),
+        ("y ~ as.factor(grade)", "y ~ C(grade)"),
+        ("y ~ I(grade & age > 40)", "y ~ I((grade == 1) * (age > 40))"),
+        ("y ~ I(age < 30 | state == 'T|X' | (x > 0 & age > 60))", "y ~ I(young_or_keen)"),
+        ("y > 2 & y < 4 ~ age", "I((y > 2) & (y < 4)) ~ age"),
+        ("y ~ np.where(age > 30 & x > 0, age, 0)", "y ~ I(age * (age > 30) * (x > 0))"),
     ],
 )
 def test_what_is_typed_is_fitted(typed, meant):

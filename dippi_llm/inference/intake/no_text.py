@@ -10,6 +10,7 @@ from dippi_llm.distributions import record_of
 from dippi_llm.errors import InputError, describe_rows, listing, warn
 from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.intake.case import Case
+from dippi_llm.inference.intake.passed_over import marks_that_coders_passed_over
 from dippi_llm.spelling import as_text
 from dippi_llm.text import counted
 
@@ -41,6 +42,8 @@ def leave_out_rows_with_no_text(case: Case, texts: TextColumns) -> Array:
     if not texts.main:
         return none
     lacking = np.logical_and.reduce([lacks_text(case.original[n]) for n in set(texts.main)])
+    if len(set(texts.shown)) == 1:
+        lacking |= marks_that_coders_passed_over(case, texts.main[0], lacking)
     if not lacking.any():
         return none
     if lacking.all():

@@ -22,7 +22,7 @@ from dippi_llm.inference.study import formula_text
 from dippi_llm.inference.study.formula_text import KEYWORD_MARK
 from dippi_llm.inference.study.table import Table, in_order
 
-_FUNCTIONS = {"offset": lambda values: values * 1.0}
+_FUNCTIONS = {"offset": lambda values: values * 1.0, "sqrt": np.sqrt}
 _EXAMPLE = "as in 'stars ~ age + department', or 'stars ~ 1' for a mean"
 
 

@@ -18,12 +18,17 @@ KEYWORD_MARK = "\u200b"
 
 
 def normalised(typed: str, columns: Collection[str]) -> str:
-    """With backticks round the names that need them, and `**` for R's `^` inside functions."""
+    """With backticks round the names that need them, and R's habits inside functions read as meant.
+
+    Those are `factor`, `^` for a power, and comparisons that bind more tightly than `&` and `|`.
+    """
     outline = _outline(typed)
 
     def quoted(token: re.Match[str]) -> str:
         in_function = outline[token.start()] == "f"
         name = token["quoted"] or token["words"]
+        if token["words"] in ("factor", "as.factor") and (token["call"] or "").endswith("("):
+            return "C("
         if name is None or token["call"] or (token["words"] and _NUMBER.fullmatch(name)):
             return token[0]
         if in_function and keyword.iskeyword(name):
@@ -38,7 +43,35 @@ def normalised(typed: str, columns: Collection[str]) -> str:
     text = _TOKEN.sub(quoted, typed)
     carets = {match.start(match.lastindex or 0) for match in _POWER.finditer(_unquoted(text))}
     outline = _outline(text)
-    return "".join("**" if k in carets and outline[k] == "f" else c for k, c in enumerate(text))
+    text = "".join("**" if k in carets and outline[k] == "f" else c for k, c in enumerate(text))
+    return _with_comparisons_first(text)
+
+
+def _with_comparisons_first(text: str) -> str:
+    """Python would read "treated & age > 30" as "(treated & age) > 30"."""
+    plain, outline = _unquoted(text), _outline(text)
+    # For each open bracket, where the operands of its present argument begin.
+    starts: list[list[int]] = []
+    opens, closes = set(), set()
+    for place, character in enumerate(plain):
+        if character in "([{":
+            starts.append([place + 1])
+        elif starts and character in "&|":
+            starts[-1].append(place + 1)
+        elif starts and character in ",)]}":
+            own = starts.pop()
+            for start, end in zip(own, [*(one - 1 for one in own[1:]), place], strict=True):
+                if len(own) > 1 and outline[place] == "f" and _compares(plain[start:end]):
+                    opens.add(start)
+                    closes.add(end)
+            starts += [[place + 1]] * (character == ",")
+    return "".join(")" * (k in closes) + "(" * (k in opens) + c for k, c in enumerate(text))
+
+
+def _compares(operand: str) -> bool:
+    return any(
+        _outline(operand)[sign.start()] == " " for sign in re.finditer("[<>]|[=!]=", operand)
+    )
 
 
 def split_outside(text: str, mark: str) -> list[str]:
