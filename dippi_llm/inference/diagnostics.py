@@ -42,7 +42,8 @@ def imbalance(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
     measures = dict(zip(map(repr, names[known].tolist()), x.T[:, :, None], strict=True))
     if not study.annotates_outcome:
         measures["the outcome"] = study.y[rows]
-    if not (differing := balance.differing(measures | q_measures(qs, rows))):
+    measures |= q_measures(qs, rows) | study.side.measures(rows)
+    if not (differing := balance.differing(measures)):
         return []
     return [
         f"Labeled and unlabeled rows differ clearly in {', '.join(differing[:5])}, a sign that the "
@@ -128,6 +129,18 @@ def long_tail(study: Study) -> list[str]:
         f"The labels have a long tail (skewness {skewness:.1f}), and {len(y):,} may have missed "
         "its rare extremes, so intervals may cover less often than stated. Take logarithms in "
         "the formula, estimate a quantile, or label more rows."
+    ]
+
+
+def far_predictions(estimate: Estimate | None, classical: Estimate) -> list[str]:
+    if estimate is None or estimate.unchecked is None:
+        return []
+    if not (np.abs(estimate.unchecked) > classical.standard_errors).any():
+        return []
+    return [
+        "On some unlabeled rows the prediction lies far beyond every label. The intervals allow "
+        "for those being misread numbers, which makes them long. Look at the LLM's most extreme "
+        "answers; if they are wrong, give the prompt bounds."
     ]
 
 

@@ -35,6 +35,8 @@ class Estimate:
     parts: tuple[Array, Array] | None = None
     # Combinations of the thin subgroups' terms, one a row, which have no estimate at all.
     empty: Array | None = None
+    # How the parameters would move if the predictions that lie beyond all labels were mistakes.
+    unchecked: Array | None = None
 
     @cached_property
     def is_blind(self) -> Array:
@@ -90,6 +92,7 @@ class Estimate:
             limits=self.limits and self.limits.combined(weights, constants),
             blind_spots=None if self.blind_spots is None else self.blind_spots @ weights.T,
             empty=None if self.empty is None else self.empty @ weights.T,
+            unchecked=None if self.unchecked is None else weights @ self.unchecked,
             forgone={name: weights @ cov @ weights.T for name, cov in self.forgone.items()},
         )
 
@@ -101,7 +104,7 @@ class Estimate:
         shift = t * t * growth / 2
         reach = shift + np.sqrt(shift**2 + t * t * variances)
         # The rule of three: mistakes that a sample misses altogether this often, by mid-p.
-        below, above = np.maximum(reach, -np.log(2 * tail) * mistakes)
+        below, above = np.maximum(reach, -np.log(2 * tail) * mistakes) + self._leeway
         low, high = self.params - below, self.params + above
         if self.ties is not None:
             low, high = self.ties.widened(self.params, low, high)
@@ -116,7 +119,10 @@ class Estimate:
         """The level at which `interval` would just reach `null`."""
         variances, growth, freedom, mistakes = self._shape
         is_above, distance = null > self.params, np.abs(self.params - null)
-        growth, mistakes = (np.where(is_above, up, down) for down, up in (growth, mistakes))
+        growth, mistakes, leeway = (
+            np.where(is_above, up, down) for down, up in (growth, mistakes, self._leeway)
+        )
+        distance = np.maximum(distance - leeway, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             tail = stdtr(freedom, -distance / np.sqrt(variances + distance * growth))
             tail = np.maximum(tail, np.exp(-distance / np.maximum(mistakes, 1e-300)) / 2)
@@ -152,3 +158,9 @@ class Estimate:
         if small is None:
             return variances, nothing, np.full(len(self.params), NORMAL), mistakes
         return variances, small.growth, small.freedom, mistakes
+
+    @cached_property
+    def _leeway(self) -> Array:
+        """What `unchecked` adds to an interval: a row for below, and a row for above."""
+        shift = np.zeros(len(self.params)) if self.unchecked is None else self.unchecked
+        return np.maximum([-shift, shift], 0)

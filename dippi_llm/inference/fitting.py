@@ -82,6 +82,7 @@ def _fit_one(
         if (exact | study.is_left_empty).all()
         else _helped(study, [*qs.values()], alone, options, cautions)
     )
+    cautions += diagnostics.far_predictions(helped, alone)
     classical = finished(alone)
     return Fitted(
         terms=study.terms,

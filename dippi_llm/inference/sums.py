@@ -79,6 +79,8 @@ def added(estimates: Sequence[Estimate], designs: Sequence[Design]) -> Estimate:
         most_freedom=max(small.most_freedom for small in smalls),
     )
 
+    shifts = [one.unchecked for one in estimates if one.unchecked is not None]
+
     def stacked(arrays: list[Array | None]) -> Array | None:
         given = [one for one in arrays if one is not None]
         return np.vstack(given) if given else None
@@ -90,6 +92,7 @@ def added(estimates: Sequence[Estimate], designs: Sequence[Design]) -> Estimate:
         mistakes=_all_mistakes([one.mistakes for one in estimates if one.mistakes]),
         blind_spots=stacked([one.blind_spots for one in estimates]),
         empty=stacked([one.empty for one in estimates]),
+        unchecked=None if not shifts else np.sum(shifts, axis=0),
         forgone={
             name: np.sum([one.forgone.get(name, 0 * shared) for one in estimates], axis=0)
             for name in first.forgone

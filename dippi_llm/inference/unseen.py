@@ -12,6 +12,27 @@ import numpy as np
 
 from dippi_llm.inference.arrays import Array, chunks, sum_by
 
+# Predictions within this share of the labels' range beyond its ends are no surprise.
+_NEAR = 0.25
+
+
+def if_far_ones_are_mistakes(predictions: Array, labels: Array, unlabeled: Array) -> Array | None:
+    """`predictions` with those far beyond all `labels` taken back; None if there are none.
+
+    No label has checked them, and they may be misread numbers. The further out one lies, the
+    nearer to an average label it is put.
+    """
+    low, high, middle = labels.min(axis=0), labels.max(axis=0), labels.mean(axis=0)
+    low, high = low - _NEAR * (high - low), high + _NEAR * (high - low)
+    is_far = ((predictions < low) | (predictions > high)) & (low < high) & unlabeled[:, None]
+    if not is_far.any():
+        return None
+    mirrored = 2 * np.clip(predictions, low, high) - predictions
+    taken_back = np.where(
+        predictions > high, np.maximum(mirrored, middle), np.minimum(mirrored, middle)
+    )
+    return np.where(is_far, taken_back, predictions)
+
 
 @dataclass(frozen=True)
 class OtherLabel:

@@ -284,3 +284,31 @@ def test_a_slice_of_the_validity_benchmark():
     assert studies["coverage"].mean() >= 0.927
     assert studies["coverage"].min() >= 0.857
     assert studies["warned"].mean() < 0.05
+
+
+def test_answers_far_beyond_the_labels_may_be_right_or_misread():
+    rng = np.random.default_rng(0)
+    amounts = rng.lognormal(3, 0.5, 2000)
+    said = np.where((np.arange(2000) >= 100) & (rng.random(2000) < 0.02), 10 * amounts, amounts)
+    data = hide(pd.DataFrame({"y": amounts}), keep=100)
+    with pytest.warns(dl.DippiWarning, match="far beyond every label"):
+        result = dl.infer("y ~ 1", data, dl.Distributions.from_points(said), target="corpus")
+    low, high = result.conf_int().iloc[0]
+    assert low < amounts.mean() < said.mean() < high
+    for limit in (low, high):
+        assert result.contrast(f"Intercept = {limit}").pvalues.iloc[0] == pytest.approx(0.05)
+    np.testing.assert_allclose(
+        result.contrast("-2 * Intercept").conf_int(), [[-2 * high, -2 * low]]
+    )
+
+
+@pytest.mark.parametrize("told", [{"text": "text"}, {"auxiliary": "words"}, {"auxiliary": "kind"}])
+def test_labeling_the_short_texts_is_noticed(told):
+    rng = np.random.default_rng(0)
+    words = rng.integers(3, 60, len(DATA))
+    texts = [f"w{row} " + "word " * count for row, count in enumerate(words)]
+    data = DATA.assign(words=words, text=texts, kind=np.where(words < 30, "post", "essay"))
+    is_labeled = rng.random(len(DATA)) < np.where(words < 30, 0.2, 0.05)
+    with pytest.warns(dl.DippiWarning, match="differ clearly in (the length|'words'|'kind')"):
+        dl.infer("y ~ 1", hide(data, keep=is_labeled), Q, **told)
+    assert not dl.infer("y ~ 1", hide(data), Q, **told).warnings

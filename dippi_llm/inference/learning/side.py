@@ -18,6 +18,8 @@ from dippi_llm.inference.learning.text_features import TextFeatures
 from dippi_llm.inference.sampling.design import Design
 from dippi_llm.inference.study.table import Table, is_categorical
 
+# Of a column's categories, the commonest.
+_COMPARED = 5
 _ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:.*)?"
 
 
@@ -43,6 +45,22 @@ class Side:
         if self.text is not None:
             sources["text"] = TextFeatures(self.text)
         return {name: one for name, one in sources.items() if one.variances.sum() > 1e-9}
+
+    def measures(self, rows: Array) -> dict[str, Array]:
+        """What labeled rows should share with the rest. Ranks keep outliers from false alarms."""
+        columns = {repr(name): values.iloc[rows] for name, values in self.named.items()}
+        if self.text is not None:
+            columns["the length of their texts"] = self.text.iloc[rows].str.len().astype(float)
+        measures = {}
+        for name, values in columns.items():
+            if is_categorical(values):
+                codes = values.cat.codes.to_numpy() + 1
+                measures[name] = 1.0 * (
+                    codes[:, None] == np.argsort(-np.bincount(codes))[:_COMPARED]
+                )
+            else:
+                measures[name] = values.rank(pct=True).fillna(0.5).to_numpy()[:, None]
+        return measures
 
     def take(self, rows: Array) -> "Side":
         named, offered = (

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from dippi_llm.distributions import Distributions
-from dippi_llm.inference.arrays import Array
+from dippi_llm.inference.arrays import Array, inverse
 from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.estimate import Estimate
 from dippi_llm.inference.families.custom import CustomFamily
@@ -15,6 +15,7 @@ from dippi_llm.inference.methods.labeling_variance import with_overlap
 from dippi_llm.inference.methods.options import Options
 from dippi_llm.inference.sandwich import sandwich, with_shortfall
 from dippi_llm.inference.study.study import Study
+from dippi_llm.inference.unseen import if_far_ones_are_mistakes
 
 
 def fit_classical(study: Study) -> Estimate:
@@ -31,7 +32,17 @@ def estimate_from(prediction: Prediction, pilot: Array) -> Estimate:
     estimate = with_overlap(sandwich(equation, theta), prediction)
     if prediction.target.is_yes_or_no:
         estimate = with_shortfall(estimate, equation.study)
-    return replace(estimate, forgone=forgone_covariances(prediction, theta))
+    forgone = forgone_covariances(prediction, theta)
+    return replace(estimate, forgone=forgone, unchecked=_unchecked(prediction, equation, theta))
+
+
+def _unchecked(prediction: Prediction, equation: Equation, theta: Array) -> Array | None:
+    target, design = prediction.target, equation.study.design
+    doubted = if_far_ones_are_mistakes(prediction.values, target.values, design.unlabeled)
+    if doubted is None:
+        return None
+    moved = Equation(target.study, target.correction(doubted)).value(theta)
+    return -inverse(equation.jacobian(theta, for_variance=True)) @ moved
 
 
 def predict(
