@@ -10,8 +10,10 @@ import tempfile
 import threading
 import time
 from collections.abc import Iterator
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import contextmanager
 from importlib import import_module
+from multiprocessing import get_context
 
 import numpy as np
 import pandas as pd
@@ -41,6 +43,19 @@ def ask(rows: list[str], **keywords: object) -> tuple[Distributions, float]:
         return q, len(rows) / (time.perf_counter() - start)
 
 
+def on_one_thread(rows: list[str]) -> float:
+    os.environ["LOKY_MAX_CPU_COUNT"] = "1"
+    ask(rows[:1])
+    return ask(rows)[1]
+
+
+def without_dask(rows: list[str]) -> float:
+    """What two processes that share nothing gain over one: the most that this machine allows."""
+    with ProcessPoolExecutor(2, mp_context=get_context("spawn")) as pool:
+        one = pool.submit(on_one_thread, rows).result()
+        return sum(pool.map(on_one_thread, [rows] * 2)) / one
+
+
 def embedded_model(count: int) -> float:
     """Returns one worker's rows a second."""
     snippets = pd.read_csv(demo_corpus()).query("category != 'plot'")["text"].drop_duplicates()
@@ -62,6 +77,7 @@ def embedded_model(count: int) -> float:
                 q, _ = ask(rows[: count // 4], cluster=client)
                 print(f"a worker killed half way: {q.failed.sum()} rows failed, {gap(q)}")
     print(f"two workers over one: {rates[1] / rates[0]:.2f}", flush=True)
+    print(f"two plain processes over one: {without_dask(rows[: count // 3]):.2f}", flush=True)
     return rates[0]
 
 

@@ -16,6 +16,7 @@ from tests.labeling.test_record import FIXTURES
 
 STUDY = "reviews.csv --formula 'stars ~ 1' --text review --record stars.db"
 GIVEN, ASKED = f"{STUDY} --probabilities p_", f"{STUDY} --prompt star_rating --model toy"
+DIRECT = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
 
 @pytest.fixture
@@ -116,8 +117,39 @@ def test_refusals(dippi, line, cause):
 
 def test_the_demo_shows_no_verdict_of_the_critic_or_the_llm(label, server):
     (link,) = label("--demo --model toy").links
-    with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(link + "view") as reply:
+    with DIRECT.open(link + "view") as reply:
         view = json.load(reply)
     assert set(view["row"]) == {"id", "texts"}
     assert [text["field"] for text in view["row"]["texts"]] == ["text"]
     assert view["progress"]["goal"] == 0.25
+
+
+def test_the_page_offers_the_codes_that_the_formula_joins(label, reviews):
+    study = "reviews.csv --formula 'price + staff ~ 1' --family shares --text review"
+    served = label(f"{study} --probabilities p_ --record codes.db")
+
+    def ask(name, body=None):
+        data = body and json.dumps(body).encode()
+        headers = {"Content-Type": "application/json"}
+        with DIRECT.open(urllib.request.Request(served.links[0] + name, data, headers)) as reply:
+            return json.load(reply)
+
+    offered = ask("assignment")
+    assert [one["name"] for one in offered["choices"]] == ["price", "staff"]
+    assert offered["takesSeveral"]
+    assert (
+        ask("label", {"row": ask("view")["row"]["id"], "answer": [1, 0]})["last"] == "price; staff"
+    )
+
+
+def test_sheets_of_two_coders_give_their_mean(dippi, reviews):
+    study = GIVEN.replace("stars ~", "mean(first, second) ~") + " --overlap 1"
+    for coder, budget, leniency in (("first", 60, 0), ("second", 1, 1)):
+        dippi(f"select {study} --coder {coder} --budget {budget} -o {coder}.csv")
+        sheet = filled(pd.read_csv(f"{coder}.csv"), reviews)[:60]
+        sheet["mean(first, second)"] = sheet.pop("stars") + leniency
+        sheet.to_csv(f"{coder}.csv", index=False)
+        dippi(f"select {study} --coder {coder} --filled {coder}.csv")
+    assert "60 labeled" in dippi(f"label {study} --finish -o labeled.csv").stdout
+    gaps = pd.read_csv("labeled.csv")["mean(first, second)"] - reviews["stars"]
+    assert gaps.dropna().tolist() == [0.5] * 60

@@ -3,6 +3,7 @@
 import math
 import time
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -28,6 +29,8 @@ class Desk:
                 "The page takes one label for each text. For several annotated variables, label "
                 "in spreadsheets with dippi select --record."
             )
+        if (join := self._setting.join) and join.kind == "codes" and not assignment.takes_several:
+            self.assignment = replace(assignment.offering(join.parts), takes_several=True)
         self._held: dict[str, tuple[int, float]] = {}
 
     def view(self, coder: str) -> dict[str, Any]:
