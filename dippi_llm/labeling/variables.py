@@ -11,13 +11,15 @@ import pandas as pd
 from dippi_llm.cells.conventions import Conventions
 from dippi_llm.cells.lookup import find
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing, suggestion
+from dippi_llm.errors import InputError, listing, recorded_warnings, suggestion
 from dippi_llm.inference.inputs import named_qs
 from dippi_llm.inference.intake import roles
 from dippi_llm.inference.intake.case import Case
 from dippi_llm.inference.study.codes import code_of
 from dippi_llm.inference.study.formula import formula_variables
+from dippi_llm.inference.study.outcome import code_outcome
 from dippi_llm.inference.study.pairs import PAIRWISE
+from dippi_llm.inference.study.scale import Scale
 from dippi_llm.spelling import as_text, word_key
 
 
@@ -88,6 +90,16 @@ class Variable:
         case = Case(self.keywords | {"data": data, "q": qs, "annotated": self.name})
         roles.read_columns(case, with_label=True)
         return case.data[self.name].set_axis(cells.index)
+
+    def check_choices(self, choices: Sequence[Any]) -> None:
+        """Refuse choices that the family cannot use, as words are for a mean."""
+        is_outcome = self.keywords["formula"].partition("~")[0].strip().strip("`") == self.name
+        family = self.keywords.get("family", "linear")
+        takes_any = family in ("shares", *PAIRWISE) or self.keywords.get("reference") is not None
+        if is_outcome and len(choices) > 1 and not takes_any:
+            with recorded_warnings(hold_back=True):
+                labels = self.together(self.read(pd.Series(choices)).dropna(), None)
+            code_outcome(labels.rename(self.name), family, None, Scale([*self.qs.values()]))
 
     def together(self, labels: pd.Series, order: Sequence[Any] | None) -> pd.Series:
         """Labels that were read in separate batches, with each class spelled one way."""

@@ -99,6 +99,7 @@ def labels(values):
         ("y ~ x", PARTLY, {"weights": np.ones(600)}, "name of a column"),
         ("y ~ x", changed(p=50), {"label_probability": "p"}, r"outside \(0, 1\]"),
         ("y ~ x", changed(p=(ROW < 100) * 0.5), {"label_probability": "p"}, "needs a chance"),
+        ("y ~ x", PARTLY, {"label_strata": ROW % 2}, "name of a column"),
         ("y ~ x", changed(s=ROW == 0), {"strata": "s"}, "single row"),
         ("y ~ x", changed(c=ROW % 2), {"clusters": "c"}, "only 2 of the clusters"),
         (

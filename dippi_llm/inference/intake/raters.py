@@ -25,10 +25,11 @@ def settle_repeats(case: Case, texts: TextColumns, no_text: Array) -> None:
     try:
         if not shown[labeled].duplicated().any():
             return
+        alike = shown.groupby(texts.shown, sort=False, dropna=False, observed=True)
+        groups = alike.ngroup().to_numpy()
     except TypeError:
         # Cells such as lists are no texts.
         return
-    groups = shown.groupby(texts.shown, sort=False, dropna=False, observed=True).ngroup().to_numpy()
     sizes = np.bincount(groups)
     counts = np.bincount(groups[labeled], minlength=len(sizes))
     is_repeated = (counts == sizes) & (sizes > 1)

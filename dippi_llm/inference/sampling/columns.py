@@ -103,7 +103,7 @@ def _with_labels_design(design: Design, columns: DesignColumns, table: Table, la
         design = replace(design, probability=chances_in(table, columns.label_probability, label))
     groups = design.strata
     if columns.label_strata is not None:
-        if columns.label_strata == label:
+        if isinstance(columns.label_strata, str) and columns.label_strata == label:
             raise InputError(
                 f"label_strata= needs a column that is known on every row, not {label!r}."
             )

@@ -31,6 +31,8 @@ class Desk:
             )
         if (join := self._setting.join) and join.kind == "codes" and not assignment.takes_several:
             self.assignment = replace(assignment.offering(join.parts), takes_several=True)
+        (variable,) = self._setting.variables.values()
+        variable.check_choices([one.value for one in self.assignment.choices])
         self._held: dict[str, tuple[int, float]] = {}
 
     def view(self, coder: str) -> dict[str, Any]:
