@@ -50,7 +50,9 @@ class Side:
         """What labeled rows should share with the rest. Ranks keep outliers from false alarms."""
         columns = {repr(name): values.iloc[rows] for name, values in self.named.items()}
         if self.text is not None:
-            columns["the length of their texts"] = self.text.iloc[rows].str.len().astype(float)
+            # In words, so that a running number with one digit fewer is no difference.
+            words = self.text.iloc[rows].str.count(" ")
+            columns["the length of their texts"] = words.astype(float)
         measures = {}
         for name, values in columns.items():
             if is_categorical(values):
