@@ -99,9 +99,10 @@ def codes_in_covariates(study: Study, table: Table) -> list[str]:
     for name, column in study.regressors.frame.items():
         if column.dtype.kind not in "iuf" or name in study.annotated:
             continue
-        if not any(CODE.fullmatch(level_name(float(end))) for end in (column.min(), column.max())):
+        values = column.to_numpy(dtype=float)
+        if not any(CODE.fullmatch(level_name(float(end))) for end in (values.min(), values.max())):
             continue
-        codes = detached_codes(column.unique().astype(float).tolist())
+        codes = detached_codes(np.unique(values).tolist())
         if codes and name not in study.regressors.categorical_variables():
             cautions.append(
                 f"{name!r} is {listing(map(level_name, sorted(codes)))} in "

@@ -14,24 +14,32 @@ from dippi_llm.inference.arrays import Array, chunks, sum_by
 
 # Predictions within this share of the labels' range beyond its ends are no surprise.
 _NEAR = 0.25
+# As a share of one mistake, a shift that is not worth another pass over all rows.
+_UNFELT = 0.01
 
 
-def if_far_ones_are_mistakes(predictions: Array, labels: Array, unlabeled: Array) -> Array | None:
-    """`predictions` with those far beyond all `labels` taken back; None if there are none.
+def if_far_ones_are_mistakes(
+    predictions: Array, labels: Array, unlabeled: Array, weights: Array
+) -> Array | None:
+    """`predictions` with those far beyond all `labels` taken back; None if they hardly count.
 
     No label has checked them, and they may be misread numbers. The further out one lies, the
     nearer to an average label it is put.
     """
     low, high, middle = labels.min(axis=0), labels.max(axis=0), labels.mean(axis=0)
     low, high = low - _NEAR * (high - low), high + _NEAR * (high - low)
-    is_far = ((predictions < low) | (predictions > high)) & (low < high) & unlabeled[:, None]
-    if not is_far.any():
+    rows, outputs = np.nonzero((predictions < low) | (predictions > high))
+    is_open = unlabeled[rows] & (low < high)[outputs]
+    rows, outputs = rows[is_open], outputs[is_open]
+    far, middle = predictions[rows, outputs], middle[outputs]
+    mirrored = 2 * np.clip(far, low[outputs], high[outputs]) - far
+    back = np.where(far > middle, np.maximum(mirrored, middle), np.minimum(mirrored, middle))
+    moved = weights[rows] @ (np.abs(far - back) / (high - low)[outputs])
+    if moved <= _UNFELT / len(labels):
         return None
-    mirrored = 2 * np.clip(predictions, low, high) - predictions
-    taken_back = np.where(
-        predictions > high, np.maximum(mirrored, middle), np.minimum(mirrored, middle)
-    )
-    return np.where(is_far, taken_back, predictions)
+    doubted = predictions.copy()
+    doubted[rows, outputs] = back
+    return doubted
 
 
 @dataclass(frozen=True)

@@ -38,7 +38,9 @@ def estimate_from(prediction: Prediction, pilot: Array) -> Estimate:
 
 def _unchecked(prediction: Prediction, equation: Equation, theta: Array) -> Array | None:
     target, design = prediction.target, equation.study.design
-    doubted = if_far_ones_are_mistakes(prediction.values, target.values, design.unlabeled)
+    doubted = if_far_ones_are_mistakes(
+        prediction.values, target.values, design.unlabeled, design.row_weights
+    )
     if doubted is None:
         return None
     moved = Equation(target.study, target.correction(doubted)).value(theta)
