@@ -260,7 +260,16 @@ def test_a_joint_test_of_a_factor_does_not_depend_on_its_reference(model):
     np.testing.assert_allclose(tests[1:], [tests[0]] * 2, rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore::dippi_llm.DippiWarning")
 def test_a_joint_test_keeps_its_size_over_many_levels_of_a_yes_or_no_label():
+    rng, pvalues = np.random.default_rng(2), []
+    for _ in range(150):
+        data = pd.DataFrame({"y": rng.random(390) < 0.35, "g": np.arange(390) % 30})
+        pvalues.append(alone("y ~ C(g)", data).joint_test().pvalue)
+    assert 0.005 < np.mean(np.array(pvalues) < 0.05) < 0.1
+
+
+def test_such_a_joint_test_keeps_its_size_with_a_q():
     warnings.filterwarnings("ignore", "The labels behind")
     rng, tests = np.random.default_rng(2), []
     for _ in range(100):
