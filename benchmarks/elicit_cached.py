@@ -17,8 +17,8 @@ import numpy as np
 from elicit_server import reply, served, texts
 
 from dippi_llm import elicit_distributions
-from dippi_llm.elicit.entry import new_run
-from dippi_llm.elicit.wire.replies import compact
+from dippi_llm.elicit.api import new_run
+from dippi_llm.elicit.chat import compact
 
 HERE = Path(__file__).parent
 RERUN = """

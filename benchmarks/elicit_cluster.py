@@ -31,7 +31,7 @@ def cluster(workers: int, threads: int = 1) -> Iterator[Client]:
         LocalCluster(n_workers=workers, threads_per_worker=threads, **settings) as local,
         Client(local) as client,
     ):
-        client.run(lambda: bool(import_module("dippi_llm.elicit.sending.cluster_worker")))
+        client.run(lambda: bool(import_module("dippi_llm.elicit.transport.cluster_worker")))
         yield client
 
 

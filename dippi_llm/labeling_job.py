@@ -8,7 +8,7 @@ import pandas as pd
 
 from dippi_llm.asking import Asking
 from dippi_llm.distributions import Distributions
-from dippi_llm.elicit.composing.prompt import as_prompt, keys_of
+from dippi_llm.elicit import as_prompt, keys_of
 from dippi_llm.errors import recorded_warnings
 from dippi_llm.labeling.browser.assignment import Assignment
 from dippi_llm.labeling.rounds import Labeling, record_behind, setting_of

@@ -1,22 +1,25 @@
 """From texts and a prompt to a predictive distribution for each row.
 
-A row passes the folders in the order in which they are listed: composing, connecting, probing,
-requesting, sending, storing, tallying. `entry.py` is the way in.
+`api.py` is the way in. The rest of the package imports only the names below.
 """
 
-from dippi_llm.elicit.checkup import check_model
-from dippi_llm.elicit.composing.prompt import Prompt, as_prompt
-from dippi_llm.elicit.connecting.downloads import demo_corpus
-from dippi_llm.elicit.entry import elicit_distributions, elicit_distributions_async, estimate_cost
-from dippi_llm.elicit.storing.cache import Cache
+from dippi_llm.elicit.api import elicit_distributions, elicit_distributions_async, estimate_cost
+from dippi_llm.elicit.cache import Cache
+from dippi_llm.elicit.check import check_model
+from dippi_llm.elicit.cost import CostEstimate
+from dippi_llm.elicit.downloads import demo_corpus
+from dippi_llm.elicit.prompts import Prompt, as_prompt, as_toml, keys_of
 
 __all__ = [
     "Cache",
+    "CostEstimate",
     "Prompt",
     "as_prompt",
+    "as_toml",
     "check_model",
     "demo_corpus",
     "elicit_distributions",
     "elicit_distributions_async",
     "estimate_cost",
+    "keys_of",
 ]

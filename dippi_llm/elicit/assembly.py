@@ -6,10 +6,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from dippi_llm.distributions import Distributions, annotate
-from dippi_llm.elicit.composing.leakage import rows_in_prompt
-from dippi_llm.elicit.composing.prompt import keys_of
+from dippi_llm.elicit.answers import NOT_CACHED, commonest, hint
+from dippi_llm.elicit.prompts import keys_of, rows_in_prompt
 from dippi_llm.elicit.run import Run
-from dippi_llm.elicit.tallying.answers import NOT_CACHED, commonest, hint
 from dippi_llm.errors import listing, warn
 
 

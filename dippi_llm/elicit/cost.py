@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from dippi_llm.elicit.chat import Request
 from dippi_llm.elicit.run import Run
-from dippi_llm.elicit.wire.request import Request
 from dippi_llm.errors import InputError
 
 # Rules of thumb for when the cache has no answered rows to go by.

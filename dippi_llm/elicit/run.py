@@ -6,22 +6,20 @@ from contextlib import closing, suppress
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
-from dippi_llm.elicit.composing.prompt import as_prompt
-from dippi_llm.elicit.composing.questions import Questions
-from dippi_llm.elicit.connecting.embedded import Embedded, is_local
-from dippi_llm.elicit.connecting.remote import Remote
-from dippi_llm.elicit.garbage import collected_rarely
-from dippi_llm.elicit.requesting import Answer, Steps, Task
-from dippi_llm.elicit.requesting.long_texts import ends_of, fitted
-from dippi_llm.elicit.settings import Settings
-from dippi_llm.elicit.storing.approaches import Approach, Approaches
-from dippi_llm.elicit.storing.seeded_draws import carry_over_seeded_draws
-from dippi_llm.elicit.storing.store import DiskStore, MemoryStore, Store, cache_folder
-from dippi_llm.elicit.tallying.answers import Answers
-from dippi_llm.elicit.tallying.ledger import Ledger
-from dippi_llm.elicit.wire.faults import TOO_LONG, RowFailure, cached_failure
-from dippi_llm.elicit.wire.replies import Reply, is_surely_cut
-from dippi_llm.elicit.wire.request import Request
+from dippi_llm.elicit.answers import Answers
+from dippi_llm.elicit.cache.replies import Approach, Approaches, carry_over_seeded_draws
+from dippi_llm.elicit.cache.store import DiskStore, MemoryStore, Store, cache_folder
+from dippi_llm.elicit.chat import Reply, Request, is_surely_cut
+from dippi_llm.elicit.failures import TOO_LONG, RowFailure, cached_failure
+from dippi_llm.elicit.items import Questions
+from dippi_llm.elicit.local import Embedded, is_local
+from dippi_llm.elicit.methods import Answer, Steps, Task
+from dippi_llm.elicit.methods.long_texts import ends_of, fitted
+from dippi_llm.elicit.options import Settings
+from dippi_llm.elicit.prompts import as_prompt
+from dippi_llm.elicit.providers import Remote
+from dippi_llm.elicit.runtime import collected_rarely
+from dippi_llm.elicit.usage import Ledger
 from dippi_llm.errors import InputError
 
 # Few enough that their replies stay in the processor's cache.

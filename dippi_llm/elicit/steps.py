@@ -5,13 +5,13 @@ from collections.abc import Awaitable, Callable
 from contextlib import suppress
 from dataclasses import replace
 
-from dippi_llm.elicit.connecting.remote import Address
-from dippi_llm.elicit.probing.probe import PROBE_ROWS, Probe
+from dippi_llm.elicit.dialect import CAUTIOUS
+from dippi_llm.elicit.failures import NothingGetsThrough
+from dippi_llm.elicit.probe import PROBE_ROWS, Probe
+from dippi_llm.elicit.providers import Address
 from dippi_llm.elicit.run import Run
-from dippi_llm.elicit.sending.live import LiveRequests
-from dippi_llm.elicit.sending.sender import Sender
-from dippi_llm.elicit.wire.dialect import CAUTIOUS
-from dippi_llm.elicit.wire.faults import NothingGetsThrough
+from dippi_llm.elicit.transport.client import Sender
+from dippi_llm.elicit.transport.live import LiveRequests
 from dippi_llm.errors import ElicitationError, note
 
 # How long an ending run waits for replies that are already paid for.
@@ -38,7 +38,7 @@ async def settle(run: Run, sender: Sender) -> None:
     sender.attempts.expects_logprobs = True
     try:
         if run.settings.batch:
-            from dippi_llm.elicit.sending.batch_jobs import BatchJobs
+            from dippi_llm.elicit.transport.batch import BatchJobs
 
             await BatchJobs(run, sender, is_probed=is_probed).answer_open_questions()
         else:
@@ -84,16 +84,16 @@ async def _connect(run: Run, address: Address | None) -> Sender:
     # Imported here: they take up to a second, and a cached run needs none.
     settings = run.settings
     if settings.cluster is not None:
-        from dippi_llm.elicit.sending.cluster_sender import ClusterSender
+        from dippi_llm.elicit.transport.cluster import ClusterSender
 
         return await ClusterSender.connect(run, address)
     assert address is not None
     concurrency = int(settings.concurrency or run.endpoint.concurrency)
     if settings.batch or settings.client or settings.http_client:
-        from dippi_llm.elicit.sending.sdk_transport import SdkTransport
+        from dippi_llm.elicit.transport.sdk import SdkTransport
 
         return Sender(run, SdkTransport(address, settings, concurrency, run.timeout), concurrency)
-    from dippi_llm.elicit.sending.transport import Transport
+    from dippi_llm.elicit.transport.http import Transport
 
     return Sender(run, Transport(address, concurrency, run.timeout), concurrency)
 

@@ -12,8 +12,8 @@ from pathlib import Path
 import pytest
 
 from dippi_llm import Cache, DippiWarning, ElicitationError, InputError, Prompt, estimate_cost
-from dippi_llm.elicit.storing import shared_disks
-from dippi_llm.elicit.storing.store import DiskStore
+from dippi_llm.elicit.cache import store
+from dippi_llm.elicit.cache.store import DiskStore
 from tests.elicit.helpers import STARS, ask, assert_same, shares, start_run, texts, wait_until
 from tests.support import ChatServer, error
 
@@ -268,7 +268,7 @@ def test_on_a_network_the_cache_needs_no_shared_memory(server, tmp_path, monkeyp
             return database.execute("PRAGMA journal_mode").fetchone()[0]
 
     mounts = tmp_path / "mounts"
-    monkeypatch.setattr(shared_disks, "MOUNT_TABLE", mounts)
+    monkeypatch.setattr(store, "MOUNT_TABLE", mounts)
     mounts.write_text(f"/dev/a / ext4 rw\nfiler:/x {tmp_path.resolve()}/dippi nfs4 rw\n")
     ask(texts(3))
     assert journal() == "wal"

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from dippi_llm import check_model
 from dippi_llm.cli import main
 from tests.support import error
-from tests.support.manners import MannerlyServer
+from tests.support.quirks import QuirkyServer
 
 
 @pytest.fixture
@@ -37,7 +37,7 @@ def test_check_fails_with_the_cause_and_without_the_key(dippi, serve, monkeypatc
 
 def test_long_texts(dippi):
     pd.DataFrame({"text": ["Short.", "word " * 900]}).to_csv("texts.csv", index=False)
-    with MannerlyServer("cuts") as server:
+    with QuirkyServer("cuts") as server:
         line = f"elicit texts.csv --prompt star_rating --model m --base-url {server.url} -o q.npz"
         assert "--long-texts ends" in dippi(line).stderr
         assert json.loads(dippi(f"{line} --long-texts ends --json").stdout)["failed"] == 0

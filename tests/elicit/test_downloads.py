@@ -9,7 +9,7 @@ from http.server import BaseHTTPRequestHandler, HTTPServer
 import pytest
 
 from dippi_llm import ElicitationError
-from dippi_llm.elicit.connecting.downloads import Artifact, fetch
+from dippi_llm.elicit.downloads import Artifact, fetch
 
 NAME = "toy_data-1.0-py3-none-any.whl"
 

@@ -7,8 +7,8 @@ from functools import cache
 import httpx
 import numpy as np
 
-from dippi_llm.elicit.connecting import downloads
-from dippi_llm.elicit.connecting.embedded import import_llama
+from dippi_llm.elicit import downloads
+from dippi_llm.elicit.local import import_llama
 
 
 @contextmanager

@@ -20,7 +20,7 @@ def prompts(name: str | None) -> None:
         rows = [[each, _answers(dl.Prompt.load(each))] for each in dl.Prompt.builtins()]
         console.show_table([["prompt", "answers"], *rows], align="<")
         return
-    from dippi_llm.elicit.composing.prompt_files import as_toml
+    from dippi_llm.elicit import as_toml
 
     click.echo(as_toml(dl.Prompt.load(name)))
 

@@ -1,0 +1,129 @@
+"""The public functions that ask a model."""
+
+import asyncio
+import inspect
+import os
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+from dippi_llm.distributions import Distributions
+from dippi_llm.elicit.assembly import assemble
+from dippi_llm.elicit.cost import CostEstimate, estimate
+from dippi_llm.elicit.options import Settings
+from dippi_llm.elicit.prompts import Prompt
+from dippi_llm.elicit.run import Run
+from dippi_llm.elicit.runtime import run_to_end
+from dippi_llm.elicit.steps import ask_server
+
+PathLike = str | os.PathLike[str]
+
+
+def elicit_distributions(
+    data: Any,
+    prompt: Prompt | PathLike,
+    model: PathLike,
+    *,
+    text: str | None = None,
+    method: str = "auto",
+    samples: int = 20,
+    base_url: str | None = None,
+    api_key: str | None = None,
+    cache: bool | PathLike = True,
+    concurrency: int | None = None,
+    max_requests: int | None = None,
+    progress: bool | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    client: Any = None,
+    http_client: Any = None,
+    timeout: float | None = None,
+    batch: bool = False,
+    cache_only: bool = False,
+    long_texts: str = "fail",
+    cluster: Any = None,
+) -> Distributions | Any:
+    """Ask a model for a distribution over the answer for each row.
+
+    One row comes out for every row in, in order and with the input's index. A row that got no
+    answer is marked in `failed`, with its reason in `failure_reasons`. Each reply is cached as it
+    arrives, so running again after an error or Ctrl-C asks only for what is missing. For a
+    codebook with `multiple=True`, the result is a dict from each code to its `Distributions`.
+
+    Args:
+        data: Strings, a Series, or a data frame, of pandas or polars.
+        prompt: A `Prompt`, a built-in's name or the path of a TOML file.
+        model: A model's name on the server, "provider/name" for a well-known provider, "local",
+            or the path of a .gguf file.
+        text: The column behind `{text}`, if it is not called "text".
+        method: "logprobs", "samples", "stated", or "auto" for the best that the server can do.
+        samples: The draws a row for "samples".
+        base_url: An OpenAI-compatible server, or a provider's name; by default OPENAI_BASE_URL,
+            or else OpenAI.
+        api_key: By default the provider's usual variable, such as OPENAI_API_KEY.
+        cache: True for DIPPI_CACHE or the user's cache folder, a folder, or False.
+        concurrency: The most requests in flight; by default 64, and 1 for a local model.
+        max_requests: A hard cap on requests, retries included.
+        progress: Whether to show a bar; by default in a terminal or notebook.
+        parameters: More keys for each request's body. None as a value removes a key.
+        client: An openai client of your own, sync or async, Azure's included.
+        http_client: An httpx client of your own, sync or async.
+        timeout: Seconds to wait for a reply; by default 120, and 1,800 for a local model.
+        batch: Send the rows through the Batch API, and wait for them.
+        cache_only: Send nothing; the rows that are not in the cache fail.
+        long_texts: What becomes of a text that is too long for the model: "fail", "ends" to keep
+            its start and end, or "parts" to ask about it piece by piece.
+        cluster: A `distributed.Client` or a scheduler's address, whose workers do the asking.
+    """
+    run = new_run(**locals())
+    if _has_questions(run):
+        with run.endpoint.opened() as address:
+            run_to_end(ask_server(run, address))
+    return assemble(run)
+
+
+async def elicit_distributions_async(
+    data: Any, prompt: Prompt | PathLike, model: PathLike, **keywords: Any
+) -> Distributions | Any:
+    """`elicit_distributions`, with the same keywords, on the caller's event loop."""
+    # Reading a large cache and loading a model take seconds, which the loop should not lose.
+    run = await asyncio.to_thread(new_run, data, prompt, model, **keywords)
+    if _has_questions(run):
+        with ExitStack() as stack:
+            address = await asyncio.to_thread(stack.enter_context, run.endpoint.opened())
+            await ask_server(run, address)
+    return assemble(run)
+
+
+elicit_distributions_async.__signature__ = inspect.signature(elicit_distributions)  # type: ignore[attr-defined]
+
+
+def estimate_cost(
+    data: Any,
+    prompt: Prompt | PathLike,
+    model: PathLike,
+    *,
+    input_price: float | None = None,
+    output_price: float | None = None,
+    cached_input_price: float | None = None,
+    **keywords: Any,
+) -> CostEstimate:
+    """What `elicit_distributions` would spend with the same arguments, net of the cache.
+
+    It sends no request and needs no key. The prices are for a million tokens, in any currency.
+    `cached_input_price` is that of input which the provider reuses from an earlier request. The
+    result has `rows`, `cached_rows`, `requests`, `input_tokens`, `reusable_tokens`,
+    `output_tokens`, `cost` and `method`, and prints as a sentence.
+    """
+    return estimate(
+        new_run(data, prompt, model, **keywords), input_price, output_price, cached_input_price
+    )
+
+
+def new_run(data: Any, prompt: Any, model: Any, **keywords: Any) -> Run:
+    arguments = inspect.signature(elicit_distributions).bind(data, prompt, model, **keywords)
+    arguments.apply_defaults()
+    return Run(data, prompt, model, Settings(**arguments.kwargs))
+
+
+def _has_questions(run: Run) -> bool:
+    return not run.settings.cache_only and bool(run.answers.open_questions())

@@ -1,0 +1,173 @@
+"""A GGUF model served by llama.cpp inside this process, on a loopback port."""
+
+import os
+import re
+import secrets
+from collections.abc import Iterator
+from contextlib import contextmanager
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+
+from dippi_llm.elicit import downloads
+from dippi_llm.elicit.chat import Source
+from dippi_llm.elicit.dialect import Dialect
+from dippi_llm.elicit.options import Settings
+from dippi_llm.elicit.providers import Address
+from dippi_llm.errors import ElicitationError, InputError
+
+_CONTEXT_TOKENS = 8192
+# llama.cpp takes these for control tokens wherever they stand, also in a user's text.
+_CONTROL_TOKEN_START = re.compile(
+    r"<(?=[|｜][^\s<>]+[|｜]>|/?s>|(?:bos|eos|start_of_turn|end_of_turn)>)|\[(?=/?INST\])"
+)
+
+
+def is_local(model: str | os.PathLike[str]) -> bool:
+    return isinstance(model, os.PathLike) or model == "local" or model.lower().endswith(".gguf")
+
+
+class Embedded:
+    # llama.cpp's logprobs are raw, so greedy decoding changes none and makes a run repeatable.
+    first_guess = Dialect(
+        top_logprobs=100, thinking="off", most_choices=1, prefill="trailing", logprobs_temperature=0
+    )
+    # One slot keeps a row's prompt in memory for its next request, and is the fastest on a CPU.
+    concurrency = 1
+    timeout = 1800.0
+
+    def __init__(
+        self, model: str | os.PathLike[str], settings: Settings, shared_characters: int = 0
+    ) -> None:
+        if settings.base_url or settings.client or settings.http_client or settings.batch:
+            raise InputError(
+                f"The model {str(model)!r} runs inside this process, so base_url, client, "
+                "http_client and batch do not apply. Leave them out, or name a server's model."
+            )
+        self._path = (
+            None if model == "local" else _checked_gguf(Path(model).expanduser().absolute())
+        )
+        self.name = downloads.WEIGHTS.name if self._path is None else self._path.name
+        sha256 = downloads.WEIGHTS.sha256
+        if self._path is not None:
+            sha256 = _file_sha256(self._path.resolve(), self._path.stat().st_ctime_ns)
+        # By content, so that a cache serves any copy of the file and no other file of its name.
+        self.source = Source("local", f"sha256:{sha256}")
+        self._progress, self._is_on_workers = settings.progress, settings.cluster is not None
+        # A long codebook comes on top, as far as the model allows.
+        self._context = _CONTEXT_TOKENS + 1024 * (shared_characters // 3072)
+
+    def neutralised(self, message: str) -> str:
+        """With a zero-width space in anything that would end the user's turn."""
+        return _CONTROL_TOKEN_START.sub("\\g<0>\u200b", message)
+
+    @contextmanager
+    def opened(self) -> Iterator[Address | None]:
+        """None on a cluster, where each worker serves the model to itself."""
+        if self._is_on_workers:
+            self._weights()  # compute nodes often cannot download
+            yield None
+        else:
+            with self.served(_thread_count()) as address:
+                yield address
+
+    def check_copy(self) -> None:
+        """On a worker: replies are filed under the coordinator's file, so this must be the same."""
+        if self._path is not None:
+            found = _file_sha256(_checked_gguf(self._path), self._path.stat().st_ctime_ns)
+            if f"sha256:{found}" != self.source.model:
+                raise InputError(
+                    f"A worker has another file at {str(self._path)!r} than this machine has. Put "
+                    "the model on a file system that they share."
+                )
+
+    def _weights(self) -> Path:
+        return self._path or downloads.fetch(downloads.WEIGHTS, progress=self._progress)
+
+    @contextmanager
+    def served(self, threads: int) -> Iterator[Address]:
+        llama = import_llama()
+        path = self._weights()
+        # Other users and web pages can reach a loopback port too.
+        key = secrets.token_hex(16)
+        try:
+            server = llama.Server(self._llama_params(llama, path, key, threads))
+        except RuntimeError as error:
+            raise ElicitationError(
+                f"llama.cpp cannot load {str(path)!r}. Check that the file is a complete chat "
+                "model that fits in memory; a recent architecture may need a newer xllamacpp."
+            ) from error
+        try:
+            yield Address(f"{server.listening_address}/v1", key)
+        finally:
+            del server  # its only way to stop
+
+    def _llama_params(self, llama: Any, path: Path, key: str, threads: int) -> Any:
+        params = llama.CommonParams()
+        params.model.path = str(path)
+        params.model_alias = {self.name}
+        params.api_keys = [key]
+        params.n_ctx, params.n_parallel = self._context, 1
+        # As many layers as fit go to the GPUs that this build of llama.cpp can use.
+        params.n_gpu_layers = -1 if gpus() else 0
+        params.verbosity, params.ui, params.warmup = -1, False, False
+        # Rows never come back, so copies of their states would only fill the memory.
+        params.cache_ram_mib = 0
+        # Otherwise a probability moves by several hundredths with the row that came before.
+        params.flash_attn_type = llama.llama_flash_attn_type.LLAMA_FLASH_ATTN_TYPE_DISABLED
+        params.cache_type_k = params.cache_type_v = llama.ggml_type.GGML_TYPE_F32
+        # Draws come from the model's whole distribution.
+        params.sampling.top_k, params.sampling.min_p = 0, 0.0
+        for pool in (params.cpuparams, params.cpuparams_batch):
+            pool.n_threads = threads
+        return params
+
+
+def import_llama() -> Any:
+    # OpenMP reads this as it loads. Its threads otherwise spin while they wait for each other,
+    # which makes the model many times slower as soon as another program needs a core.
+    is_ours = not {"OMP_WAIT_POLICY", "GOMP_SPINCOUNT"} & os.environ.keys()
+    if is_ours:
+        os.environ["GOMP_SPINCOUNT"] = "1000"
+    try:
+        import xllamacpp
+    except ImportError as error:
+        raise ElicitationError(
+            f"Running a model in this process needs xllamacpp ({error}). In a clone of the "
+            'project, run: pip install ".[local]"'
+        ) from error
+    finally:
+        if is_ours:
+            del os.environ["GOMP_SPINCOUNT"]
+    return xllamacpp
+
+
+def gpus() -> list[str]:
+    devices = import_llama().get_device_info()
+    return [device["description"] for device in devices if "GPU" in device["type"].name]
+
+
+def _thread_count() -> int:
+    # Physical cores within a container's limits: threads that share a core wait on each other.
+    from joblib import cpu_count
+
+    return cpu_count(only_physical_cores=True)
+
+
+def _checked_gguf(path: Path) -> Path:
+    try:
+        with path.open("rb") as file:
+            is_gguf = file.read(4) == b"GGUF"
+    except OSError as error:
+        raise InputError(
+            f"Cannot read the model file {str(path)!r}: {error.strerror}. Check the path. If this "
+            "is the name of a model on a server, give that server as base_url=."
+        ) from None
+    if not is_gguf:
+        raise InputError(f"{str(path)!r} is not a GGUF model file. Download it again.")
+    return path
+
+
+@lru_cache(maxsize=16)
+def _file_sha256(path: Path, _changed_at: int) -> str:
+    return downloads.sha256_of(path)

@@ -1,0 +1,178 @@
+"""What the methods share.
+
+A method answers one row as a generator: it yields a request, is sent the reply, and in the end
+returns an `Answer` or raises `RowFailure`. The same generator therefore runs against the cache, a
+live server and the Batch API.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+
+from dippi_llm.elicit.chat import Choice, Message, Reply, Request, RequestForm, Source
+from dippi_llm.elicit.dialect import Dialect
+from dippi_llm.elicit.failures import RowFailure, quoted
+from dippi_llm.elicit.methods.parsing import AnswerFinder
+from dippi_llm.elicit.prompts import Prompt
+from dippi_llm.elicit.templates import Template, Vocabulary
+
+# For a second try, when a model explains itself at length before it answers.
+TOKENS_FOR_PROSE = 1024
+
+
+class Answer(NamedTuple):
+    # A probability for each label, or draws of a number.
+    values: Sequence[float]
+    label_mass: float
+    # Probability on the start of a label, which could not be followed to its end.
+    unresolved: float = 0.0
+    # Whether every draw, or every request's group of draws, came out the same.
+    repeats: bool = False
+    is_shortened: bool = False
+
+
+class Skimmed(NamedTuple):
+    """The places of some replies in a list, and their answers field by field."""
+
+    places: list[int]
+    values: Any
+    label_mass: Any
+    unresolved: Any
+    repeats: Any = False
+    is_shortened: Any = False
+
+
+Steps = Generator[Request, Reply, Answer]
+
+
+@dataclass(frozen=True)
+class Task:
+    """What is asked of whom."""
+
+    source: Source
+    prompt: Prompt
+    samples: int
+    parameters: dict[str, Any]
+
+    @cached_property
+    def labels(self) -> Vocabulary | None:
+        return Vocabulary(self.prompt.labels) if self.prompt.labels else None
+
+    def form(self, dialect: Dialect, opening: list[Message], **settings: Any) -> RequestForm:
+        parameters = dialect.parameters(**settings)
+        if {"max_tokens", "max_completion_tokens"} & self.parameters.keys():
+            del parameters[dialect.token_limit_name]
+        merged = {k: v for k, v in (parameters | self.parameters).items() if v is not None}
+        if not settings["logprobs"]:
+            merged.pop("top_logprobs", None)
+        removed = (name for name, value in self.parameters.items() if value is None)
+        dialect = replace(dialect, refused=(*dialect.refused, *removed))
+        return RequestForm(self.source, dialect, opening, merged)
+
+
+class ElicitationMethod(ABC):
+    name: ClassVar[str]
+
+    def __init__(self, task: Task, dialect: Dialect) -> None:
+        self.task, self.dialect, self.labels = task, dialect, task.labels
+        self._start = _literal(task.prompt.prefill)
+        self._finder = AnswerFinder(self.labels, task.prompt.bounds, self._start)
+        # A server that cannot continue the prefill is told about it in words.
+        self.prefill = self._start if dialect.continues_prefill else ""
+        self._instruction = "" if self.prefill == self._start else self._prefill_in_words()
+
+    @abstractmethod
+    def answer(self, message: str) -> Steps: ...
+
+    @property
+    @abstractmethod
+    def draws(self) -> int:
+        """How many values an answer holds when it is a number."""
+
+    @property
+    @abstractmethod
+    def expected_output_tokens(self) -> int:
+        """For one choice of a model that does as it is told."""
+
+    @property
+    def width(self) -> int:
+        return len(self.labels.support) if self.labels else self.draws
+
+    @property
+    def would_use_a_prefill(self) -> bool:
+        return bool(self._start)
+
+    def skim(self, replies: list[Reply]) -> Skimmed | None:
+        """What `answer` would make of rows' first replies, for those where it is quick to tell."""
+        answers = {n: each for n, each in enumerate(map(self._at_a_glance, replies)) if each}
+        return Skimmed(list(answers), *zip(*answers.values(), strict=True)) if answers else None
+
+    def _at_a_glance(self, reply: Reply) -> Answer | None:
+        return None
+
+    def pooled(self, answers: list[Answer], weights: list[float]) -> Answer:
+        """One answer for a text from those for its parts: their mixture."""
+        values = np.array([answer.values for answer in answers], dtype=float)
+        if self.labels:
+            mixed = np.dot(weights, values)
+        else:
+            is_valid = ~np.isnan(values)
+            shares = np.repeat(weights / is_valid.sum(axis=1), is_valid.sum(axis=1))
+            levels = (np.arange(self.draws) + 0.5) / self.draws
+            mixed = np.quantile(values[is_valid], levels, weights=shares, method="inverted_cdf")
+        mass, unresolved = np.dot(weights, [answer[1:3] for answer in answers])
+        return Answer(mixed.tolist(), mass, unresolved, all(answer.repeats for answer in answers))
+
+    def foreseen(self, request: Request) -> Iterator[Request]:
+        """`request`, and those sure to follow it for the same row."""
+        yield request
+
+    def details(self) -> dict[str, Any]:
+        """What the provenance should say about how the method was applied."""
+        if not self._start:
+            return {}
+        return {"prefill": "continued" if self.prefill else "given as an instruction"}
+
+    def _form(self, *, tokens: int, temperature: float, logprobs: bool = False) -> RequestForm:
+        return self.task.form(
+            self.dialect, self._opening(), tokens=tokens, temperature=temperature, logprobs=logprobs
+        )
+
+    def _opening(self) -> list[Message]:
+        prompt = self.task.prompt
+        template = Template(prompt.template)
+        messages = [{"role": "system", "content": _literal(prompt.system)}] if prompt.system else []
+        gap = " " if self.prefill and self.prefill[-1] not in " \n$€£¥(['\"*" else ""
+        for text, answer in prompt.examples:
+            messages.append({"role": "user", "content": template.fill([text])})
+            messages.append({"role": "assistant", "content": self.prefill + gap + answer})
+        return messages
+
+    def _prefill_in_words(self) -> str:
+        wanted = "the number"
+        if self.labels and not self.labels.are_numerals:
+            wanted = f"one of these: {', '.join(self.labels.words)}"
+        return f'\n\nComplete "{self._start.strip()} ..." by replying with nothing but {wanted}.'
+
+
+def raise_if_refused(choice: Choice) -> None:
+    if "refusal" in choice:
+        raise RowFailure(f"the model refused: {quoted(choice['refusal'], most=80)}")
+    if choice["finish"] == "content_filter":
+        raise RowFailure("the provider's content filter withheld the reply")
+
+
+def no_answer(choice: Choice) -> RowFailure:
+    if choice["text"].strip():
+        return RowFailure(f"the reply holds no usable answer: {quoted(choice['text'], most=80)}")
+    if choice["finish"] == "length":
+        return RowFailure("the model used up its tokens before it answered")
+    return RowFailure("the reply is empty")
+
+
+def _literal(text: str | None) -> str:
+    return Template(text or "").fill([])

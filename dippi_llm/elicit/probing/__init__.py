@@ -1,1 +1,0 @@
-"""Step 3. Learning what the server can do, and so which method will be used."""

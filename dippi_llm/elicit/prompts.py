@@ -1,0 +1,411 @@
+"""What the model is asked and which answers count, in Python and in TOML files."""
+
+import json
+import math
+import os
+import re
+import tomllib
+from collections.abc import Iterable, Mapping
+from copy import deepcopy
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from dippi_llm.elicit.codebooks import SUFFIXES, AnswerBy, Codebook, entries_of
+from dippi_llm.elicit.templates import (
+    Template,
+    Vocabulary,
+    as_text,
+    fold,
+    plain,
+    with_single_braces,
+)
+from dippi_llm.errors import InputError, listing, suggestion
+
+
+class Prompt:
+    """A question to ask about each row, and the answers that count. Immutable.
+
+    `template` holds `{text}` or any `{column}`. `labels` lists the answers, or maps each word the
+    model may say to the value it stands for; without labels the answer is a number, within
+    `bounds` if given. `prefill` starts the model's reply, and the answer follows it directly.
+    `examples` are `(text, answer)` pairs shown to the model before each row. `swap` names
+    two fields that are also shown the other way round; the labels are then read from last to first.
+    """
+
+    __slots__ = ("_codebook", "_keys", "_name")
+
+    def __init__(
+        self,
+        template: str,
+        labels: Iterable[Any] | Mapping[Any, Any] | None = None,
+        *,
+        bounds: tuple[float | None, float | None] | None = None,
+        system: str | None = None,
+        prefill: str | None = None,
+        examples: Iterable[tuple[str, Any]] | None = None,
+        swap: tuple[str, str] | None = None,
+    ) -> None:
+        template = with_single_braces(template) if isinstance(template, str) else template
+        fields = checked_fields(template, system=system, prefill=prefill)
+        if labels is not None and bounds is not None:
+            raise InputError(
+                "Give labels for a fixed set of answers or bounds for a number, not both."
+            )
+        scale = None if labels is None else Vocabulary(labels)
+        limits = None if bounds is None else checked_bounds(bounds)
+        written: Any = scale and scale.values
+        if scale and isinstance(labels, Mapping):
+            written = dict(zip(scale.words, scale.values, strict=True))
+        self._name: str | None = None
+        self._codebook: Codebook | None = None
+        self._keys: dict[str, Any] = {
+            "template": template,
+            "labels": written,
+            "bounds": limits,
+            "system": system or None,
+            "prefill": prefill or None,
+            "examples": () if examples is None else checked_examples(examples, fields, scale),
+        }
+        if swap is not None:  # left out otherwise, since the cache knows a prompt by these keys
+            self._keys["swap"] = checked_swap(swap, fields, scale)
+
+    @classmethod
+    def load(cls, name_or_path: str | os.PathLike[str]) -> "Prompt":
+        """A built-in prompt by its name, a TOML file with the constructor's keys, or a codebook."""
+        path = builtin_files().get(name_or_path) or Path(name_or_path).expanduser()  # type: ignore[arg-type]
+        if path.suffix.lower() in SUFFIXES:
+            return cls.from_codebook(path)
+        keys = read_prompt_file(path)
+        if "codes" in keys:
+            return cls.from_codebook(path)
+        try:
+            prompt = cls(**keys)
+        except InputError as error:
+            raise InputError(f"In the prompt file {str(path)!r}: {error}") from None
+        prompt._name = path.stem
+        return prompt
+
+    @classmethod
+    def from_codebook(
+        cls, codebook: Any, *, question: str | None = None, multiple: bool | None = None
+    ) -> "Prompt":
+        """The prompt that codes `{text}` by a codebook.
+
+        Args:
+            codebook: A spreadsheet or data frame with the column `code`, and any of `name`,
+                `definition` and `examples`; or a TOML file with such `[[codes]]`.
+            question: The question that the texts answer.
+            multiple: Whether a text can take several codes, or none. Eliciting then returns a
+                dict from each code to its `Distributions` over 0 and 1.
+        """
+        path = Path(codebook).expanduser() if isinstance(codebook, str | os.PathLike) else None
+        if path is None and not hasattr(codebook, "columns"):
+            raise InputError(
+                f"A codebook is a file's path or a data frame, not a {type(codebook).__name__}."
+            )
+        if path and path.suffix.lower() not in SUFFIXES:
+            keys = read_prompt_file(builtin_files().get(str(path), path))
+            if "codes" not in keys:
+                raise InputError(f"{str(path)!r} is a prompt, not a codebook: it has no [[codes]].")
+        else:
+            keys = {"codes": entries_of(codebook)}
+        multiple = keys.get("multiple", False) if multiple is None else multiple
+        try:
+            checked = Codebook.of(keys.get("codes"), question or keys.get("question"), multiple)
+        except InputError as error:
+            raise InputError(f"In {str(path)!r}: {error}" if path else str(error)) from None
+        prompt = _coding_prompt(checked)
+        prompt._name = path.stem if path else None
+        return prompt
+
+    @staticmethod
+    def builtins() -> list[str]:
+        """The names of the built-in prompts."""
+        return list(builtin_files())
+
+    @property
+    def name(self) -> str | None:
+        """The name of the built-in or the file that this prompt was loaded from."""
+        return self._name
+
+    @property
+    def template(self) -> str:
+        return self._keys["template"]
+
+    @property
+    def fields(self) -> list[str]:
+        """The names in the template's braces."""
+        return Template(self.template).fields
+
+    @property
+    def labels(self) -> list[Any] | dict[str, Any] | None:
+        return deepcopy(self._keys["labels"])
+
+    @property
+    def bounds(self) -> tuple[float | None, float | None] | None:
+        return self._keys["bounds"]
+
+    @property
+    def system(self) -> str | None:
+        return self._keys["system"]
+
+    @property
+    def prefill(self) -> str | None:
+        return self._keys["prefill"]
+
+    @property
+    def examples(self) -> tuple[tuple[str, str], ...]:
+        return self._keys["examples"]
+
+    @property
+    def swap(self) -> tuple[str, str] | None:
+        return self._keys.get("swap")
+
+    @property
+    def multiple(self) -> bool:
+        """Whether this is a codebook of which a text can take several codes."""
+        return self._keys.get("multiple", False)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Prompt) and repr(self) == repr(other)
+
+    def __hash__(self) -> int:
+        return hash(repr(self))
+
+    def __repr__(self) -> str:
+        keys = ", ".join(f"{key}={value!r}" for key, value in self._keys.items() if value)
+        return f"Prompt({keys})"
+
+
+def as_prompt(prompt: Any) -> Prompt:
+    if isinstance(prompt, Prompt):
+        return prompt
+    if isinstance(prompt, str | os.PathLike):
+        return Prompt.load(prompt)
+    raise InputError(
+        f"The prompt must be a Prompt, a built-in's name or a path, not a {type(prompt).__name__}."
+    )
+
+
+def keys_of(prompt: Prompt) -> dict[str, Any]:
+    """The constructor's arguments, as JSON can hold them."""
+    return deepcopy(prompt._keys)
+
+
+def codebook_of(prompt: Prompt) -> Codebook | None:
+    return prompt._codebook
+
+
+def answered_by(prompt: Prompt, answer_by: AnswerBy) -> Prompt:
+    """A codebook's prompt whose labels are the codes' names after a prefill, or numbers."""
+    assert prompt._codebook is not None
+    return _coding_prompt(prompt._codebook, answer_by)
+
+
+def _coding_prompt(codebook: Codebook, answer_by: AnswerBy = None) -> Prompt:
+    prompt = Prompt(**codebook.prompt_keys(answer_by))
+    prompt._codebook = codebook
+    # Not an argument of the constructor, but part of what the prompt is.
+    prompt._keys["multiple"] = codebook.multiple
+    return prompt
+
+
+def checked_fields(template: Any, **fixed_texts: Any) -> list[str]:
+    fields = Template(template).fields if isinstance(template, str) else []
+    if not fields:
+        raise InputError(
+            "The template must be a string that holds {text} or a {column}; otherwise every row "
+            "would be asked the same question."
+        )
+    for name, text in fixed_texts.items():
+        if not isinstance(text, str | None):
+            raise InputError(f"The prompt's {name} must be a string, not {text!r}.")
+        if stray := Template(text or "").fields:
+            raise InputError(
+                f"The prompt's {name} holds {{{stray[0]}}}, but only the template is filled in. "
+                "Move it there, or double the braces to keep them as text."
+            )
+    return fields
+
+
+def checked_bounds(bounds: Any) -> tuple[float | None, float | None]:
+    try:
+        low, high = bounds
+        low = -math.inf if low is None else float(low)
+        high = math.inf if high is None else float(high)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low < high:
+        raise InputError(
+            f"The bounds must be a lower and a higher number, as in (0, 100), not {bounds!r}. "
+            "Write None (in a file, inf) for an open end."
+        )
+    return (low if math.isfinite(low) else None, high if math.isfinite(high) else None)
+
+
+def checked_examples(
+    examples: Any, fields: list[str], labels: Vocabulary | None
+) -> tuple[tuple[str, str], ...]:
+    checked = []
+    for example in examples if isinstance(examples, Iterable) else [examples]:
+        match example:
+            case [str(text), answer] if text.strip():
+                answer = plain(answer)
+            case _:
+                raise InputError(f"Each example must be a pair (text, answer), not {example!r}.")
+        if labels is not None:
+            word = labels.word_for(answer)
+            remedy = "is not a label. " + suggestion(answer, labels.words)
+        else:
+            is_number = isinstance(answer, int | float) and math.isfinite(answer)
+            word = as_text(answer) if is_number or isinstance(answer, str) else None
+            remedy = "is not a number."
+        if word is None:
+            raise InputError(f"The answer {answer!r} of an example {remedy}")
+        checked.append((text, word))
+    if checked and len(fields) > 1:
+        raise InputError(
+            f"Examples fill a template with one field, and this one has {len(fields)}. Write them "
+            "into the template or the system text instead."
+        )
+    return tuple(checked)
+
+
+def checked_swap(swap: Any, fields: list[str], labels: Vocabulary | None) -> tuple[str, str]:
+    match swap:
+        case [str(one), str(other)] if one != other and {one, other} <= {*fields} and labels:
+            return one, other
+    raise InputError(
+        f"swap must name two of the template's fields ({listing(fields)}), not {swap!r}, and the "
+        "prompt needs labels, listed from a win of the one to a win of the other."
+    )
+
+
+_VERSION = 1
+_PROMPT_KEYS = ("template", "system", "prefill", "labels", "bounds", "examples", "swap")
+_CODEBOOK_KEYS = ("codes", "question", "multiple")
+
+
+def builtin_files() -> dict[str, Path]:
+    package = Path(__file__).parents[1]
+    installed = package / "builtin_prompts"
+    folder = installed if installed.is_dir() else package.parent / "prompts"
+    return {path.stem: path for path in sorted(folder.glob("*.toml"))}
+
+
+def read_prompt_file(path: Path) -> dict[str, Any]:
+    """The keys of a prompt, or with "codes" among them those of a codebook."""
+    keys = _toml(path)
+    version = keys.pop("version", _VERSION)
+    if str(version).strip().removesuffix(".0") != str(_VERSION):
+        raise InputError(
+            f"The prompt file {str(path)!r} has format version {version!r}, and this dippi_llm "
+            f"reads version {_VERSION}. Upgrade dippi_llm."
+        )
+    allowed = _CODEBOOK_KEYS if "codes" in keys else _PROMPT_KEYS
+    for key in keys:
+        if key not in allowed:
+            raise InputError(
+                f"The prompt file {str(path)!r} has an unknown key {key!r}. "
+                + suggestion(key, {*allowed, "codes", "version"})
+            )
+    if not {"template", "codes"} & keys.keys():
+        raise InputError(f'The prompt file {str(path)!r} needs a line template = "... {{text}}".')
+    if isinstance(codes := keys.get("codes"), dict):  # [codes.price], or price = "a definition"
+        keys["codes"] = [
+            {"code": code, **(rest if isinstance(rest, dict) else {"definition": rest})}
+            for code, rest in codes.items()
+        ]
+    return keys
+
+
+def _toml(path: Path) -> dict[str, Any]:
+    try:
+        # A code such as 1.10 must keep its last digit.
+        text = path.read_text(encoding="utf-8-sig")
+        keys = tomllib.loads(text)
+        return tomllib.loads(text, parse_float=str) if "codes" in keys else keys
+    except (tomllib.TOMLDecodeError, UnicodeError) as error:
+        raise InputError(f"The prompt file {str(path)!r} is not TOML in UTF-8: {error}.") from None
+    except (OSError, ValueError):
+        if "{" in str(path):
+            raise InputError(
+                "A prompt given as a string is a built-in's name or a file's path. For a template "
+                "of your own, pass Prompt(template, labels)."
+            ) from None
+        raise InputError(
+            f"There is no built-in prompt or readable prompt file {str(path)!r}. "
+            + suggestion(path, builtin_files())
+        ) from None
+
+
+def as_toml(prompt: Any) -> str:
+    """The text of a file that loads as this `Prompt`."""
+    keys = {key: getattr(prompt, key) for key in _PROMPT_KEYS}
+    if prompt.bounds:
+        low, high = prompt.bounds
+        keys["bounds"] = [-math.inf if low is None else low, math.inf if high is None else high]
+    lines = [f"{key} = {_written(value)}" for key, value in keys.items() if value]
+    return "\n".join([f"version = {_VERSION}", *lines])
+
+
+def _written(value: Any) -> str:
+    if isinstance(value, dict):
+        return "{ " + ", ".join(f"{_written(k)} = {_written(v)}" for k, v in value.items()) + " }"
+    if isinstance(value, list | tuple):
+        return "[" + ", ".join(map(_written, value)) + "]"
+    if not isinstance(value, str):
+        return str(value).lower()
+    if "\n" in value and "'''" not in value and value.replace("\n", "").isprintable():
+        return f"'''\n{value}'''"
+    return json.dumps(value, ensure_ascii=False)
+
+
+# From this length on, a text does not turn up inside the instructions by chance.
+_DISTINCTIVE_LENGTH = 30
+_FIRST_LETTERS = 24
+# A shorter one counts only where it is set off as an example: in quotes, tags or on its own line.
+_QUOTED = re.compile(r'"([^"\n]+)"|“([^”\n]+)”|(?<!\w)\'(.+?)\'(?!\w)|`([^`\n]+)`|>([^<\n]+)</')
+_BULLET_OR_CAPTION = re.compile(r"^\s*(?:[-*•]|\d+[.)]|[\w ]{1,20}:)\s+")
+_BEFORE_ANSWER = re.compile(r"\s*(?:-+>|=>|→|\||\t|\s[-–—=]\s|\(|\w+:\s|:\s)")
+
+
+def rows_in_prompt(prompt: Prompt, columns: dict[str, list[str]]) -> NDArray[np.bool_]:
+    """True for each row whose text is among the examples or pasted into the instructions."""
+    passages = [*Template(prompt.template).literals, *Template(prompt.system or "").literals]
+    shown = {_squeezed(text) for text, _ in prompt.examples}
+    searched = [columns["text"]] if "text" in columns else list(columns.values())
+    if codebook := codebook_of(prompt):
+        shown |= {_squeezed(text) for code in codebook.codes for text in code.examples}
+    elif len(searched) == 1:
+        words = Vocabulary(prompt.labels).words if prompt.labels else []
+        shown |= _set_off_pieces(passages) - {"", *map(_squeezed, words)}
+    instructions = "\0".join(map(_squeezed, passages))
+    everything = "\0".join([instructions, *shown])
+
+    def is_shown(text: str) -> bool:
+        text = _squeezed(text)
+        return text in shown or (len(text) >= _DISTINCTIVE_LENGTH and text in instructions)
+
+    # A text's first few letters are enough to rule nearly every row out.
+    found = [
+        [_squeezed(text[:_FIRST_LETTERS]) in everything and is_shown(text) for text in column]
+        for column in searched
+    ]
+    return np.logical_or.reduce(np.array(found, dtype=bool))
+
+
+def _squeezed(text: str) -> str:
+    return "".join(fold(text).split())
+
+
+def _set_off_pieces(passages: list[str]) -> set[str]:
+    pieces = []
+    for line in "\n".join(passages).splitlines():
+        pieces += ["".join(groups) for groups in _QUOTED.findall(line)]
+        for rest in (line, _BULLET_OR_CAPTION.sub("", line)):
+            pieces += [rest, *(rest[: cut.start()] for cut in _BEFORE_ANSWER.finditer(rest))]
+    return set(map(_squeezed, pieces))

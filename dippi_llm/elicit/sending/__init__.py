@@ -1,1 +1,0 @@
-"""Step 5. Getting the replies that the cache lacks: live, or through the Batch API."""

@@ -1,1 +1,0 @@
-"""What the steps hand each other: requests, replies, faults, and a server's dialect."""
