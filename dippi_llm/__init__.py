@@ -63,7 +63,7 @@ _NAMES_BY_MODULE = {
     "analysis": "analyze",
     "distributions": "Distributions",
     "elicit": "Cache Prompt elicit_distributions elicit_distributions_async estimate_cost",
-    "elicit.checkup": "check_model",
+    "elicit.check": "check_model",
     "errors": "DippiError DippiWarning ElicitationError InputError",
     "inference": "EstimatingEquation Quantile Result compare infer plan_labels select_for_labeling",
     "report": "results_table",
