@@ -13,8 +13,8 @@ import numpy as np
 from random_studies import ROUND_SHARES
 
 from dippi_llm import InputError
-from dippi_llm.inference.sampling.next_round import draw_round
-from dippi_llm.labeling.rounds import setting_of
+from dippi_llm.labeling.labeling import setting_of
+from dippi_llm.labeling.sampling import draw_round
 
 # A round counts by its size, but the first has no fit yet, and its errors are the largest.
 WEIGHTS_OF_FIRST = (1.0, 0.5, 0.25)

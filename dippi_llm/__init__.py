@@ -25,9 +25,9 @@ if TYPE_CHECKING:
         compare,
         infer,
         plan_labels,
-        select_for_labeling,
     )
-    from dippi_llm.labeling.rounds import Labeling
+    from dippi_llm.labeling.labeling import Labeling
+    from dippi_llm.labeling.selection import select_for_labeling
     from dippi_llm.report import results_table
     from dippi_llm.tables import read_table
 
@@ -65,9 +65,10 @@ _NAMES_BY_MODULE = {
     "elicit": "Cache Prompt elicit_distributions elicit_distributions_async estimate_cost",
     "elicit.check": "check_model",
     "errors": "DippiError DippiWarning ElicitationError InputError",
-    "inference": "EstimatingEquation Quantile Result compare infer plan_labels select_for_labeling",
+    "inference": "EstimatingEquation Quantile Result compare infer plan_labels",
     "report": "results_table",
-    "labeling.rounds": "Labeling",
+    "labeling.labeling": "Labeling",
+    "labeling.selection": "select_for_labeling",
     "tables": "read_table",
 }
 

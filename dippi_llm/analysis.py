@@ -8,7 +8,7 @@ from typing import Any
 import pandas as pd
 
 from dippi_llm.asking import Asking, is_several
-from dippi_llm.cells.lookup import as_frame, find
+from dippi_llm.cells.column import as_frame, find
 from dippi_llm.distributions import Distributions, stand_in
 from dippi_llm.elicit import elicit_distributions
 from dippi_llm.errors import InputError, recorded_warnings, suggestion, warn

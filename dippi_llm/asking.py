@@ -5,9 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from dippi_llm.cells.conventions import Conventions
-from dippi_llm.cells.lookup import column_of, find
-from dippi_llm.cells.our_columns import OUR_PREFIX, ROW_ID
+from dippi_llm.cells.column import column_of, find
+from dippi_llm.cells.conventions import OUR_PREFIX, ROW_ID, Conventions
 from dippi_llm.distributions import Distributions, stand_in
 from dippi_llm.elicit import Prompt, as_prompt, elicit_distributions, estimate_cost
 from dippi_llm.errors import InputError, note, suggestion

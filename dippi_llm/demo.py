@@ -10,9 +10,9 @@ from dippi_llm.analysis import analyze
 from dippi_llm.asking import Asking
 from dippi_llm.distributions import Distributions
 from dippi_llm.elicit import demo_corpus
-from dippi_llm.labeling.browser.assignment import Assignment, Choice
-from dippi_llm.labeling.rounds import Labeling, record_behind
-from dippi_llm.labeling.saved_answers import save_answers, saved_answers
+from dippi_llm.labeling.labeling import Labeling, record_behind
+from dippi_llm.labeling.page.assignment import Assignment, Choice
+from dippi_llm.labeling.record import save_answers, saved_answers
 
 _SNIPPETS = 500
 _LABELS = 100

@@ -1,16 +1,26 @@
 """The package's errors and warnings."""
 
 import difflib
+import inspect
 import logging
+import re
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import wraps
 from pathlib import Path
+from typing import ParamSpec, TypeVar, get_args
+
+P = ParamSpec("P")
+T = TypeVar("T")
 
 _PACKAGE_FOLDER = str(Path(__file__).parent)
 # The lists that are taking down warnings, innermost first, and whether each holds them back.
 _RECORDERS: ContextVar[tuple[tuple[list[str], bool], ...]] = ContextVar("recorders", default=())
+# While a command runs, the flag for each keyword. The labeling page's threads see it too.
+_FLAGS: dict[str, str] = {}
+_ANY_VALUE = object()
 LOGGER = logging.getLogger("dippi_llm")
 
 
@@ -32,8 +42,6 @@ class DippiWarning(UserWarning):
 
 def warn(message: str) -> None:
     """Issue a `DippiWarning` that points at the caller's own line, however deep we are."""
-    import inspect
-
     for messages, holds_back in _RECORDERS.get():
         messages.append(message)
         if holds_back:
@@ -59,6 +67,61 @@ def note(message: str) -> None:
     """Say what is being done, where nothing is in doubt. The commands show these."""
     if not any(holds_back for _, holds_back in _RECORDERS.get()):
         LOGGER.info(message)
+
+
+@contextmanager
+def speaking_of_flags(flags: Mapping[str, str]) -> Iterator[None]:
+    """Within this block, messages are for someone who typed a command with these flags."""
+    _FLAGS.update(flags)
+    try:
+        yield
+    finally:
+        _FLAGS.clear()
+
+
+def option(name: str, value: object = _ANY_VALUE, *, flag: str | None = None) -> str:
+    """An argument as the user would type it: `family='shares'`, or `--family shares`.
+
+    `flag` names the keyword whose flag stands for this one, where the two differ.
+    """
+    typed = _FLAGS.get(flag or name)
+    if typed is None:
+        return f"{name}=" if value is _ANY_VALUE else f"{name}={value!r}"
+    if value is _ANY_VALUE or value is True:
+        return typed
+    return f"{typed} {value if re.fullmatch(r'[-+.:A-Za-z0-9_]+', str(value)) else repr(value)}"
+
+
+def either(python: str, command: str) -> str:
+    """The wording for the way in which the user called us."""
+    return command if _FLAGS else python
+
+
+def checks_keywords(error: type[Exception]) -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """Answer a misspelt keyword with `error` and the nearest one.
+
+    The function names its keywords, or gathers them as `**options: Unpack[SomeTypedDict]`.
+    """
+
+    def decorate(function: Callable[P, T]) -> Callable[P, T]:
+        known: list[str] = []
+        for name, parameter in inspect.signature(function).parameters.items():
+            if parameter.kind is parameter.VAR_KEYWORD:
+                known += get_args(parameter.annotation)[0].__annotations__
+            elif name != "self":
+                known.append(name)
+        called = function.__qualname__.removesuffix(".__init__")
+
+        @wraps(function)
+        def checked(*positional: P.args, **keywords: P.kwargs) -> T:
+            for name in keywords:
+                if name not in known:
+                    raise error(f"{called} has no keyword {name!r}. {suggestion(name, known)}")
+            return function(*positional, **keywords)
+
+        return checked
+
+    return decorate
 
 
 def suggestion(name: object, choices: Iterable[object]) -> str:

@@ -10,9 +10,9 @@ from dippi_llm.asking import Asking
 from dippi_llm.distributions import Distributions
 from dippi_llm.elicit import as_prompt, keys_of
 from dippi_llm.errors import recorded_warnings
-from dippi_llm.labeling.browser.assignment import Assignment
-from dippi_llm.labeling.rounds import Labeling, record_behind, setting_of
-from dippi_llm.labeling.saved_answers import save_answers, saved_answers
+from dippi_llm.labeling.labeling import Labeling, record_behind, setting_of
+from dippi_llm.labeling.page.assignment import Assignment
+from dippi_llm.labeling.record import save_answers, saved_answers
 from dippi_llm.naming import one_or_all
 
 

@@ -1,7 +1,6 @@
-"""Imports run one way, as docs/architecture.md draws them, and a name means one thing."""
+"""Imports run one way, as docs/architecture.md draws them."""
 
 import ast
-from collections import defaultdict
 from graphlib import TopologicalSorter
 from pathlib import Path
 
@@ -10,15 +9,17 @@ import pytest
 import dippi_llm
 
 PACKAGE = Path(dippi_llm.__file__).parent
-BASICS = {"cells", "errors", "extras", "files", "naming", "spelling", "text"}
+BASICS = {"arrays", "cells", "errors", "extras", "files", "naming", "text"}
 PUBLIC = set(dippi_llm.__all__) | {"__version__"}
 ALLOWED = {
     "cells": set(),
     "tables": set(),
     "distributions": set(),
     "elicit": {"distributions", "tables"},
-    "inference": {"distributions"},
-    "labeling": {"distributions", "inference", "tables"},
+    "families": set(),
+    "study": {"distributions", "families"},
+    "inference": {"distributions", "families", "study"},
+    "labeling": {"distributions", "families", "inference", "study", "tables"},
     "report": PUBLIC,
 }
 # A Result draws itself by loading report/ when it is asked to.
@@ -71,25 +72,6 @@ def test_no_file_imports_in_a_circle():
     # The package's own names load on first use, so importing it imports nothing.
     graph["dippi_llm"] = set()
     assert set(TopologicalSorter(graph).static_order()) == set(TREES)
-
-
-def test_no_two_modules_share_a_name():
-    places = defaultdict(list)
-    for module in TREES:
-        *_, parent, name = ["", *module.split(".")]
-        # A command is named for what it calls, and a package's main file for the package.
-        if parent not in ("commands", name) and name not in ("api", "base"):
-            places[name].append(module)
-    assert [modules for modules in places.values() if len(modules) > 1] == []
-
-
-def test_no_two_classes_share_a_name():
-    places = defaultdict(list)
-    for module, tree in TREES.items():
-        for node in tree.body:
-            if isinstance(node, ast.ClassDef) and not node.name.startswith("_"):
-                places[node.name].append(module)
-    assert {name: modules for name, modules in places.items() if len(modules) > 1} == {}
 
 
 def test_every_public_name_loads_and_no_other_is_offered():

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from dippi_llm.spelling import match_classes
+from dippi_llm.cells.spelling import match_classes
 
 
 @pytest.mark.parametrize(

@@ -1,20 +1,77 @@
-"""Reading one column's cells as texts, numbers or categories."""
+"""Finding a column by its name, and reading its cells as texts, numbers or categories."""
 
 import re
 from collections import Counter
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 
 from dippi_llm.cells.conventions import Conventions
-from dippi_llm.cells.decimal_marks import one_number_each
-from dippi_llm.cells.distinct_cells import DistinctCells
-from dippi_llm.cells.numerals import are_plain_numerals, currencies, readings, unit_of
-from dippi_llm.errors import InputError, listing, warn
-from dippi_llm.spelling import MISSING, as_text, is_blank, tidy, word_key
+from dippi_llm.cells.numbers import (
+    are_plain_numerals,
+    currencies,
+    one_number_each,
+    readings,
+    unit_of,
+)
+from dippi_llm.cells.spelling import MISSING, as_text, is_blank, name_key, tidy, word_key
+from dippi_llm.errors import InputError, describe_rows, listing, suggestion, warn
+
+
+class DistinctCells:
+    """A cell that pandas counts as missing is None here."""
+
+    def __init__(self, cells: pd.Series) -> None:
+        self.name, self.cells = str(cells.name), cells
+
+    @cached_property
+    def _factorized(self) -> tuple[Any, list[Any]]:
+        if self.cells.dtype != object:
+            places, distinct = pd.factorize(self.cells, use_na_sentinel=False)
+            return places, [None if pd.isna(cell) else cell for cell in distinct.tolist()]
+        # pandas would cut each text at a zero byte.
+        seen: dict[Any, int] = {}
+        cells = self.cells.to_numpy(na_value=None).tolist()
+        return np.array([seen.setdefault(cell, len(seen)) for cell in cells], int), list(seen)
+
+    @cached_property
+    def counts(self) -> Counter[Any]:
+        places, distinct = self._factorized
+        return Counter(dict(zip(distinct, np.bincount(places).tolist(), strict=True)))
+
+    def rows_of(self, cells: Collection[Any]) -> Any:
+        """A mask of the rows that hold one of `cells`."""
+        places, distinct = self._factorized
+        return np.array([cell in cells for cell in distinct], dtype=bool)[places]
+
+    def spelled_as(self, keys: Collection[str]) -> set[Any]:
+        return {cell for cell in self.counts if word_key(cell) in keys} if keys else set()
+
+    def mapped(self, values: Mapping[Any, Any], dtype: Any) -> pd.Series:
+        """Each row's value; missing where its cell has none."""
+        places, distinct = self._factorized
+        each = pd.Series([values.get(cell, np.nan) for cell in distinct], dtype=dtype)
+        return each.take(places).set_axis(self.cells.index).rename(self.name)
+
+    def shown(self, cells: Collection[Any]) -> str:
+        """Such as "'N/A' on 20 rows"."""
+        count = sum(self.counts[cell] for cell in cells)
+        spellings = listing(sorted({as_text(cell)[:40] for cell in cells}))
+        return f"{spellings} on {count:,} {'row' if count == 1 else 'rows'}"
+
+    def refuse(self, cells: Collection[Any], problem: str, remedy: str) -> NoReturn:
+        bad = self.cells[self.rows_of(set(cells))]
+        if bad.index.dtype.kind == "i":
+            bad = bad.sort_index()
+        more = f" See also {describe_rows(bad.index[1:])}." if len(bad) > 1 else ""
+        raise InputError(
+            f"Row {listing(bad.index[:1])} of column {self.name!r} holds "
+            f"{as_text(bad.iloc[0])[:40]!r}, {problem}.{more} {remedy}"
+        )
+
 
 TRUTH = {"true": 1.0, "false": 0.0}
 # A long id as Excel leaves it, such as 1.50000E+18.
@@ -198,3 +255,56 @@ class Column(DistinctCells):
             order = list(dict.fromkeys(declared))
         words = {cell: spelling[key] for cell, key in keys.items()}
         return self.mapped(words, pd.CategoricalDtype(order))
+
+
+# What Label Studio and MTurk put before the names of the columns that they were given.
+_TOOLS_PREFIX = re.compile(r"^(data|Input|Answer)\.")
+
+
+def bare_key(name: Any) -> str:
+    return name_key(_TOOLS_PREFIX.sub("", name) if isinstance(name, str) else name)
+
+
+def find(names: Iterable[Any], typed: str) -> str | None:
+    """The name that is `typed`: exactly, or else but for case, spaces and underscores."""
+    own = [name for name in names if isinstance(name, str)]
+    for likeness in (str, tidy, name_key, bare_key):
+        key = name_key(typed) if likeness is bare_key else likeness(typed)
+        found = [name for name in own if likeness(name) == key]
+        if len(found) > 1:
+            raise InputError(
+                f"Several columns could be {typed!r}: {listing(found)}. Rename all but one."
+            )
+        if found:
+            return found[0]
+    return None
+
+
+def own_name(frame: pd.DataFrame, typed: str) -> str:
+    if (name := find(frame.columns, typed)) is None:
+        raise InputError(f"The data have no column {typed!r}. {suggestion(typed, frame.columns)}")
+    return name
+
+
+def column_of(frame: pd.DataFrame, typed: str) -> Column:
+    return Column(frame[own_name(frame, typed)], Conventions.of(frame))
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas or polars table as a pandas one."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        return pd.DataFrame(data)
+    if not hasattr(data, "get_columns"):
+        raise InputError(
+            f"The data must be a pandas or polars DataFrame, not a {type(data).__name__}."
+        )
+    return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+
+
+def _from_polars(column: Any) -> Any:
+    # Not to_pandas(), which needs pyarrow.
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    return column.to_list() if column.dtype.is_nested() else column.to_numpy()

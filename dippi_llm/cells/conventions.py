@@ -1,4 +1,4 @@
-"""What a file says about its cells, beyond the cells themselves."""
+"""What a file says about its cells, and the columns that we add to users' tables."""
 
 from dataclasses import dataclass, field
 
@@ -36,3 +36,10 @@ class Conventions:
     def writes_decimal_commas(self) -> bool:
         """Whether a CSV file for the same spreadsheet program should."""
         return self.separator == ";" and (self.stated_mark or self.proved_marks) != "."
+
+
+OUR_PREFIX = "dippi_"
+# Those of a labeling sheet.
+MARK, PROBABILITY, ROW_ID = "to_label", "label_probability", OUR_PREFIX + "row"
+# Never saved: it tells a study which rows are no part of the population.
+HAS_TEXT = OUR_PREFIX + "has_text"

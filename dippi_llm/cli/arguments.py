@@ -15,7 +15,7 @@ from dippi_llm.cli import console
 from dippi_llm.cli.flags import Flags
 from dippi_llm.distributions.given import GivenAnswers
 from dippi_llm.errors import InputError
-from dippi_llm.inference.intake.roles import columns_named
+from dippi_llm.study.columns import columns_named
 
 if TYPE_CHECKING:
     from dippi_llm.asking import Asking

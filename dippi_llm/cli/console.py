@@ -13,7 +13,7 @@ from typing import Any
 
 import click
 
-from dippi_llm.errors import LOGGER, DippiWarning
+from dippi_llm.errors import LOGGER, DippiWarning, speaking_of_flags
 from dippi_llm.text import printable
 
 _WARNINGS = "dippi_llm.warnings"
@@ -50,11 +50,14 @@ def opened() -> Iterator[None]:
             shown.append(text)
             note(f"Warning: {text}")
 
+    flags = _flags_of(context.find_root().command)
+    keywords = {name[2:].replace("-", "_"): name for name in flags if name.startswith("--")}
+    keywords["api_key"] = "--api-key-env"
     notes, level = _Notes(), LOGGER.level
     LOGGER.setLevel(logging.INFO)
     LOGGER.addHandler(notes)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), speaking_of_flags(keywords):
             warnings.simplefilter("always", DippiWarning)
             warnings.showwarning = show  # type: ignore[assignment]
             yield

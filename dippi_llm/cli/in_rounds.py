@@ -12,7 +12,7 @@ from dippi_llm.cli.flags import Flags, flag
 from dippi_llm.errors import InputError
 
 if TYPE_CHECKING:
-    from dippi_llm.labeling.browser.assignment import Assignment
+    from dippi_llm.labeling.page.assignment import Assignment
 
 study = flags.together(
     flags.question,

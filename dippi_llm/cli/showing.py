@@ -54,7 +54,7 @@ shown = flags.together(
 def check(shown: Flags, inputs: list[Path]) -> None:
     """All that can be checked before any request is sent."""
     from dippi_llm.extras import check_report_extra
-    from dippi_llm.report.pictures import check_picture_path
+    from dippi_llm.report.plots import check_picture_path
     from dippi_llm.report.tabulating import check_table_path
     from dippi_llm.tables.writing import check_format
 
@@ -82,7 +82,7 @@ def present(fits: "list[dl.Result]", shown: Flags) -> None:
     """Every output is of the first fit, but the further ones are also printed and tabulated."""
     import pandas as pd
 
-    from dippi_llm.report.pictures import save_plot
+    from dippi_llm.report.plots import save_plot
     from dippi_llm.tables.writing import write_table
 
     results = [_derived(fit, shown) for fit in fits]

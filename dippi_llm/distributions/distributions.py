@@ -1,7 +1,8 @@
-"""The public face of a batch of predictive distributions."""
+"""`Distributions`: a batch of predictive distributions."""
 
+import json
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from copy import deepcopy
 from dataclasses import replace
 from typing import Any
@@ -9,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.cells.lookup import as_frame
-from dippi_llm.distributions import answer_columns, checks, pairing, saving
-from dippi_llm.distributions.contents import Record
+from dippi_llm.cells.column import as_frame
+from dippi_llm.distributions import checks, pairing, saving
+from dippi_llm.distributions.columns import from_probability_columns, from_verdict_column
 from dippi_llm.distributions.features import features_of
-from dippi_llm.distributions.forms import Array, Probabilities
+from dippi_llm.distributions.forms import Array, Draws, Probabilities, Record
 from dippi_llm.errors import InputError, listing
 
 
@@ -77,10 +78,10 @@ class Distributions:
                 on a scale up to 10, or as low, medium and high.
         """
         if probabilities is not None and verdict is None and confidence is None:
-            return cls(answer_columns.from_probability_columns(as_frame(data), probabilities))
+            return cls(from_probability_columns(as_frame(data), probabilities))
         if verdict is None or probabilities is not None:
             raise InputError("Give either probabilities= or verdict=; confidence= needs a verdict.")
-        return cls(answer_columns.from_verdict_column(as_frame(data), verdict, confidence))
+        return cls(from_verdict_column(as_frame(data), verdict, confidence))
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Distributions":
@@ -228,3 +229,49 @@ class Distributions:
         if reasons := self._record.failure_reasons:
             columns["failure_reason"] = [reasons.get(row) for row in range(len(self))]
         return pd.DataFrame(columns, index=self.index)
+
+
+def annotate(
+    q: Distributions,
+    *,
+    index: pd.Index | None = None,
+    label_mass: Array | None = None,
+    failure_reasons: Mapping[int, str] | None = None,
+    in_prompt: Array | None = None,
+    provenance: Mapping[str, Any] | None = None,
+) -> Distributions:
+    """A copy of `q` that also carries what elicitation learned about its rows."""
+    record = q._record
+    return Distributions(
+        replace(
+            record,
+            index=record.index if index is None else index,
+            label_mass=record.label_mass if label_mass is None else np.array(label_mass, float),
+            in_prompt=record.in_prompt if in_prompt is None else np.array(in_prompt, bool),
+            failure_reasons={int(row): why for row, why in (failure_reasons or {}).items()},
+            # Through JSON, so that whatever is accepted here can be saved.
+            provenance=json.loads(json.dumps(dict(provenance or record.provenance))),
+        )
+    )
+
+
+def record_of(q: Distributions) -> Record:
+    """The arrays behind `q`, for the inference layer."""
+    return q._record
+
+
+def answer_words(q: Distributions) -> dict[Any, Any]:
+    """What the model could answer with, and the member of the support that each stands for."""
+    support = [] if q.support is None else q.support.tolist()
+    asked = q._record.provenance.get("prompt", {}).get("labels")
+    return {label: label for label in support} | (asked if isinstance(asked, dict) else {})
+
+
+def stand_in(size: int, support: Any, provenance: Mapping[str, Any]) -> Distributions:
+    """A Q that says nothing, with which the checks of a study run before the real one exists."""
+    form: Draws | Probabilities = Draws(np.zeros((size, 1)))
+    if support is not None:
+        form = Probabilities(
+            np.broadcast_to(1 / len(support), (size, len(support))), np.array(support)
+        )
+    return annotate(Distributions(Record.of(form, None)), provenance=provenance)

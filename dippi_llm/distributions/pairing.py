@@ -7,12 +7,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dippi_llm.cells.lookup import column_of, find
-from dippi_llm.cells.our_columns import ROW_ID
-from dippi_llm.distributions.contents import Record
-from dippi_llm.distributions.forms import Array
+from dippi_llm.cells.column import column_of, find
+from dippi_llm.cells.conventions import ROW_ID
+from dippi_llm.cells.spelling import tidy
+from dippi_llm.distributions.forms import Array, Record
 from dippi_llm.errors import InputError, describe_rows, listing, warn
-from dippi_llm.spelling import tidy
 
 # The index's name: this, with its version, and then the columns as a JSON list.
 _FINGERPRINT = "dippi fingerprint 1 of "

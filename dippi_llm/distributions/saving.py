@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.distributions.contents import Record
-from dippi_llm.distributions.forms import Array, Draws, Form, Parametric, Probabilities
+from dippi_llm.distributions.forms import Array, Draws, Form, Parametric, Probabilities, Record
 from dippi_llm.errors import InputError
 from dippi_llm.files import atomic_write
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dippi_llm.cells.skipped import lacks_text
+from dippi_llm.cells.missing import lacks_text
 from dippi_llm.elicit.prompts import Prompt
 from dippi_llm.elicit.templates import Template, as_text
 from dippi_llm.errors import InputError, suggestion, warn

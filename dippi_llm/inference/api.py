@@ -9,16 +9,16 @@ from dippi_llm.distributions import Distributions
 from dippi_llm.errors import warn
 from dippi_llm.inference.fitting import fit
 from dippi_llm.inference.inputs import check_rows_match, named_qs
-from dippi_llm.inference.intake import through_intake
 from dippi_llm.inference.learning.readings import Features
-from dippi_llm.inference.methods.options import Options
+from dippi_llm.inference.options import Options
 from dippi_llm.inference.result import Result, check_level
-from dippi_llm.inference.sampling.columns import DesignColumns
-from dippi_llm.inference.study.formula import level_name
-from dippi_llm.inference.study.outcome import FamilyChoice
-from dippi_llm.inference.study.question import Question
-from dippi_llm.inference.study.subgroups import by_columns
-from dippi_llm.inference.study.table import Table
+from dippi_llm.study.design import DesignColumns
+from dippi_llm.study.formula import level_name
+from dippi_llm.study.outcome import FamilyChoice
+from dippi_llm.study.prepare import through_intake
+from dippi_llm.study.regressors import by_columns
+from dippi_llm.study.spec import Question
+from dippi_llm.study.table import Table
 
 
 @through_intake

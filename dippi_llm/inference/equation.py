@@ -5,15 +5,87 @@
 This is equation 1 of the paper, with the design's weights a and b in place of 1/(n + N) and 1/n.
 """
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any, Protocol
 
 import numpy as np
 
+from dippi_llm.arrays import Array, chunks, inverse
 from dippi_llm.errors import InputError
-from dippi_llm.inference.arrays import Array, inverse
-from dippi_llm.inference.corrections import Correction
-from dippi_llm.inference.study.study import Study
+from dippi_llm.families.base import Family
+from dippi_llm.study.study import Study
+
+
+class Correction(Protocol):
+    def values(self, theta: Array) -> Array:
+        """h for each row, in a fresh array."""
+
+    def total(self, theta: Array, weights: Array) -> Array: ...
+
+    def jacobian(self, theta: Array, weights: Array, for_variance: bool) -> Any: ...
+
+
+@dataclass(frozen=True)
+class PredictedScores:
+    """Scores predicted at a pilot estimate, which therefore do not move with θ."""
+
+    scores: Array
+
+    def values(self, theta: Array) -> Array:
+        return self.scores.copy()
+
+    def total(self, theta: Array, weights: Array) -> Array:
+        return weights @ self.scores
+
+    def jacobian(self, theta: Array, weights: Array, for_variance: bool) -> float:
+        return 0.0
+
+
+@dataclass(frozen=True)
+class Imputation:
+    """Every row with its annotated variable filled in one way, and that way's probability."""
+
+    x: Array
+    y: Array
+    probability: Array | float = 1.0
+
+
+@dataclass(frozen=True)
+class ImputedScores:
+    """The family's own score, averaged over imputations of the annotated variable."""
+
+    family: Family
+    imputations: Sequence[Imputation]
+
+    def values(self, theta: Array) -> Array:
+        size = len(self.imputations[0].x)
+        values = np.zeros((size, len(theta)))
+        for imputed in self.imputations:
+            probability = np.broadcast_to(imputed.probability, size)[:, None]
+            for rows in chunks(size):
+                scores = self.family.score(theta, imputed.x[rows], imputed.y[rows])
+                values[rows] += probability[rows] * scores
+        return values
+
+    def total(self, theta: Array, weights: Array) -> Array:
+        return self._summed(self.family.total, theta, weights)
+
+    def jacobian(self, theta: Array, weights: Array, for_variance: bool) -> Array:
+        derivative = self.family.bread if for_variance else self.family.jacobian
+        return self._summed(derivative, theta, weights)
+
+    def _summed(self, function: Callable[..., Array], theta: Array, weights: Array) -> Array:
+        parts = []
+        for imputed in self.imputations:
+            shares = weights * imputed.probability
+            parts += [
+                function(theta, imputed.x[rows], imputed.y[rows], shares[rows])
+                for rows in chunks(len(weights))
+            ]
+        return np.sum(parts, axis=0)
+
 
 _TOLERANCE = 1e-9
 _MOST_HALVINGS = 40

@@ -8,16 +8,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dippi_llm.arrays import Array
 from dippi_llm.errors import InputError
-from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.contrasts import Hypotheses, read_hypotheses, slopes
-from dippi_llm.inference.derived.linearising import Function, affine, composed, tangent
-from dippi_llm.inference.derived.multiplicity import Multiplicity
-from dippi_llm.inference.derived.smooth import Smooth
-from dippi_llm.inference.estimate import Estimate
-from dippi_llm.inference.study.question import Question
-from dippi_llm.inference.study.study import Study
-from dippi_llm.inference.study.table import Table
+from dippi_llm.inference.intervals import Estimate
+from dippi_llm.inference.postestimation.contrasts import Hypotheses, read_hypotheses, slopes
+from dippi_llm.inference.postestimation.delta_method import (
+    Function,
+    Smooth,
+    affine,
+    composed,
+    tangent,
+)
+from dippi_llm.inference.postestimation.multiplicity import Multiplicity
+from dippi_llm.study.spec import Question
+from dippi_llm.study.study import Study
+from dippi_llm.study.table import Table
 
 _FAMILIES_OF_RIVALS = ("shares", "bradley-terry", "win-rate")
 

@@ -7,20 +7,29 @@ import numpy as np
 
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError
-from dippi_llm.inference import diagnostics
+from dippi_llm.inference.diagnostics import (
+    codes_in_covariates,
+    exactly_fitted,
+    far_predictions,
+    imbalance,
+    long_tail,
+    rare_classes,
+    strata_from_q,
+    stray_labels,
+    terms_of_one_cluster,
+)
+from dippi_llm.inference.dippi import estimate_from, fit_classical
 from dippi_llm.inference.equation import NoSolutionError
-from dippi_llm.inference.estimate import Estimate
 from dippi_llm.inference.fitted import Fitted
 from dippi_llm.inference.inputs import shown_in_a_prompt, varies
-from dippi_llm.inference.methods.options import Options
-from dippi_llm.inference.methods.pooled import estimate_from, fit_classical
-from dippi_llm.inference.methods.ppi import fit_ppi
-from dippi_llm.inference.methods.threefold import fit_threefold
+from dippi_llm.inference.intervals import Estimate
+from dippi_llm.inference.options import Options
 from dippi_llm.inference.predicting import needs_stand_ins, predict
-from dippi_llm.inference.study.question import Question
-from dippi_llm.inference.study.study import Study, read_study
-from dippi_llm.inference.study.table import Table
+from dippi_llm.inference.rivals import fit_ppi, fit_threefold
 from dippi_llm.inference.sums import added, summands
+from dippi_llm.study.spec import Question
+from dippi_llm.study.study import Study, read_study
+from dippi_llm.study.table import Table
 
 
 def fit(
@@ -57,14 +66,14 @@ def _fit_one(
     study = read_study(question, table, [*qs.values()], cautions, withheld)
     options.check_against(question, study, len(qs))
     alone = fit_classical(study)
-    exact = diagnostics.exactly_fitted(alone, study, cautions)
-    cautions += diagnostics.terms_of_one_cluster(alone, study)
-    cautions += diagnostics.stray_labels(study, qs, table)
-    cautions += diagnostics.codes_in_covariates(study, table)
-    cautions += diagnostics.long_tail(study)
-    cautions += diagnostics.rare_classes(study, qs)
-    cautions += diagnostics.imbalance(study, qs)
-    cautions += diagnostics.strata_from_q(study, qs)
+    exact = exactly_fitted(alone, study, cautions)
+    cautions += terms_of_one_cluster(alone, study)
+    cautions += stray_labels(study, qs, table)
+    cautions += codes_in_covariates(study, table)
+    cautions += long_tail(study)
+    cautions += rare_classes(study, qs)
+    cautions += imbalance(study, qs)
+    cautions += strata_from_q(study, qs)
 
     mistakes = alone.mistakes
     assert mistakes is not None
@@ -82,7 +91,7 @@ def _fit_one(
         if (exact | study.is_left_empty).all()
         else _helped(study, [*qs.values()], alone, options, cautions)
     )
-    cautions += diagnostics.far_predictions(helped, alone)
+    cautions += far_predictions(helped, alone)
     classical = finished(alone)
     return Fitted(
         terms=study.terms,

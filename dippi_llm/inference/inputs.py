@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dippi_llm.arrays import Array, Rows, chunks
 from dippi_llm.distributions import Distributions, record_of
 from dippi_llm.errors import InputError, listing
-from dippi_llm.inference.arrays import Array, Rows, chunks
 from dippi_llm.inference.learning.readings import is_words, with_neutral_rows
 
 

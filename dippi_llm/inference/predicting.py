@@ -12,23 +12,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
-from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.corrections import Correction, Imputation, ImputedScores
-from dippi_llm.inference.families.glm import Linear
+from dippi_llm.families.glm import Linear
+from dippi_llm.inference.dippi import predict_variable
+from dippi_llm.inference.equation import Correction, Imputation, ImputedScores
 from dippi_llm.inference.inputs import q_measures
 from dippi_llm.inference.learning.learner import Stage
 from dippi_llm.inference.learning.prediction import Prediction
 from dippi_llm.inference.learning.targets import NORMAL_NODES, Target, target_for
-from dippi_llm.inference.methods import pooled
-from dippi_llm.inference.methods.options import Options
-from dippi_llm.inference.sampling.leverage import Leverage
-from dippi_llm.inference.study.codes import code_of
-from dippi_llm.inference.study.formula import parse
-from dippi_llm.inference.study.outcome import Outcome, indicators
-from dippi_llm.inference.study.pairs import PairRegressors, as_shares_won
-from dippi_llm.inference.study.study import Study
-from dippi_llm.inference.study.table import Table
+from dippi_llm.inference.options import Options
+from dippi_llm.inference.variance import Leverage
+from dippi_llm.study.formula import parse
+from dippi_llm.study.outcome import Outcome, indicators
+from dippi_llm.study.regressors import PairRegressors, as_shares_won
+from dippi_llm.study.study import Study
+from dippi_llm.study.table import Table
+from dippi_llm.study.variables import code_of
 
 _MOST_LEADS = 4
 # Demeaning a prediction changes no estimate, so it need not be exact.
@@ -68,7 +68,7 @@ def predict(
         )
         stand_in = replace(stand_in, labels=won)
         qs = [as_shares_won(q, list(study.regressors.frame)) for q in qs]
-    prediction = pooled.predict(stand_in, qs, pilot, options)
+    prediction = predict_variable(stand_in, qs, pilot, options)
     return prediction if stand_in is study else replace(prediction, target=target_for(study, pilot))
 
 
@@ -112,7 +112,7 @@ def _of_variable(
     pilot, seen = np.zeros(covariates.shape[1] * values.shape[1]), values[design.labeled]
     if not np.ptp(seen, axis=0).any():
         return Prediction(target_for(stand_in, pilot), np.tile(seen[0], (design.size, 1)), 0, {})
-    return pooled.predict(stand_in, qs, pilot, options)
+    return predict_variable(stand_in, qs, pilot, options)
 
 
 def _side_by_side(target: Target, parts: Sequence[Prediction]) -> Prediction:

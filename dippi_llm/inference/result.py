@@ -1,6 +1,8 @@
 """What `infer` and `analyze` return."""
 
+import math
 import os
+import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from numbers import Real
@@ -9,21 +11,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError
-from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.contrasts import read_hypotheses
-from dippi_llm.inference.derived import (
-    face_value,
-    functions,
-    margins,
-    multiplicity,
-    ranks,
-    validation,
-)
-from dippi_llm.inference.estimate import ALTERNATIVES
 from dippi_llm.inference.fitted import Fitted
-from dippi_llm.inference.summary import summarise
+from dippi_llm.inference.intervals import ALTERNATIVES
+from dippi_llm.inference.postestimation.contrasts import read_hypotheses
+from dippi_llm.inference.postestimation.llm_only import trusting
+from dippi_llm.inference.postestimation.margins import marginal_effects, predictions
+from dippi_llm.inference.postestimation.multiplicity import NOTES, check_method
+from dippi_llm.inference.postestimation.ranks import differences, rank_table
+from dippi_llm.inference.postestimation.transforms import transformed
+from dippi_llm.inference.postestimation.validation import validation
+from dippi_llm.text import printable
 
 # What `design` says of the model, and not of how rows and labels were drawn.
 _OF_THE_MODEL = ("by", "reference", "auxiliary", "text", "adjusted")
@@ -98,13 +98,13 @@ class Result:
 
         They are biased, so they get no interval. A Q on a scale of its own has no column.
         """
-        return pd.DataFrame(face_value.trusting(self._fitted, self._qs()), self._fitted.terms)
+        return pd.DataFrame(trusting(self._fitted, self._qs()), self._fitted.terms)
 
     @property
     def notes(self) -> tuple[str, ...]:
         """What the terms are, where they are not the coefficients, and any adjustment."""
         method = self._fitted.adjustment
-        return self._fitted.notes + (() if method is None else (multiplicity.NOTES[method],))
+        return self._fitted.notes + (() if method is None else (NOTES[method],))
 
     @property
     def labels(self) -> pd.Series:
@@ -170,7 +170,7 @@ class Result:
         """The `Result` for each pair's difference: of subgroups after `by=`, or else of terms
         that are of one kind, such as shares, strengths or predictions.
         """
-        return replace(self, _fitted=ranks.differences(self._fitted))
+        return replace(self, _fitted=differences(self._fitted))
 
     def transform(self, function: Any, *, null: Any = None) -> "Result":
         """The `Result` for a smooth function of the estimates: "exp" gives odds or rate ratios.
@@ -179,7 +179,7 @@ class Result:
         may also be text ("a / b"), a list of texts, or a mapping from names to either. P-values
         test against `null`; by default, the function's value where all the terms have no effect.
         """
-        return replace(self, _fitted=functions.transformed(self._fitted, function, null))
+        return replace(self, _fitted=transformed(self._fitted, function, null))
 
     def predict(self, at: Any = None) -> "Result":
         """The `Result` for predicted values. Covariates that are not set are averaged over.
@@ -187,14 +187,14 @@ class Result:
         `at` is a covariate's name (each of its categories), a mapping from covariates to values
         (every combination; None for all categories), or a table (each distinct row).
         """
-        return replace(self, _fitted=margins.predictions(self._fitted, at))
+        return replace(self, _fitted=predictions(self._fitted, at))
 
     def marginal_effects(self, variables: Any = None, *, ratio: bool = False) -> "Result":
         """The `Result` for the average marginal effects of some covariates, or of all.
 
         With `ratio`, average predictions are divided and not subtracted, which gives risk ratios.
         """
-        return replace(self, _fitted=margins.marginal_effects(self._fitted, variables, ratio))
+        return replace(self, _fitted=marginal_effects(self._fitted, variables, ratio))
 
     def adjust(self, method: str = "max-t") -> "Result":
         """With p-values that allow for the number of terms, and intervals that hold together.
@@ -202,7 +202,7 @@ class Result:
         `method` is "max-t", which uses the terms' correlation, "holm", "bonferroni" or "fdr"
         (Benjamini and Hochberg's, which leaves the intervals as they are).
         """
-        multiplicity.check_method(method)
+        check_method(method)
         design = {**self.design, "adjusted": method}
         return replace(self, design=design, _fitted=self._fitted.adjusted(method))
 
@@ -211,14 +211,14 @@ class Result:
 
         Rank 1 is the largest, or with `ascending` the smallest.
         """
-        return ranks.rank_table(self._fitted, self.alpha, ascending)
+        return rank_table(self._fitted, self.alpha, ascending)
 
     def validation(self, q: str | None = None) -> "Result":
         """The `Result` for the LLM's accuracy, precision, recall, F1 and kappa against the labels.
 
         For labels that are quantities, its errors and correlation. `q` names one of several Qs.
         """
-        fitted = validation.validation(self._fitted, self._qs(), q)
+        fitted = validation(self._fitted, self._qs(), q)
         variable = str(fitted.labels.name)
         return replace(
             self,
@@ -280,3 +280,78 @@ def check_level(alpha: float, alternative: str = "two-sided") -> None:
         )
     if alternative not in ALTERNATIVES:
         raise InputError(f"alternative is 'two-sided', 'larger' or 'smaller', not {alternative!r}.")
+
+
+class Summary(str):
+    """Text that a notebook or a prompt shows as it is, without quotes."""
+
+    __slots__ = ()
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def summarise(result: Any) -> Summary:
+    """Of a `Result`, read through its public names."""
+    counts = f"{result.n_labeled:,} labeled and {result.n_unlabeled:,} unlabeled rows"
+    if result.n_failed:
+        counts += f"; elicitation failed on {result.n_failed:,}, kept with a neutral Q"
+    lines = [f"{result.formula}  (family: {result.family}, method: {result.method})", counts]
+    if result.left_out:
+        lines.append("Left out: " + "; ".join(f"{n:,} {why}" for why, n in result.left_out.items()))
+    lines += _wrapped(", ".join(f"{name}: {value}" for name, value in result.design.items()))
+    lines += [line for note in result.notes for line in _wrapped(note)]
+
+    ours = result.tidy(for_display=True)
+    alone = None if result.family == "validation" else result.classical.tidy(for_display=True)
+    lines += ["", *_table(ours, alone, result.alpha), ""]
+    if alone is not None:
+        lines.append("effective n: the human labels that would be as precise alone.")
+    if not (credit := result.credit).empty:
+        parts = ", ".join(f"{name} {n:+z,.0f}" for name, n in credit.mean().iloc[1:].items())
+        over = ", on average over the terms" if len(credit) > 1 else ""
+        lines.append(f"Added to the {result.n_labeled:,} labels{over}: {parts}.")
+    for warning in result.warnings:
+        lines += _wrapped(f"Warning: {warning}", indent="  ")
+    return Summary("\n".join(printable(line) for line in lines).rstrip())
+
+
+def _wrapped(text: str, indent: str = "") -> list[str]:
+    return textwrap.wrap(printable(text), width=96, subsequent_indent=indent)
+
+
+def _table(helped: pd.DataFrame, unhelped: pd.DataFrame | None, alpha: float) -> list[str]:
+    level = f"{100 * (1 - alpha):g}% interval"
+    rows = [["", "estimate", "std err", level, "p", "labeled only", "effective n"]]
+    compared = helped if unhelped is None else unhelped
+    for ours, alone in zip(helped.itertuples(), compared.itertuples(), strict=True):
+        number = _format_for(ours.std_error)
+        rows.append(
+            [
+                printable(ours.term),
+                f"{ours.estimate:{number}}",
+                f"{ours.std_error:{number}}",
+                f"[{ours.conf_low:{number}}, {ours.conf_high:{number}}]",
+                "<0.001" if ours.p_value < 0.001 else f"{ours.p_value:.3f}",
+                f"[{alone.conf_low:{number}}, {alone.conf_high:{number}}]",
+                f"{ours.effective_n:,.0f}",
+            ]
+        )
+    rows = [[name, *("" if "nan" in cell else cell for cell in cells)] for name, *cells in rows]
+    if unhelped is None:
+        rows = [row[:5] for row in rows]
+    if helped["p_value"].isna().all():
+        rows = [row[:4] + row[5:] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return [
+        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
+    ]
+
+
+def _format_for(standard_error: float) -> str:
+    """Enough decimals to show two digits of the standard error, and three at least."""
+    if math.isnan(standard_error) or standard_error == 0:
+        return ".3f"
+    if not 1e-7 < standard_error < 1e9:
+        return ".3e"
+    return f".{max(3, 1 - math.floor(math.log10(standard_error)))}f"

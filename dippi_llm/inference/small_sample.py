@@ -1,30 +1,24 @@
-"""What the labels show of how far the normal approximation can be trusted."""
+"""Small-sample corrections: degrees of freedom, skewness, unseen mistakes and the joint F test.
 
+However well the LLM matches the labels, a few of its mistakes could have escaped them. Such a row's
+true label is taken to be like that of any other row, and its pull follows from its weight.
+
+Wald's test divides by each hypothesis's own variance, and rejects too often when few labels stand
+behind each. So the covariance is shrunk toward the working model's by as much as it is noisy, and
+the null distribution is matched to the unshrunk covariance. With many labels this is Wald's test,
+and with few it is a Brown–Forsythe analysis of variance.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.special import chdtrc, fdtrc
 
-from dippi_llm.inference.arrays import Array, sum_by
-
-# Large enough that Student's t is the normal distribution to every printed digit.
-NORMAL = 1e12
-
-
-@dataclass(frozen=True)
-class BreadNoise:
-    """The noise in a Jacobian that holds a density, which only labels near the fit inform."""
-
-    # Of one label's term in the density.
-    relative_variance: float
-    # How much each label bears on the parameters: (labels, parameters).
-    bearing: Array
-
-    def freedom(self) -> Array:
-        # The variance goes with the density's inverse square.
-        squares = self.bearing**2
-        shares = squares / np.maximum(squares.sum(axis=0), 1e-300)
-        return 1 / np.maximum(2 * self.relative_variance * np.sum(shares**2, axis=0), 1 / NORMAL)
+from dippi_llm.arrays import Array, chunks, sum_by, whitener
+from dippi_llm.errors import InputError
+from dippi_llm.families.base import NORMAL, BreadNoise
 
 
 @dataclass(frozen=True)
@@ -138,3 +132,113 @@ class SmallSample:
         """
         third_moment = np.einsum("ij,ij,ij->j", *[self.influence] * 3)
         return np.maximum([-third_moment, third_moment], 0) / (2 * self.variances)
+
+
+# Predictions within this share of the labels' range beyond its ends are no surprise.
+_NEAR = 0.25
+# As a share of one mistake, a shift that is not worth another pass over all rows.
+_UNFELT = 0.01
+
+
+def if_far_ones_are_mistakes(
+    predictions: Array, labels: Array, unlabeled: Array, weights: Array
+) -> Array | None:
+    """`predictions` with those far beyond all `labels` taken back; None if they hardly count.
+
+    No label has checked them, and they may be misread numbers. The further out one lies, the
+    nearer to an average label it is put.
+    """
+    low, high, middle = labels.min(axis=0), labels.max(axis=0), labels.mean(axis=0)
+    low, high = low - _NEAR * (high - low), high + _NEAR * (high - low)
+    rows, outputs = np.nonzero((predictions < low) | (predictions > high))
+    is_open = unlabeled[rows] & (low < high)[outputs]
+    rows, outputs = rows[is_open], outputs[is_open]
+    far, middle = predictions[rows, outputs], middle[outputs]
+    mirrored = 2 * np.clip(far, low[outputs], high[outputs]) - far
+    back = np.where(far > middle, np.maximum(mirrored, middle), np.minimum(mirrored, middle))
+    moved = weights[rows] @ (np.abs(far - back) / (high - low)[outputs])
+    if moved <= _UNFELT / len(labels):
+        return None
+    doubted = predictions.copy()
+    doubted[rows, outputs] = back
+    return doubted
+
+
+@dataclass(frozen=True)
+class OtherLabel:
+    """If the labeled rows had this label instead, they would pull by `left @ right`."""
+
+    chance: float
+    left: Array
+    right: Array
+
+
+@dataclass(frozen=True)
+class Mistakes:
+    """Pulls are (labels, parameters)."""
+
+    actual_pulls: Array
+    others: Sequence[OtherLabel]
+
+    def combined(self, weights: Array) -> "Mistakes":
+        others = [OtherLabel(one.chance, one.left, one.right @ weights.T) for one in self.others]
+        return Mistakes(self.actual_pulls @ weights.T, others)
+
+    def in_whole_clusters(self, units: Array, terms: Array) -> "Mistakes":
+        """With a mask of terms on which a mistake strikes all of a cluster's labels at once."""
+
+        def summed(values: Array) -> Array:
+            return sum_by(units, values, units.max() + 1)
+
+        others = [OtherLabel(one.chance, summed(one.left), one.right) for one in self.others]
+        whole, single = Mistakes(summed(self.actual_pulls), others).sizes, self.sizes
+        ratios = whole.max(axis=0) / np.maximum(single.max(axis=0), 1e-300)
+        return self.combined(np.diag(np.where(terms, np.maximum(ratios, 1), 1)))
+
+    @cached_property
+    def sizes(self) -> Array:
+        """How far one mistake would move each parameter: a row for down, and a row for up.
+
+        Each possible mistake counts by the variance that it would add, so the large ones decide.
+        """
+        lower, higher = np.zeros((2, 2, self.actual_pulls.shape[1]))
+        for rows in chunks(len(self.actual_pulls)):
+            actual = np.ascontiguousarray(self.actual_pulls[rows].T)
+            for other in self.others:
+                moves = other.right.T @ other.left[rows].T - actual
+                for side, size in enumerate((np.maximum(-moves, 0), np.maximum(moves, 0))):
+                    squares = size * size
+                    lower[side] += other.chance * squares.sum(axis=1)
+                    higher[side] += other.chance * np.vecdot(squares, size)
+        return higher / np.maximum(lower, 1e-300)
+
+
+# The relative variance of the covariance at which it is shrunk half-way.
+_HALF_WAY = 0.03
+
+
+def f_test(distance: Array, cov: Array, small: SmallSample | None) -> tuple[float, int, float]:
+    """F, the number of independent hypotheses, and the p-value."""
+    whitening = whitener(cov if small is None else small.working.cov())
+    if not (rank := len(whitening)):
+        raise InputError("The labels behind these terms are constant, so there is nothing to test.")
+    if small is None:
+        wald = np.sum((whitening @ distance) ** 2)
+        return float(wald / rank), rank, float(chdtrc(rank, wald))
+    small = small.combined(whitening)
+    if small.allowance is not None and np.trace(small.allowance) < 0.999 * np.trace(small.cov):
+        small = replace(small, cov=small.cov - small.allowance)
+    noise = (rank + 1) / small.joint_freedom()
+    variances, directions = np.linalg.eigh(small.cov)
+    # An LLM that is mostly right leaves long-tailed residuals, whose squares are noisier.
+    fourth_moment = np.sum(np.sum(small.influence**2, axis=1) ** 2) / variances.mean() ** 2
+    seen_noise = max(noise, fourth_moment / rank - noise / 2)
+    shrinkage = seen_noise / (seen_noise + _HALF_WAY)
+    shrunk = (1 - shrinkage) * variances + shrinkage * variances.mean()
+    total = np.sum((directions.T @ whitening @ distance) ** 2 / shrunk)
+    # Each direction's weight in that sum of squares, and what dividing by noise adds to it.
+    weights = variances / shrunk
+    expected = weights.sum() + (1 - shrinkage) * seen_noise * (1 - 1 / rank) * np.sum(weights**2)
+    even = weights.sum() ** 2 / np.sum(weights**2) * (1 + shrinkage**2 * noise * (1 - 1 / rank))
+    statistic = float(total / expected / small.shortfall)
+    return statistic, rank, float(fdtrc(min(even, rank), 2 * rank / noise, statistic))

@@ -11,14 +11,13 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.estimate import Estimate
-from dippi_llm.inference.sampling.design import Design
-from dippi_llm.inference.study.formula import outcome_values, parse
-from dippi_llm.inference.study.formula_text import split_outside
-from dippi_llm.inference.study.question import Question
-from dippi_llm.inference.study.table import Table
-from dippi_llm.inference.unseen import Mistakes, OtherLabel
+from dippi_llm.arrays import Array
+from dippi_llm.inference.intervals import Estimate
+from dippi_llm.inference.small_sample import Mistakes, OtherLabel
+from dippi_llm.study.design import Design
+from dippi_llm.study.formula import outcome_values, parse, split_outside
+from dippi_llm.study.spec import Question
+from dippi_llm.study.table import Table
 
 _ORIGIN = "dippi_origin"
 _ROWS_TRIED = 200

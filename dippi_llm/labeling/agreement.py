@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from dippi_llm.inference.arrays import Array
+from dippi_llm.arrays import Array
 
 
 @dataclass(frozen=True, eq=False)

@@ -4,10 +4,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from dippi_llm.arrays import Array, sum_by
 from dippi_llm.inference import Result
-from dippi_llm.inference.arrays import Array, sum_by
-from dippi_llm.inference.estimate import Estimate
-from dippi_llm.inference.sandwich import label_pulls
+from dippi_llm.inference.intervals import Estimate
+from dippi_llm.inference.variance import label_pulls
 
 
 def with_uniform_baseline(result: Result) -> Result:

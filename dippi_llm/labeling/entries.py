@@ -7,12 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dippi_llm.cells.spelling import match_classes
 from dippi_llm.errors import InputError, describe_rows, listing, suggestion, warn
-from dippi_llm.labeling.history import Entry, History, Kind
-from dippi_llm.labeling.record import LabelRecord, now
+from dippi_llm.labeling.record import Entry, History, Kind, LabelRecord, now
 from dippi_llm.labeling.setting import Setting
 from dippi_llm.labeling.variables import Variable
-from dippi_llm.spelling import match_classes
 
 _NOTHING_KEPT = "Nothing was recorded."
 

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy.special import ndtri
 
+from dippi_llm.arrays import Array
 from dippi_llm.inference import Result
-from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.learning.sparse_features import reference_rows
-from dippi_llm.inference.sampling.priority import Priority, aim_weights
+from dippi_llm.labeling.priority import Priority, aim_weights
+from dippi_llm.study.features import reference_rows
 
 # With fewer, a short interval is too often a lucky one.
 FEWEST_TO_STOP = 50

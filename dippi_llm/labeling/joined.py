@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.cells.lookup import as_frame, find
+from dippi_llm.cells.column import as_frame, find
 from dippi_llm.errors import InputError, listing
-from dippi_llm.inference.intake.case import Case
-from dippi_llm.inference.intake.joined_labels import Join, join_labels, joins_in
+from dippi_llm.study.case import Case
+from dippi_llm.study.coders import Join, join_labels, joins_in
 
 
 def as_one_variable(arguments: dict[str, Any]) -> tuple[dict[str, Any], Join | None]:

@@ -6,9 +6,7 @@ import numpy as np
 
 from dippi_llm.errors import InputError, describe_rows, listing
 from dippi_llm.labeling import entries
-from dippi_llm.labeling.history import Round
-from dippi_llm.labeling.identity import identity_of, refuse_another_study
-from dippi_llm.labeling.record import LabelRecord
+from dippi_llm.labeling.record import LabelRecord, Round, identity_of, refuse_another_study
 from dippi_llm.labeling.setting import Setting
 
 # The coder of the labels that came with the table.

@@ -1,24 +1,159 @@
 """The SQLite file in which a labeling is kept (docs/labeling.md has the format).
 
 Nothing in it is ever changed or deleted, and a write is on the disk before it returns.
+
+Asking again could also answer a row that failed the first time, and the Q would be another.
+
+The digests are part of the record's format, so they rest on no library's own hash or dtypes.
 """
 
+import hashlib
 import json
 import os
 import sqlite3
+import tempfile
 import threading
 import weakref
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import UTC, datetime
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
+import pandas as pd
 
-from dippi_llm.errors import InputError
-from dippi_llm.labeling.history import Entry, History, Round
+from dippi_llm.arrays import Array, chunks
+from dippi_llm.distributions import Distributions
+from dippi_llm.errors import InputError, listing
+
+Kind = Literal["label", "skip", "undo", "settle"]
+
+
+class Entry(NamedTuple):
+    """One act of a coder. `row` is a position among the study's rows. A skip's note is why."""
+
+    row: int
+    coder: str
+    kind: Kind
+    label: Any
+    note: str
+    time: str
+
+
+@dataclass(frozen=True)
+class Round:
+    """Its rows in the order for labeling, and each row's chance as `levels[grades]`."""
+
+    rows: Array
+    # For each of `rows`, whether it goes to a second coder.
+    twice: Array
+    levels: Array
+    grades: Array
+
+    @classmethod
+    def of(cls, rows: Array, twice: Array, chances: Array) -> "Round":
+        levels, grades = np.unique(chances, return_inverse=True)
+        return cls(rows, twice, levels, grades.astype(np.min_scalar_type(len(levels) - 1)))
+
+    @property
+    def chances(self) -> Array:
+        return self.levels[self.grades]
+
+
+@dataclass(frozen=True)
+class History:
+    """A snapshot, which later draws and labels leave as it is."""
+
+    size: int
+    rounds: Sequence[Round]
+    entries: Sequence[Entry]
+
+    @cached_property
+    def answers(self) -> dict[int, dict[str, Entry]]:
+        """For each row, each coder's last label or skip, with the first coder first."""
+        answers: dict[int, dict[str, Entry]] = {}
+        for entry in self.entries:
+            if entry.kind == "undo":
+                answers.get(entry.row, {}).pop(entry.coder, None)
+            elif entry.kind != "settle":
+                answers.setdefault(entry.row, {})[entry.coder] = entry
+        return {row: by_coder for row, by_coder in answers.items() if by_coder}
+
+    @cached_property
+    def settled(self) -> dict[int, Entry]:
+        return {entry.row: entry for entry in self.entries if entry.kind == "settle"}
+
+    @cached_property
+    def labels(self) -> dict[int, Entry]:
+        """The label that counts: the settled one, or else the first coder's."""
+        firsts = {
+            row: entry
+            for row, by_coder in self.answers.items()
+            for entry in reversed(by_coder.values())
+            if entry.kind == "label"
+        }
+        return dict(sorted((firsts | self.settled).items()))
+
+    @cached_property
+    def skipped(self) -> dict[int, Entry]:
+        """The rows that coders looked at and none labeled."""
+        rows = sorted(self.answers.keys() - self.labels.keys())
+        return {row: next(iter(self.answers[row].values())) for row in rows}
+
+    @cached_property
+    def round_of(self) -> dict[int, int]:
+        """For each drawn row, its round's number, from 1."""
+        return {
+            row: number
+            for number, one in enumerate(self.rounds, start=1)
+            for row in one.rows.tolist()
+        }
+
+    @property
+    def rounds_begun(self) -> int:
+        return sum(bool(done.any()) for done in self._done)
+
+    def pending(self, coder: str | None = None) -> list[int]:
+        """The rows that nobody has answered; for a `coder`, also those that want a second."""
+        rows = []
+        for one in self.rounds:
+            for row, twice in zip(one.rows.tolist(), one.twice.tolist(), strict=True):
+                answered = self.answers.get(row, ())
+                wants_this_coder = twice and coder is not None and coder not in answered
+                if len(answered) < 1 + wants_this_coder and row not in self.settled:
+                    rows.append(row)
+        return rows
+
+    def passed_over(self) -> list[int]:
+        """Unanswered rows that stand before an answered one in their round."""
+        rows: list[int] = []
+        for one, done in zip(self.rounds, self._done, strict=True):
+            last = np.flatnonzero(done).max(initial=0)
+            rows += one.rows[:last][~done[:last]].tolist()
+        return rows
+
+    @cached_property
+    def _done(self) -> list[Array]:
+        done = self.answers.keys() | self.settled.keys()
+        return [np.array([row in done for row in one.rows.tolist()]) for one in self.rounds]
+
+    @cached_property
+    def chances(self) -> tuple[Array, Array]:
+        """Each row's chance of having been drawn by now, and of having been answered.
+
+        A round's rows come in random order, so one that is half done gave half its chances.
+        """
+        undrawn, answered = np.ones(self.size), np.zeros(self.size)
+        for one, done in zip(self.rounds, self._done, strict=True):
+            now = undrawn * one.chances
+            undrawn -= now
+            answered += done.mean() * now
+        return 1 - undrawn, np.minimum(answered, 1)
+
 
 VERSION = 1
 _APPLICATION = int.from_bytes(b"DiPL")
@@ -183,3 +318,96 @@ def _read_round(size: int, rows: str, twice: str, levels: str, grades: bytes) ->
         np.array(json.loads(levels), dtype=float),
         np.frombuffer(raw, dtype=f"<u{len(raw) // size}"),
     )
+
+
+_ASKED = "asked"
+
+
+def saved_answers(path: Path, asked: Any, index: pd.Index) -> dict[Any, Distributions]:
+    """Empty unless the record has answers. `asked` stands for the prompts and models."""
+    if not path.exists():
+        return {}
+    record, qs = LabelRecord(path, len(index)), {}
+    if record.setting(_ASKED) not in (None, asked):
+        raise InputError(
+            f"The record {str(path)!r} began with another prompt or model. Give the same ones "
+            "again, or give this study a file of its own with record=."
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        for name, saved in record.answers().items():
+            (file := Path(folder) / "q.npz").write_bytes(saved)
+            if len(q := Distributions.load(file)) != len(index):
+                raise InputError(
+                    f"The record {str(path)!r} began with a table of {len(q):,} rows, not "
+                    f"{len(index):,}. Restore it, or give this one a file of its own with record=."
+                )
+            qs[name] = q.with_index(index)
+    return qs
+
+
+def save_answers(record: LabelRecord, asked: Any, qs: Mapping[Any, Distributions]) -> None:
+    with tempfile.TemporaryDirectory() as folder, record.transaction():
+        record.setting(_ASKED, asked)
+        for name, q in qs.items():
+            q.with_index(pd.RangeIndex(len(q))).save(file := Path(folder) / "q.npz")
+            record.add_answers(name, file.read_bytes())
+
+
+def identity_of(
+    data: pd.DataFrame, labels: list[str], inside: Array, qs: Mapping[str, Distributions]
+) -> dict[str, Any]:
+    """`data` holds the columns to go by, and `inside` marks the rows of the population."""
+    return {
+        "labels": labels,
+        "rows": len(data),
+        "index": _digest(data.index.to_flat_index().to_series()),
+        "population": _digest(pd.Series(inside)),
+        "columns": {str(name): _digest(values) for name, values in data.items()},
+        "q": sorted(_digest(pd.Series(_numbers_of(q))) for q in qs.values()),
+    }
+
+
+def refuse_another_study(path: object, began: Mapping[str, Any], now: Mapping[str, Any]) -> None:
+    """Columns may have been added or dropped, but those that remain must be the same."""
+    shared = began["columns"].keys() & now["columns"].keys()
+    changed = sorted(name for name in shared if began["columns"][name] != now["columns"][name])
+    problems = {
+        f"labels for {listing(began['labels'])}": began["labels"] != now["labels"],
+        f"a table of {began['rows']:,} rows, not {now['rows']:,}": began["rows"] != now["rows"],
+        "a table with another index or order of rows": began["index"] != now["index"],
+        f"a table with other values in {listing(changed)}": bool(changed),
+        "a table with other columns": bool(began["columns"]) and not shared,
+        "another subset of the rows": began["population"] != now["population"],
+        "another Q": began["q"] != now["q"],
+    }
+    for problem, is_found in problems.items():
+        if is_found:
+            raise InputError(
+                f"The record {str(path)!r} began with {problem}, so its labels could land on the "
+                "wrong rows. Open it with the table and Q that it began with, or give a new "
+                "study a file of its own. The record is unchanged."
+            )
+
+
+def _numbers_of(q: Distributions) -> Array:
+    return (
+        np.concatenate([q.mean(), q.sd()]) if q.probabilities is None else q.probabilities.ravel()
+    )
+
+
+def _digest(values: pd.Series) -> str:
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        values = pd.Series(np.asarray(values))
+    digest = hashlib.sha256()
+    if values.dtype.kind in "biuf":
+        numbers = values.to_numpy(dtype=float, na_value=np.nan)
+        with np.errstate(over="ignore"):
+            # Fractions lose their last digits in a trip through a text file.
+            rounded = np.where(numbers == np.floor(numbers), numbers, numbers.astype(np.float32))
+        digest.update(np.nan_to_num(rounded + 0.0, nan=-1e300).astype("<f8").tobytes())
+        return digest.hexdigest()
+    for rows in chunks(len(values)):
+        part = values.iloc[rows]
+        cells = part.astype(object).where(part.notna(), "").tolist()
+        digest.update("\0".join([*map(str, cells), ""]).encode("utf-8", "surrogatepass"))
+    return digest.hexdigest()

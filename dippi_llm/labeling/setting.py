@@ -9,31 +9,35 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.cells.conventions import Conventions
-from dippi_llm.cells.lookup import as_frame, find
-from dippi_llm.cells.our_columns import MARK, OUR_PREFIX, PROBABILITY
+from dippi_llm.arrays import Array
+from dippi_llm.cells.column import as_frame, find
+from dippi_llm.cells.conventions import MARK, OUR_PREFIX, PROBABILITY, Conventions
+from dippi_llm.cells.spelling import match_classes
 from dippi_llm.errors import InputError, recorded_warnings, suggestion
 from dippi_llm.inference import Quantile, Result, infer
-from dippi_llm.inference.arrays import Array
 from dippi_llm.inference.inputs import check_rows_match, named_qs, shown_in_a_prompt
-from dippi_llm.inference.intake.drawn_rows import drawn_labels
-from dippi_llm.inference.intake.entrance import take_in
-from dippi_llm.inference.learning.side import Side, read_side
-from dippi_llm.inference.methods.options import Options
+from dippi_llm.inference.options import Options
 from dippi_llm.inference.result import check_level
-from dippi_llm.inference.sampling import priority
-from dippi_llm.inference.sampling.columns import DesignColumns, read_design, with_rows_design
-from dippi_llm.inference.sampling.design import Design
-from dippi_llm.inference.sampling.selection import earlier_chances
-from dippi_llm.inference.study.formula import formula_variables, parse
-from dippi_llm.inference.study.outcome import check_family
-from dippi_llm.inference.study.question import Question
-from dippi_llm.inference.study.right_side import check_absorbing, read_right_side
-from dippi_llm.inference.study.study import read_study
-from dippi_llm.inference.study.table import Table, is_categorical
 from dippi_llm.labeling.joined import as_one_variable
+from dippi_llm.labeling.priority import (
+    Refit,
+    aim_weights,
+    blind_priority,
+    covariate_matrix,
+    linear_pull,
+)
+from dippi_llm.labeling.selection import earlier_chances
 from dippi_llm.labeling.variables import Variable, labeled_names
-from dippi_llm.spelling import match_classes
+from dippi_llm.study.auxiliary import Side, read_side
+from dippi_llm.study.design import Design, DesignColumns, read_design, with_rows_design
+from dippi_llm.study.drawn_rows import drawn_labels
+from dippi_llm.study.formula import formula_variables, parse
+from dippi_llm.study.outcome import check_family
+from dippi_llm.study.prepare import take_in
+from dippi_llm.study.right_side import check_absorbing, read_right_side
+from dippi_llm.study.spec import Question
+from dippi_llm.study.study import read_study
+from dippi_llm.study.table import Table, is_categorical
 
 _CHANCE = OUR_PREFIX + "chance"
 _KEYWORDS = [
@@ -92,7 +96,7 @@ class Setting:
         )
         read_side(self._table, None, keywords.get("auxiliary"), keywords.get("text"), [])
         self._side: Side | None = None
-        self.blind_priority = priority.blind_priority(self.qs, self._pull(), with_distance=True)
+        self.blind_priority = blind_priority(self.qs, self._pull(), with_distance=True)
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -143,7 +147,7 @@ class Setting:
         column[self.positions] = values
         return column
 
-    def refit(self, labels: pd.DataFrame, chances: Array) -> priority.Refit:
+    def refit(self, labels: pd.DataFrame, chances: Array) -> Refit:
         table = Table(self._frame(labels, chances)).take(self.inside)
         question = _question(self._with_chances(labels))
         qs = [*self.qs.values()]
@@ -153,7 +157,7 @@ class Setting:
         # The columns and texts are prepared once, for all rounds.
         self._side = study.side if self._side is None else self._side
         study = replace(study, side=self._side)
-        return priority.Refit(study, qs, replace(self._options, folds=None))
+        return Refit(study, qs, replace(self._options, folds=None))
 
     def infer(self, labels: pd.DataFrame, chances: Array) -> Result:
         keywords = self._with_chances(labels)
@@ -197,15 +201,13 @@ class Setting:
         # What could not be fitted with every row labeled should not cost a single label.
         all_labeled = self.design.with_labeled(np.arange(len(self)))
         read_right_side(question, parsed, self._table, self.names, all_labeled, [])
-        columns, x = priority.covariate_matrix(parsed, self._table, self._keywords.get("by"))
+        columns, x = covariate_matrix(parsed, self._table, self._keywords.get("by"))
         family = self._keywords.get("family", "linear")
         # Terms that are named after classes are known only once there are labels.
         is_known = isinstance(family, Quantile) or family in _ONE_TERM_A_COLUMN
         # Half goes to all slopes, since nothing can be fitted until each has a few labels.
-        aims = [
-            priority.aim_weights(term, columns) for term in (self.term if is_known else None, None)
-        ]
-        return weights * np.hypot(*(priority.linear_pull(x, one) for one in aims))
+        aims = [aim_weights(term, columns) for term in (self.term if is_known else None, None)]
+        return weights * np.hypot(*(linear_pull(x, one) for one in aims))
 
 
 def _check_keywords(keywords: Mapping[str, Any]) -> None:

@@ -8,19 +8,18 @@ from typing import Any
 
 import pandas as pd
 
+from dippi_llm.cells.column import find
 from dippi_llm.cells.conventions import Conventions
-from dippi_llm.cells.lookup import find
+from dippi_llm.cells.spelling import as_text, word_key
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing, recorded_warnings, suggestion
 from dippi_llm.inference.inputs import named_qs
-from dippi_llm.inference.intake import roles
-from dippi_llm.inference.intake.case import Case
-from dippi_llm.inference.study.codes import code_of
-from dippi_llm.inference.study.formula import formula_variables
-from dippi_llm.inference.study.outcome import code_outcome
-from dippi_llm.inference.study.pairs import PAIRWISE
-from dippi_llm.inference.study.scale import Scale
-from dippi_llm.spelling import as_text, word_key
+from dippi_llm.study.case import Case
+from dippi_llm.study.columns import read_columns
+from dippi_llm.study.formula import formula_variables
+from dippi_llm.study.outcome import code_outcome
+from dippi_llm.study.regressors import PAIRWISE
+from dippi_llm.study.variables import Scale, code_of
 
 
 def labeled_names(formula: Any, data: pd.DataFrame, q: Any, annotated: Any) -> list[str]:
@@ -88,7 +87,7 @@ class Variable:
         qs = {name: q[:1].with_index([0]) for name, q in self.qs.items()}
         data = (conventions or Conventions()).attached_to(frame)
         case = Case(self.keywords | {"data": data, "q": qs, "annotated": self.name})
-        roles.read_columns(case, with_label=True)
+        read_columns(case, with_label=True)
         return case.data[self.name].set_axis(cells.index)
 
     def check_choices(self, choices: Sequence[Any]) -> None:

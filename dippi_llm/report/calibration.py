@@ -7,8 +7,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from dippi_llm.report import canvas
-from dippi_llm.spelling import match_classes
+from dippi_llm.cells.spelling import match_classes
+from dippi_llm.report.plots import ALONE, OURS, name_ticks, page_figure
 
 if TYPE_CHECKING:
     from dippi_llm import Distributions
@@ -63,7 +63,7 @@ class Calibration:
             panels.append(self._draw_crosstab)
         if not panels:
             return None
-        figure = canvas.page_figure(3.5)
+        figure = page_figure(3.5)
         grid = figure.add_gridspec(1, 4, wspace=0.1)
         places = [grid[:2], grid[2:]] if len(panels) == 2 else [grid[1:3]]
         for draw, place in zip(panels, places, strict=True):
@@ -90,7 +90,7 @@ class Calibration:
     def _draw_means(self, ax: Any) -> None:
         guesses, labels = self._q.mean(), self._labels.to_numpy(dtype=float)
         said, true = (_by_group(one, self._weights, _bins(guesses)) for one in (guesses, labels))
-        ax.errorbar(said.means, true.means, 2 * true.errors, fmt="o-", color=canvas.OURS, lw=1.2)
+        ax.errorbar(said.means, true.means, 2 * true.errors, fmt="o-", color=OURS, lw=1.2)
         shared = max(guesses.min(), labels.min()), min(guesses.max(), labels.max())
         if shared[0] < shared[1]:
             _diagonal(ax, *shared)
@@ -107,7 +107,7 @@ class Calibration:
             _by_group(v.ravel(), weights, bins) for v in (self._probabilities, self._hits)
         )
         _diagonal(ax, 0, 1)
-        ax.plot(stated.means, hits.means, "o-", color=canvas.OURS, lw=1.2)
+        ax.plot(stated.means, hits.means, "o-", color=OURS, lw=1.2)
         for said, true, count in zip(stated.means, hits.means, hits.counts, strict=True):
             place = {"xytext": (0, 7), "textcoords": "offset points", "ha": "center"}
             ax.annotate(f"{count:,}", (said, true), fontsize=7.5, color="#555b63", **place)
@@ -133,8 +133,8 @@ class Calibration:
             )
         names = [f"{name:.4g}" if self._q_is_numeric else name for name in shares.columns]
         slant = {"rotation": 30, "ha": "right"} if len("".join(names)) > 30 else {}
-        canvas.name_ticks(ax.xaxis, names, longest=16, **slant)
-        canvas.name_ticks(ax.yaxis, [_name(label) for label in shares.index], longest=16)
+        name_ticks(ax.xaxis, names, longest=16, **slant)
+        name_ticks(ax.yaxis, [_name(label) for label in shares.index], longest=16)
         ax.set(title="Percent of rows, by label and answer", xlabel=meaning, ylabel="Human label")
 
 
@@ -165,4 +165,4 @@ def _bins(values: Any) -> Any:
 
 
 def _diagonal(ax: Any, low: float, high: float) -> None:
-    ax.plot([low, high], [low, high], "--", color=canvas.ALONE, linewidth=0.9, zorder=0)
+    ax.plot([low, high], [low, high], "--", color=ALONE, linewidth=0.9, zorder=0)

@@ -9,11 +9,16 @@ from dippi_llm import __version__
 from dippi_llm.errors import InputError
 from dippi_llm.extras import check_report_extra
 from dippi_llm.files import atomic_write
-from dippi_llm.report import canvas, wording
-from dippi_llm.report.bars import bar_figure
+from dippi_llm.report import wording
 from dippi_llm.report.calibration import Calibration
-from dippi_llm.report.forest import MOST_TERMS_ON_PAGE, forest_figure
 from dippi_llm.report.methods_paragraph import CITATION, cites_the_paper, methods_paragraph
+from dippi_llm.report.plots import (
+    MOST_TERMS_ON_PAGE,
+    as_data_url,
+    bar_figure,
+    forest_figure,
+    page_style,
+)
 from dippi_llm.report.tabulating.crossing import Crossed
 from dippi_llm.report.tabulating.typesetting import Style, one_line_cells
 from dippi_llm.text import printable
@@ -39,7 +44,7 @@ def html_report(result: "Result", path: str | os.PathLike[str] | None = None) ->
     )
     trusted = wording.trusted_estimates(result)
     validations = _validations(result, [*trusted, *(name or "q" for name in wording.qs_of(result))])
-    with canvas.page_style():
+    with page_style():
         page = templates.get_template("report.html").render(
             result=result,
             version=__version__,
@@ -49,7 +54,7 @@ def html_report(result: "Result", path: str | os.PathLike[str] | None = None) ->
             crossed=_crossed(result),
             ranks=_ranks(result),
             differences=_differences(result),
-            plot=canvas.as_data_url(
+            plot=as_data_url(
                 bar_figure(result) if _is_crossed(result) else forest_figure(result, trusted)
             ),
             most_terms=len(trusted) if _is_crossed(result) else MOST_TERMS_ON_PAGE,
@@ -138,7 +143,7 @@ def _calibration(name: str, q: "Distributions", result: "Result") -> dict[str, A
         "name": name,
         "rows": calibration.size,
         "facts": calibration.facts(),
-        "figure": figure and canvas.as_data_url(figure),
+        "figure": figure and as_data_url(figure),
     }
 
 

@@ -12,10 +12,10 @@ import pandas as pd
 
 from dippi_llm.cells.column import MOST_CODES, Column
 from dippi_llm.cells.conventions import Conventions
-from dippi_llm.cells.label_column import TELLING_GAPS
-from dippi_llm.cells.numerals import are_plain_numerals, marks_proved_by, readings
+from dippi_llm.cells.labels import TELLING_GAPS
+from dippi_llm.cells.numbers import are_plain_numerals, marks_proved_by, readings
+from dippi_llm.cells.spelling import MISSING, is_blank, word_key
 from dippi_llm.errors import InputError, recorded_warnings
-from dippi_llm.spelling import MISSING, is_blank, word_key
 from dippi_llm.tables.escaping import unescaped
 
 _ROWS_SAMPLED = 2000

@@ -9,8 +9,8 @@ from contextlib import suppress
 from itertools import islice
 
 from dippi_llm.errors import InputError, warn
-from dippi_llm.tables import layout
-from dippi_llm.tables.size_limits import MOST_CHARACTERS_IN_A_CELL, check_limit
+from dippi_llm.tables.headers import ROWS_SEARCHED, find_header, within_limits
+from dippi_llm.tables.limits import MOST_CHARACTERS_IN_A_CELL, check_limit
 
 _SEPARATORS = ",\t;|"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;]*(\r\n|\r|\n)', re.IGNORECASE)
@@ -24,7 +24,7 @@ def split_rows(text: str, wanted: Collection[str]) -> tuple[list[list[str]], str
     """The rows and their separator. `wanted` names columns that the header should have."""
     csv.field_size_limit(max(csv.field_size_limit(), MOST_CHARACTERS_IN_A_CELL))
     if '"' not in text:
-        check_limit(text.count("\n") - layout.ROWS_SEARCHED, "rows")
+        check_limit(text.count("\n") - ROWS_SEARCHED, "rows")
     if hint := _EXCEL_HINT.match(text):
         separator, text = hint[1], text[hint.end() :]
     elif _SPACED_HEADER.match(text):
@@ -42,8 +42,8 @@ def _reader(text: str, separator: str, *, strict: bool = False) -> Iterator[list
 
 def _fit(sample: str, separator: str, wanted: Collection[str]) -> tuple[float, ...]:
     """Best is the separator that shows the wanted names, and then rows of one width."""
-    rows = list(islice(_reader(sample, separator), layout.ROWS_SEARCHED))
-    header = layout.find_header(rows, wanted)
+    rows = list(islice(_reader(sample, separator), ROWS_SEARCHED))
+    header = find_header(rows, wanted)
     width, *widths = [len(row) for row in rows[header.position :] if row] or [0]
     # Rows may lack their last cells, or begin with a row name.
     alike = Counter(one for one in widths if min(width, max(width / 2, 2)) <= one <= width + 1)
@@ -59,7 +59,7 @@ def _fit(sample: str, separator: str, wanted: Collection[str]) -> tuple[float, .
 def _rows(text: str, separator: str) -> list[list[str]]:
     rows: list[list[str]] = []
     try:
-        for row in layout.within_limits(_reader(text, separator, strict=True)):
+        for row in within_limits(_reader(text, separator, strict=True)):
             rows.append(row)
     except csv.Error as error:
         if "field limit" in str(error):
@@ -70,7 +70,7 @@ def _rows(text: str, separator: str) -> list[list[str]]:
         if '\\"' in text:
             with suppress(csv.Error):
                 reader = _reader(_BACKSLASHED.sub(_doubled, text), separator, strict=True)
-                rows = list(layout.within_limits(reader))
+                rows = list(within_limits(reader))
                 warn("A backslash before a quotation mark was read as keeping it in the text.")
                 return rows
         plain = _unquoted_rows(text, separator)
@@ -101,7 +101,7 @@ def _holds_rows(row: list[str], separator: str) -> bool:
 def _unquoted_rows(text: str, separator: str) -> list[list[str]] | None:
     """The rows of a file written with no quoting at all, if every line has the same width."""
     lines = io.StringIO(text, newline=None)
-    rows = list(layout.within_limits(line.rstrip("\n").split(separator) for line in lines))
+    rows = list(within_limits(line.rstrip("\n").split(separator) for line in lines))
     widths = {len(row) for row in rows if row != [""]}
     # With one comma a line, a text that was properly quoted could split this way by chance.
     is_clear = separator == "\t" or min(widths) > 2

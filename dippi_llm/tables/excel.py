@@ -13,10 +13,10 @@ import pandas as pd
 
 from dippi_llm.errors import InputError
 from dippi_llm.extras import require
-from dippi_llm.tables import layout
+from dippi_llm.tables.archives import choose_part
 from dippi_llm.tables.escaping import escaped, keeping_apostrophe
-from dippi_llm.tables.parts import choose_part
-from dippi_llm.tables.size_limits import check_shape
+from dippi_llm.tables.headers import ROWS_SEARCHED, find_header, within_limits
+from dippi_llm.tables.limits import check_shape
 
 _MOST_ROWS = 1_048_575
 _MOST_CHARACTERS = 32_767
@@ -34,13 +34,13 @@ def read_rows(data: bytes, wanted: Collection[str], sheet: str | None) -> list[l
         warnings.filterwarnings("ignore", module="openpyxl")
         book = openpyxl.load_workbook(io.BytesIO(data), read_only=True)
         tops = {
-            one.title: [list(map(_value, row)) for row in islice(_cells(one), layout.ROWS_SEARCHED)]
+            one.title: [list(map(_value, row)) for row in islice(_cells(one), ROWS_SEARCHED)]
             for one in book.worksheets
         }
         hidden = [one.title for one in book.worksheets if one.sheet_state != "visible"]
         title = _choose(tops, hidden, wanted, sheet)
         rows, formulas = [], {}
-        for number, cells in enumerate(layout.within_limits(_cells(book[title]))):
+        for number, cells in enumerate(within_limits(_cells(book[title]))):
             rows.append([_value(cell) for cell in cells])
             if columns := [i for i, cell in enumerate(cells) if cell.data_type == "f"]:
                 formulas[number] = columns
@@ -79,7 +79,7 @@ def read_other_rows(data: bytes, wanted: Collection[str], sheet: str | None) -> 
     sheets = {name: book.get_sheet_by_name(name) for name in book.sheet_names}
     for one in sheets.values():
         check_shape(one.total_height, one.total_width)
-    tops = {name: one.to_python(nrows=layout.ROWS_SEARCHED) for name, one in sheets.items()}
+    tops = {name: one.to_python(nrows=ROWS_SEARCHED) for name, one in sheets.items()}
     visible = calamine.SheetVisibleEnum.Visible
     hidden = [about.name for about in book.sheets_metadata if about.visible != visible]
     return sheets[_choose(tops, hidden, wanted, sheet)].to_python(skip_empty_area=False)
@@ -90,7 +90,7 @@ def _choose(
 ) -> str:
     """`tops` has the first rows of each sheet."""
     fits = {
-        title: layout.find_header(rows, wanted).matches
+        title: find_header(rows, wanted).matches
         for title, rows in tops.items()
         if rows and title not in hidden
     }

@@ -8,12 +8,12 @@ from typing import Any
 
 import pandas as pd
 
-from dippi_llm.cells.lookup import bare_key
+from dippi_llm.cells.column import bare_key
+from dippi_llm.cells.spelling import name_key
 from dippi_llm.errors import InputError
-from dippi_llm.spelling import name_key
-from dippi_llm.tables.layout import within_limits
-from dippi_llm.tables.parts import choose_part
-from dippi_llm.tables.size_limits import check_shape
+from dippi_llm.tables.archives import choose_part
+from dippi_llm.tables.headers import within_limits
+from dippi_llm.tables.limits import check_shape
 
 # In one document, no object starts a line without a comma, a colon or a bracket before it.
 _SECOND_OBJECT = re.compile(r"[^,:\[\s]\s*[\r\n]\s*\{")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.extras import require
-from dippi_llm.tables.size_limits import check_limit, check_shape
+from dippi_llm.tables.limits import check_limit, check_shape
 
 
 def read_parquet(data: bytes) -> pd.DataFrame:

@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 
 from dippi_llm.cells.conventions import Conventions
-from dippi_llm.cells.label_column import NON_ANSWER
-from dippi_llm.cells.numerals import is_number
-from dippi_llm.cells.skipped import CODE
+from dippi_llm.cells.labels import NON_ANSWER
+from dippi_llm.cells.missing import CODE
+from dippi_llm.cells.numbers import is_number
+from dippi_llm.cells.spelling import as_text, tidy
 from dippi_llm.extras import require
-from dippi_llm.spelling import as_text, tidy
-from dippi_llm.tables.size_limits import check_shape
+from dippi_llm.tables.limits import check_shape
 
 Words = Mapping[Any, str]
 

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from dippi_llm.cells.skipped import lacks_text
+from dippi_llm.cells.missing import lacks_text
 
 WORDS = ["Fine", "none", "N/A", "-ish", "#blessed", "9 out of 10"]
 

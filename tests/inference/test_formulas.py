@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 import dippi_llm as dl
-from dippi_llm.inference.study.formula import formula_variables
+from dippi_llm.study.formula import formula_variables
 from tests.inference.worlds import assert_same, hide, world
 
 pytestmark = pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")

@@ -11,10 +11,15 @@ from sklearn.decomposition import PCA
 from sklearn.linear_model import Ridge
 
 import dippi_llm as dl
+from dippi_llm.inference.learning.basis import CommonSlopes, Namesakes
 from dippi_llm.inference.learning.folds import Folds
-from dippi_llm.inference.learning.namesakes import CommonSlopes, Namesakes
-from dippi_llm.inference.learning.precision import FromFeatures, FromKernel, Independent
-from dippi_llm.inference.learning.ridge import RidgeFit, Ridges
+from dippi_llm.inference.learning.ridge import (
+    FromFeatures,
+    FromKernel,
+    Independent,
+    RidgeFit,
+    Ridges,
+)
 from tests.inference.worlds import assert_same, hide, world
 
 pytestmark = pytest.mark.filterwarnings("ignore:The class:dippi_llm.DippiWarning")

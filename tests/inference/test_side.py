@@ -9,8 +9,9 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.linear_model import RidgeCV
 
 import dippi_llm as dl
-from dippi_llm.inference.learning import blocks, effects, sparse_features, text_features
-from dippi_llm.inference.learning.text_features import TextFeatures
+from dippi_llm.inference.learning import random_effects
+from dippi_llm.study import features as features_module
+from dippi_llm.study.features import TextFeatures
 from tests.inference.worlds import assert_same, covers, hide, noise_q, stars_q
 
 SIZE = 1500
@@ -71,7 +72,7 @@ def test_text_features_match_scikit_learn():
 
 
 def test_texts_outside_the_reference_are_read_as_those_inside(monkeypatch):
-    monkeypatch.setattr(text_features, "_MOST_REFERENCE_CHARACTERS", 20_000)
+    monkeypatch.setattr(features_module, "_MOST_REFERENCE_CHARACTERS", 20_000)
     thinned = TextFeatures(DATA["review"])
     kept = TextFeatures(DATA["review"].iloc[thinned.reference])
     assert len(thinned.reference) < SIZE / 2
@@ -202,9 +203,8 @@ def test_coverage_with_clusters_and_unequal_chances():
 
 
 def test_many_labels_and_many_rows_give_nearly_the_same_answer(monkeypatch):
-    for module in (blocks, effects):
-        monkeypatch.setattr(module, "MOST_KERNEL_ROWS", 100)
-    monkeypatch.setattr(sparse_features, "_REFERENCE_ROWS", 800)
+    monkeypatch.setattr(random_effects, "MOST_KERNEL_ROWS", 100)
+    monkeypatch.setattr(features_module, "_REFERENCE_ROWS", 800)
     result = dl.infer("y ~ 1", PARTLY, Q, **SIDE)
     assert result.bse.iloc[0] == pytest.approx(BASE.bse.iloc[0], rel=0.03)
     assert abs(result.params - BASE.params).iloc[0] < 0.2 * BASE.bse.iloc[0]

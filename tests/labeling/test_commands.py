@@ -11,7 +11,7 @@ from click.testing import CliRunner
 
 import dippi_llm as dl
 from dippi_llm.cli import main
-from dippi_llm.labeling.saved_answers import saved_answers
+from dippi_llm.labeling.record import saved_answers
 from tests.labeling.test_record import FIXTURES
 
 STUDY = "reviews.csv --formula 'stars ~ 1' --text review --record stars.db"

@@ -1,9 +1,9 @@
 import pytest
 
 from dippi_llm import DippiWarning, InputError
+from dippi_llm.cells.column import column_of
 from dippi_llm.cells.conventions import Conventions
-from dippi_llm.cells.label_column import LabelColumn
-from dippi_llm.cells.lookup import column_of
+from dippi_llm.cells.labels import LabelColumn
 
 
 @pytest.fixture

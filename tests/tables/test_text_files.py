@@ -1,7 +1,7 @@
 import pytest
 
 from dippi_llm import DippiWarning, InputError, read_table
-from dippi_llm.cells.lookup import column_of, find
+from dippi_llm.cells.column import column_of, find
 
 CLEAN = 'id,text,stars\n1,"Très bien, ""oui""",5\n2,NA,\n3,"two\nlines",2\n4,None,1\n'
 TEXTS = ['Très bien, "oui"', "NA", "two\nlines", "None"]

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dippi_llm import InputError, read_table
+from dippi_llm.cells.column import column_of
 from dippi_llm.cells.conventions import Conventions
-from dippi_llm.cells.lookup import column_of
-from dippi_llm.spelling import as_text
+from dippi_llm.cells.spelling import as_text
 from dippi_llm.tables.writing import write_table
 
 FORMATS = [".csv", ".tsv", ".xlsx", ".jsonl"]

@@ -78,9 +78,9 @@ def label(
         _present(labeling, report, output)
         return
 
-    from dippi_llm.labeling.browser.desk import Desk
-    from dippi_llm.labeling.browser.server import LOOPBACK, Server
-    from dippi_llm.labeling.browser.supply import Supply
+    from dippi_llm.labeling.page.desk import Desk
+    from dippi_llm.labeling.page.server import LOOPBACK, Server
+    from dippi_llm.labeling.page.supply import Supply
 
     supply = Supply(labeling, width, budget, lambda: _present(labeling, report, output))
     coders = list(dict.fromkeys(page.get("coder", [in_rounds.user_name()])))
@@ -102,7 +102,7 @@ def label(
 
 def _present(labeling: "dl.Labeling", report: Path | None, output: Path | None) -> None:
     from dippi_llm.cells.conventions import Conventions
-    from dippi_llm.labeling.rounds import setting_of
+    from dippi_llm.labeling.labeling import setting_of
     from dippi_llm.tables.writing import write_table
 
     setting = setting_of(labeling)

@@ -90,8 +90,8 @@ def _next_round(
     study: dict[str, Flags],
 ) -> None:
     from dippi_llm.cells.conventions import Conventions
-    from dippi_llm.labeling.round_sheet import SKIP, next_sheet, record_sheet
-    from dippi_llm.labeling.rounds import setting_of
+    from dippi_llm.labeling.labeling import setting_of
+    from dippi_llm.labeling.sheets import SKIP, next_sheet, record_sheet
     from dippi_llm.tables.writing import write_table
 
     if not (opened := in_rounds.open_labeling(file, kept["record"], **study)):
@@ -119,11 +119,10 @@ def _next_round(
 def _whole_sheet(
     file: Path, output: Path, inputs: list[Path], draw: Flags, given: Flags, reading: Flags
 ) -> None:
-    from dippi_llm.cells.conventions import Conventions
-    from dippi_llm.cells.our_columns import MARK, PROBABILITY, ROW_ID
+    from dippi_llm.cells.conventions import MARK, PROBABILITY, ROW_ID, Conventions
     from dippi_llm.cli import arguments
-    from dippi_llm.labeling.sheet import label_name, labeling_sheet
-    from dippi_llm.tables.sheet_order import row_ids
+    from dippi_llm.labeling.sheets import label_name, labeling_sheet
+    from dippi_llm.tables.joining import row_ids
     from dippi_llm.tables.writing import write_table
 
     draw = arguments.study_keywords(draw)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from dippi_llm.inference.arrays import Array, Rows
+from dippi_llm.arrays import Array, Rows
 from dippi_llm.inference.learning.folds import Folds
 from dippi_llm.inference.learning.targets import Target
 

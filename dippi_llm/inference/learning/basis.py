@@ -1,19 +1,101 @@
-"""The default learner's features, in named blocks, standardised over all rows.
+"""The default learner's features of Q and the covariates, and the regressions that it tries.
+
+How far to trust a stated probability is learned once, from all classes together. A rare class
+then borrows what the common ones show, and need not find its own column among two hundred.
 
 Standardising on labeled and unlabeled rows together is what keeps a feature that hardly varies
 among the labels from being extrapolated. Arrays here are (features, rows), which is faster.
+
+A variance is what a block may explain, as a multiple of the noise variance. A block that a
+candidate does not name has no effect in it.
 """
 
-from collections.abc import Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import product
 
 import numpy as np
+import pandas as pd
 
-from dippi_llm.distributions import Distributions
-from dippi_llm.inference.arrays import Array, Rows, least_squares, whitener
-from dippi_llm.inference.learning.namesakes import Namesakes, find_namesakes
-from dippi_llm.inference.learning.readings import Features, Reader, readers_for
-from dippi_llm.inference.learning.sparse_features import reference_rows
+from dippi_llm.arrays import Array, Rows, least_squares, whitener
+from dippi_llm.cells.spelling import match_classes
+from dippi_llm.distributions import Distributions, answer_words
+from dippi_llm.inference.learning.folds import Folds
+from dippi_llm.inference.learning.readings import Features, Reader, readers_for, tempered
 from dippi_llm.inference.learning.targets import Target
+from dippi_llm.study.features import reference_rows
+from dippi_llm.study.table import is_categorical
+
+# Below this share of labels with a namesake, Q is on a scale of its own.
+_LEAST_MATCHED = 0.8
+# Before any label, the slopes on Q as stated, flattened and sharpened; and that belief's weight.
+_PRIOR_SLOPES = np.array([0.7, 0.2, 0.0])
+_PRIOR_WEIGHT = 3.0
+
+
+@dataclass(frozen=True)
+class Namesakes:
+    q: Distributions
+    # For each labeled row, its label's place in Q's support, or -1.
+    places: Array
+    # The target's value if the label were each class of Q: (support, outputs).
+    values: Array
+
+
+def find_namesakes(target: Target, q: Distributions, features: Features) -> Namesakes | None:
+    """None unless the labels are Q's classes, and the target is a known function of the label."""
+    if q.support is None or features not in ("auto", "probabilities", "mode") or q.failed.all():
+        return None
+    labels, support = target.study.known_labels, q.support.tolist()
+    codes, seen = pd.factorize(labels)
+    if len(seen) > 2 * len(support):
+        return None
+    found = match_classes(seen.tolist(), support, answer_words(q))
+    places = np.array([-1 if place is None else place for place in found])[codes]
+    if np.mean(places >= 0) < _LEAST_MATCHED:
+        return None
+    if not is_categorical(labels) and q.support.dtype.kind == "U":
+        support = pd.to_numeric(support, errors="coerce").tolist()
+    for label, place in zip(seen.tolist(), found, strict=True):
+        if place is not None:
+            support[place] = label
+    values = target.values_at(support)
+    return None if values is None else Namesakes(q, places, values)
+
+
+class CommonSlopes:
+    """Each class's indicator regressed on its namesake's probabilities, with shared slopes.
+
+    `slopes` is (folds + 1, versions): without each fold's labels, and then with all.
+    """
+
+    def __init__(
+        self, tied: Namesakes, features: Features, labeled: Array, weights: Array, folds: Folds
+    ) -> None:
+        self._tied, self._mode_only = tied, features == "mode"
+        reference = reference_rows(len(tied.q))
+        self._means = np.nanmean(self._versions(np.union1d(reference, labeled)), axis=1)[:, None]
+        versions = np.nan_to_num(self._versions(labeled) - self._means)
+        indicators = tied.places[:, None] == np.arange(len(tied.values))
+        grams = np.einsum("i,aik,bik->iab", weights, versions, versions)
+        moments = np.einsum("i,aik,ik->ia", weights, versions, indicators - self._means[0])
+        gram = folds.totals_without(grams) + _PRIOR_WEIGHT * np.eye(len(versions))
+        moment = folds.totals_without(moments) + _PRIOR_WEIGHT * _PRIOR_SLOPES
+        self.slopes = np.linalg.solve(gram, moment[..., None])[..., 0]
+        self.labeled = versions @ tied.values
+
+    def __call__(self, rows: Rows) -> Array:
+        """The target by each version of Q, less its mean: (versions, rows, outputs)."""
+        return np.nan_to_num((self._versions(rows) - self._means) @ self._tied.values)
+
+    def _versions(self, rows: Rows) -> Array:
+        probabilities = self._tied.q.probabilities
+        assert probabilities is not None
+        p = probabilities[rows]
+        if self._mode_only:
+            p = (p.argmax(axis=1)[:, None] == np.arange(p.shape[1])) + 0 * p
+        return np.stack([p, tempered(p, 4), tempered(p, 1 / 3)])
+
 
 # Blocks that belong to no Q.
 SHARED = -1
@@ -149,3 +231,93 @@ class Basis:
         if failed is not None and failed.any():
             standard[:, failed] = 0
         return standard
+
+
+Variances = Mapping[str, float]
+# Each with its prior weight.
+_Options = tuple[tuple[float, Variances], ...]
+
+_OF_Q: _Options = (
+    (2.0, {"stated": 1}),
+    (1.0, {"lead": 1}),
+    (1.0, {"lead": 1, "curve": 0.3}),
+    (1.0, {"lead": 1, "shape": 0.1}),
+    (1.0, {"lead": 1, "curve": 0.3, "shape": 0.1}),
+    (0.7, {"lead": 1, "curve": 1, "shape": 0.5}),
+    (0.3, {"lead": 1, "curve": 0.3, "shape": 0.1, "interaction": 0.2}),
+    (0.1, {"lead": 30, "shape": 10}),
+    (0.1, {"lead": 30, "curve": 3, "shape": 3, "interaction": 3}),
+)
+# These start from the slopes that all classes share, and learn only what those leave.
+_AFTER_COMMON_SLOPES: _Options = (
+    (1.0, {}),
+    (1.5, {"lead": 0.08}),
+    (1.5, {"lead": 0.25}),
+    (1.0, {"lead": 0.1, "curve": 0.1, "shape": 0.05}),
+)
+# Beside columns and text, one middling candidate of each kind stands for all.
+_OF_Q_BESIDE: _Options = ((5.2, _OF_Q[4][1]),)
+_AFTER_COMMON_SLOPES_BESIDE: _Options = ((5.0, _AFTER_COMMON_SLOPES[3][1]),)
+_WITH_ANY_Q = {"baseline": 3, "failed": 0.1}
+_PRIOR_WITHOUT_Q = 1.5
+# Nearly none: just enough for a fold that lacks one of the categories.
+_COVARIATE_PENALTY = 1e-7
+
+_SOME_COLUMNS = {"columns": 0.2, "columns by lead": 0.15, "groups": 0.4}
+_OF_COLUMNS: _Options = (
+    (0.5, _SOME_COLUMNS),
+    (0.25, {"columns": 2.5, "groups": 0.4}),
+    (0.25, _SOME_COLUMNS | {"groups": 7}),
+)
+_OF_TEXT: _Options = ((0.5, {"text": 0.7}), (0.25, {"text": 3}))
+
+
+@dataclass(frozen=True)
+class Candidate:
+    prior: float
+    # For each dense feature; infinite means left out.
+    penalty: Array
+    # The number, among the basis's namesakes, of the common slopes that it starts from.
+    start: int | None = None
+
+
+def candidates_for(basis: Basis, *, beside: bool) -> Iterator[Candidate]:
+    """The regressions on X and Q: alone, or `beside` columns or text."""
+    without_q = np.where(basis.blocks == "covariates", _COVARIATE_PENALTY, np.inf)
+    sources = np.unique(basis.sources[basis.sources != SHARED]).tolist()
+    if not (beside and sources):
+        yield Candidate(_PRIOR_WITHOUT_Q, without_q)
+    choices = [([source], 1 / len(sources)) for source in sources]
+    if len(sources) > 1:
+        choices.append((sources, 1))
+    for chosen, share in choices:
+        usable = np.isin(basis.sources, [SHARED, *chosen])
+        members = {block: usable & (basis.blocks == block) for block in set(basis.blocks)}
+        kinds: list[tuple[int | None, _Options]] = [(None, _OF_Q_BESIDE if beside else _OF_Q)]
+        if len(chosen) == 1 and chosen[0] in basis.namesakes:
+            start = list(basis.namesakes).index(chosen[0])
+            kinds.append((start, _AFTER_COMMON_SLOPES_BESIDE if beside else _AFTER_COMMON_SLOPES))
+        for number, options in kinds:
+            for prior, variances in options:
+                penalty = without_q.copy()
+                for block, variance in {**variances, **_WITH_ANY_Q}.items():
+                    if block in members:
+                        penalty[members[block]] = np.count_nonzero(members[block]) / variance
+                yield Candidate(prior * share, penalty, number)
+
+
+def side_candidates(blocks: Collection[str]) -> Iterator[tuple[float, Variances]]:
+    """Each way to add these blocks, with its prior weight. The first adds none."""
+    for choice in product(_at_hand(_OF_COLUMNS, blocks), _at_hand(_OF_TEXT, blocks)):
+        (first, columns), (second, text) = choice
+        yield first * second, {**columns, **text}
+
+
+def _at_hand(options: _Options, blocks: Collection[str]) -> list[tuple[float, Variances]]:
+    """No block at all, and then the options that differ in the blocks that there are."""
+    distinct: list[tuple[float, Variances]] = [(1.0, {})]
+    for prior, variances in options:
+        usable = {name: size for name, size in variances.items() if name in blocks}
+        if all(usable != earlier for _, earlier in distinct):
+            distinct.append((prior, usable))
+    return distinct

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dippi_llm.arrays import Array
 from dippi_llm.errors import InputError
-from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.sampling.design import Design
+from dippi_llm.study.design import Design
 
 
 @dataclass(frozen=True)

@@ -7,18 +7,20 @@ from typing import Any
 
 import numpy as np
 
+from dippi_llm.arrays import Array, Rows, chunks
 from dippi_llm.distributions import Distributions
-from dippi_llm.inference.arrays import Array, Rows, chunks
 from dippi_llm.inference.learning.averaging import candidate_weights, sharpened
-from dippi_llm.inference.learning.basis import Basis
-from dippi_llm.inference.learning.candidates import Variances, candidates_for, side_candidates
-from dippi_llm.inference.learning.effects import Effects
+from dippi_llm.inference.learning.basis import (
+    Basis,
+    CommonSlopes,
+    Variances,
+    candidates_for,
+    side_candidates,
+)
 from dippi_llm.inference.learning.folds import Folds, make_folds
-from dippi_llm.inference.learning.namesakes import CommonSlopes
-from dippi_llm.inference.learning.overlap import overlap
-from dippi_llm.inference.learning.precision import Precision
+from dippi_llm.inference.learning.random_effects import Effects
 from dippi_llm.inference.learning.readings import Features
-from dippi_llm.inference.learning.ridge import RidgeFit, Ridges
+from dippi_llm.inference.learning.ridge import Precision, RidgeFit, Ridges, overlap
 from dippi_llm.inference.learning.targets import Target
 
 _MOST_CLUSTER_FOLDS = 50

@@ -4,15 +4,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
+from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
-from dippi_llm.inference.arrays import Array
-from dippi_llm.inference.learning.estimators import learner_inputs, predict_with_estimator
 from dippi_llm.inference.learning.folds import make_folds
 from dippi_llm.inference.learning.learner import Learner, Stage, ridge_folds
 from dippi_llm.inference.learning.readings import Features
-from dippi_llm.inference.learning.side import Side
+from dippi_llm.inference.learning.sklearn import learner_inputs, predict_with_estimator
 from dippi_llm.inference.learning.targets import Target, target_for
-from dippi_llm.inference.study.study import Study
+from dippi_llm.study.auxiliary import Side
+from dippi_llm.study.study import Study
 
 _ESTIMATOR_FOLDS = 10
 

@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
+from dippi_llm.arrays import Array, Rows
 from dippi_llm.distributions import Distributions
 from dippi_llm.distributions.features import centred_logs
 from dippi_llm.errors import InputError
-from dippi_llm.inference.arrays import Array, Rows
 
 Features = str | Callable[[Distributions], Any]
 

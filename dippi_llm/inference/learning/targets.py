@@ -8,15 +8,15 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
+from dippi_llm.arrays import Array, Rows
 from dippi_llm.errors import InputError
-from dippi_llm.inference.arrays import Array, Rows
-from dippi_llm.inference.corrections import Correction, Imputation, ImputedScores, PredictedScores
-from dippi_llm.inference.families.glm import Glm, Linear, Multinomial
-from dippi_llm.inference.families.quantile import SmoothedQuantile
-from dippi_llm.inference.study.formula import outcome_values
-from dippi_llm.inference.study.outcome import indicators
-from dippi_llm.inference.study.study import Study
-from dippi_llm.inference.study.table import is_categorical
+from dippi_llm.families.glm import Glm, Linear, Multinomial
+from dippi_llm.families.quantile import SmoothedQuantile
+from dippi_llm.inference.equation import Correction, Imputation, ImputedScores, PredictedScores
+from dippi_llm.study.formula import outcome_values
+from dippi_llm.study.outcome import indicators
+from dippi_llm.study.study import Study
+from dippi_llm.study.table import is_categorical
 
 # Points and weights that match a normal distribution's first five moments.
 NORMAL_NODES = ((-np.sqrt(3), 1 / 6), (0.0, 2 / 3), (np.sqrt(3), 1 / 6))

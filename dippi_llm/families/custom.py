@@ -1,0 +1,133 @@
+"""A user's own estimating equation."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import KW_ONLY, dataclass
+from typing import Any
+
+import numpy as np
+
+from dippi_llm.arrays import Array
+from dippi_llm.errors import InputError
+from dippi_llm.families.base import Family
+
+_DIFFERENCE_STEP = 1e-5
+
+
+@dataclass(frozen=True)
+class EstimatingEquation:
+    """The family for the θ that solves E[score(θ, x, y)] = 0.
+
+    `score(theta, x, y)` gets the formula's (rows, columns) matrix and the (rows,) labels, and
+    returns (rows, parameters). It must be smooth in θ. `jacobian`, with the same arguments,
+    returns (rows, parameters, parameters); without it the derivative is taken numerically.
+    θ has one entry for each column of x and starts at zero, unless `names` or `start` differ.
+    """
+
+    score: Callable[[Array, Array, Array], Any]
+    jacobian: Callable[[Array, Array, Array], Any] | None = None
+    _: KW_ONLY
+    start: Sequence[float] | None = None
+    names: Sequence[str] | None = None
+
+    def __post_init__(self) -> None:
+        if not callable(self.score) or not (self.jacobian is None or callable(self.jacobian)):
+            raise InputError("An EstimatingEquation's score and jacobian are f(theta, x, y).")
+        if self.start is not None and self.names is not None and len(self.start) != len(self.names):
+            raise InputError("An EstimatingEquation needs one start value for each name.")
+
+
+class CustomFamily(Family):
+    """Applies the user's equation to each subgroup's block of x and of θ."""
+
+    name = "custom"
+    why_unsolvable = (
+        "Check that the score is finite and smooth in theta, and give start= a value near the root."
+    )
+
+    def __init__(
+        self, equation: EstimatingEquation, columns: Sequence[str], groups: Sequence[str]
+    ) -> None:
+        if len(groups) > 1 and columns[0] != "Intercept":
+            raise InputError("With by=, an EstimatingEquation needs an intercept in the formula.")
+        self.equation, self.groups = equation, groups
+        self.names = list(columns if equation.names is None else equation.names)
+        if equation.start is not None and len(equation.start) != len(self.names):
+            self.names = [f"theta{number}" for number in range(len(equation.start))]
+
+    def terms(self, columns: Sequence[str]) -> list[str]:
+        return [name + group for group in self.groups for name in self.names]
+
+    def start(self, x: Array, y: Array, weights: Array) -> Array:
+        given = self.equation.start
+        start = np.zeros(len(self.names)) if given is None else np.array(given, dtype=float)
+        return np.tile(start, len(self.groups))
+
+    def score(self, theta: Array, x: Array, y: Array) -> Array:
+        scores = np.zeros((len(x), len(theta)))
+        for rows, block, columns in self._blocks(x):
+            returned = self.equation.score(theta[block], columns, y[rows, 0])
+            scores[rows, block] = _shaped(returned, "score", len(columns), len(self.names))
+        return scores
+
+    def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        if self.equation.jacobian is None:
+            return self._numerical_jacobian(theta, x, y, weights)
+        size = len(self.names)
+        total = np.zeros((len(theta), len(theta)))
+        for rows, block, columns in self._blocks(x):
+            returned = self.equation.jacobian(theta[block], columns, y[rows, 0])
+            by_row = _shaped(returned, "jacobian", len(columns), size, size)
+            total[block, block] = np.tensordot(weights[rows], by_row, axes=1)
+        return total
+
+    def examine(self, x: Array, y: Array, weights: Array) -> None:
+        """Learn whether the score is linear in y. A wrong answer would cost only precision."""
+        theta = self.start(x, y, weights)
+        other = np.roll(np.sort(y, axis=0), len(y) // 2)
+        with np.errstate(all="ignore"):
+            ends = 0.3 * self.score(theta, x, y) + 0.7 * self.score(theta, x, other)
+            gap = np.abs(self.score(theta, x, 0.3 * y + 0.7 * other) - ends)
+            self.linear_in_y = bool((gap <= 1e-9 * np.abs(ends).max(axis=0)).all())
+
+    def verify(self, theta: Array, x: Array, y: Array, weights: Array) -> None:
+        """A wrong Jacobian can still lead to the root, and would then give a wrong interval."""
+        numerical = self._numerical_jacobian(theta, x, y, weights)
+        scale = np.sqrt(np.abs(np.diag(numerical)))
+        gap = np.abs(self.jacobian(theta, x, y, weights) - numerical)
+        if not (gap <= 0.02 * np.outer(scale, scale)).all():
+            raise InputError(
+                "The EstimatingEquation's jacobian is not the derivative of its score. Correct "
+                "it, or leave it out to have it taken numerically."
+            )
+
+    def _numerical_jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        # A coefficient on a large covariate needs a small step.
+        units = np.ones(len(theta))
+        if len(theta) == x.shape[1]:
+            units /= np.maximum(np.abs(x).max(axis=0), 1)
+        steps = _DIFFERENCE_STEP * np.maximum(np.abs(theta), units)
+        differences = [
+            self.total(theta + move, x, y, weights) - self.total(theta - move, x, y, weights)
+            for move in np.diag(steps)
+        ]
+        return np.column_stack(differences) / (2 * steps)
+
+    def _blocks(self, x: Array) -> Iterator[tuple[Any, slice, Array]]:
+        """Each subgroup's rows, its part of θ and its part of x."""
+        size, width = len(self.names), x.shape[1] // len(self.groups)
+        for group in range(len(self.groups)):
+            columns = x[:, group * width : (group + 1) * width]
+            rows = columns[:, 0] != 0 if len(self.groups) > 1 else slice(None)
+            if len(columns[rows]):
+                yield rows, slice(group * size, (group + 1) * size), columns[rows]
+
+
+def _shaped(returned: Any, what: str, *shape: int) -> Array:
+    values = np.asarray(returned, dtype=float)
+    if values.shape != shape and not (shape[1] == 1 and values.size == shape[0]):
+        raise InputError(
+            f"The EstimatingEquation's {what} returned shape {values.shape} where {shape} is "
+            "needed: rows first, then parameters. If theta does not have one entry for each "
+            "column of x, give names= or start=."
+        )
+    return values.reshape(shape)

@@ -1,0 +1,158 @@
+"""Families whose score is x ⊗ (y − mean(xθ))."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import expit
+
+from dippi_llm.arrays import Array, least_squares
+from dippi_llm.families.base import Family
+
+
+class Glm(Family):
+    linear_in_y = True
+    is_residual_times_x = True
+
+    @abstractmethod
+    def mean(self, theta: Array, x: Array) -> Array:
+        """The model's E[y | x]: (rows, outcomes)."""
+
+    def variance(self, mean: Array) -> Array:
+        """The model's Var[y | x], up to a constant. This default is an indicator's."""
+        return np.abs(mean * (1 - mean))
+
+    def geometry(self, x: Array, parameters: int) -> Array:
+        return x
+
+    def start(self, x: Array, y: Array, weights: Array) -> Array:
+        return np.zeros(x.shape[1] * y.shape[1])
+
+    def score(self, theta: Array, x: Array, y: Array) -> Array:
+        residuals = y - self.mean(theta, x)
+        return (residuals[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+
+    def total(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        return (((y - self.mean(theta, x)).T * weights) @ x).ravel()
+
+
+def _predictor(theta: Array, x: Array) -> Array:
+    return x @ theta.reshape(-1, x.shape[1]).T
+
+
+def gram(x: Array, weights: Array) -> Array:
+    return (x.T * weights) @ x
+
+
+class Linear(Glm):
+    name = "linear"
+
+    def mean(self, theta: Array, x: Array) -> Array:
+        return _predictor(theta, x)
+
+    def start(self, x: Array, y: Array, weights: Array) -> Array:
+        return least_squares(x, y, weights).T.ravel()
+
+    def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        return -np.kron(np.eye(y.shape[1]), gram(x, weights))
+
+
+class Shares(Linear):
+    """The mean of each class's indicator."""
+
+    name = "shares"
+
+    def __init__(self, classes: Sequence[str]) -> None:
+        self.classes = classes
+
+    def terms(self, columns: Sequence[str]) -> list[str]:
+        return [column.replace("Intercept", name, 1) for name in self.classes for column in columns]
+
+
+class Logistic(Glm):
+    name = "logistic"
+    # Under separation Newton's steps never shrink; stop before the score underflows to zero.
+    max_steps = 30
+    why_unsolvable = (
+        "The usual cause is separation: some term predicts the labels perfectly, as when every "
+        "labeled row of a category has the same label. Merge or drop that term, or label more rows."
+    )
+
+    def mean(self, theta: Array, x: Array) -> Array:
+        return expit(_predictor(theta, x))
+
+    def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        p = self.mean(theta, x)[:, 0]
+        return -gram(x, weights * p * (1 - p))
+
+
+class Multinomial(Glm):
+    """Log-odds of each class against a reference class, which has no column in y."""
+
+    name = "multinomial"
+    max_steps = Logistic.max_steps
+    why_unsolvable = Logistic.why_unsolvable
+
+    def __init__(self, classes: Sequence[str]) -> None:
+        self.classes = classes
+
+    def terms(self, columns: Sequence[str]) -> list[str]:
+        return [f"{name}:{column}" for name in self.classes for column in columns]
+
+    def mean(self, theta: Array, x: Array) -> Array:
+        log_odds = _predictor(theta, x)
+        largest = np.maximum(log_odds.max(axis=1, keepdims=True), 0)
+        odds = np.exp(log_odds - largest)
+        return odds / (np.exp(-largest) + odds.sum(axis=1, keepdims=True))
+
+    def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        p = self.mean(theta, x).T
+        classes = range(len(p))
+        return -np.block(
+            [[gram(x, weights * p[j] * ((j == k) - p[k])) for k in classes] for j in classes]
+        )
+
+
+class Poisson(Glm):
+    name = "poisson"
+    max_steps = Logistic.max_steps
+    why_unsolvable = (
+        "The usual cause is separation: every labeled row of some category counts zero. Merge or "
+        "drop that term, or label more rows."
+    )
+
+    def mean(self, theta: Array, x: Array) -> Array:
+        return np.exp(_predictor(theta, x))
+
+    def variance(self, mean: Array) -> Array:
+        return mean
+
+    def start(self, x: Array, y: Array, weights: Array) -> Array:
+        return least_squares(x, np.log((y + y.mean()) / 2), weights).ravel()
+
+    def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        return -gram(x, weights * self.mean(theta, x)[:, 0])
+
+
+class PoissonWithOffset(Poisson):
+    """The last column of x is the offset, whose coefficient is one."""
+
+    def geometry(self, x: Array, parameters: int) -> Array:
+        return x[:, :-1]
+
+    def mean(self, theta: Array, x: Array) -> Array:
+        return super().mean(np.append(theta, 1), x)
+
+    def start(self, x: Array, y: Array, weights: Array) -> Array:
+        exposure = np.exp(x[:, -1:])
+        rates = (y / exposure + y.sum() / exposure.sum()) / 2
+        return least_squares(x[:, :-1], np.log(rates), weights).ravel()
+
+    def score(self, theta: Array, x: Array, y: Array) -> Array:
+        return super().score(theta, x, y)[:, :-1]
+
+    def total(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        return super().total(theta, x, y, weights)[:-1]
+
+    def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        return super().jacobian(theta, x, y, weights)[:-1, :-1]

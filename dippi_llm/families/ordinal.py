@@ -1,0 +1,87 @@
+"""Ordinal logistic regression: P(class ≤ k) = expit(cut_k − xβ)."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import numpy as np
+from scipy.special import expit, logit
+
+from dippi_llm.arrays import Array
+from dippi_llm.families.glm import Glm, Logistic, gram
+
+
+class Ordinal(Glm):
+    """y has a column for every class. θ holds the slopes, and then each cut for each subgroup."""
+
+    name = "ordinal"
+    is_residual_times_x = False
+    max_steps = Logistic.max_steps
+    why_unsolvable = (
+        "The usual causes are a term that puts the labels in perfect order, and a class with no "
+        "label in some subgroup. Merge classes, drop that term, or label more rows."
+    )
+
+    def __init__(self, classes: Sequence[str], is_intercept: Array) -> None:
+        self.classes, self._is_intercept = classes, is_intercept
+        self._slopes = int(np.sum(~is_intercept))
+
+    def terms(self, columns: Sequence[str]) -> list[str]:
+        names = np.array(columns, dtype=object)
+        cuts = [
+            f"{below}/{above}:{column}"
+            for below, above in pairwise(self.classes)
+            for column in names[self._is_intercept]
+        ]
+        return [*names[~self._is_intercept], *cuts]
+
+    def geometry(self, x: Array, parameters: int) -> Array:
+        return np.ones((len(x), 1))
+
+    def mean(self, theta: Array, x: Array) -> Array:
+        return np.diff(expit(self._log_odds(theta, x)), prepend=0, append=1)
+
+    def start(self, x: Array, y: Array, weights: Array) -> Array:
+        cuts = logit(np.cumsum(weights @ y)[:-1] / weights.sum())
+        return np.concatenate([np.zeros(self._slopes), np.repeat(cuts, self._is_intercept.sum())])
+
+    def score(self, theta: Array, x: Array, y: Array) -> Array:
+        by_cut = self._by_cut(theta, x, y)
+        of_cuts = by_cut[:, :, None] * x[:, None, self._is_intercept]
+        of_slopes = -by_cut.sum(axis=1, keepdims=True) * x[:, ~self._is_intercept]
+        return np.column_stack([of_slopes, of_cuts.reshape(len(x), -1)])
+
+    def total(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        return weights @ self.score(theta, x, y)
+
+    def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        log_odds = self._log_odds(theta, x)
+        below, closeness = expit(log_odds), _closeness(log_odds)
+        at_cuts = weights[:, None] * (y[:, :-1] + y[:, 1:]) * below * (1 - below)
+        between = weights[:, None] * y * closeness * (1 + closeness)
+        total, before = np.zeros((len(theta), len(theta))), 0.0
+        for cut in range(log_odds.shape[1]):
+            # The derivative of this cut's log-odds.
+            change = np.zeros((len(x), len(theta)))
+            change[:, : self._slopes] = -x[:, ~self._is_intercept]
+            groups = self._is_intercept.sum()
+            change[:, self._slopes + cut * groups + np.arange(groups)] = x[:, self._is_intercept]
+            total -= gram(change, at_cuts[:, cut]) + gram(change - before, between[:, cut])
+            before = change  # type: ignore[assignment]
+        return total
+
+    def _log_odds(self, theta: Array, x: Array) -> Array:
+        cuts = theta[self._slopes :].reshape(len(self.classes) - 1, -1)
+        shift = x[:, ~self._is_intercept] @ theta[: self._slopes]
+        return x[:, self._is_intercept] @ cuts.T - shift[:, None]
+
+    def _by_cut(self, theta: Array, x: Array, y: Array) -> Array:
+        """The log-likelihood's derivative in each cut's log-odds."""
+        log_odds = self._log_odds(theta, x)
+        below, pressed = expit(log_odds), y * _closeness(log_odds)
+        return y[:, :-1] * (1 - below) - y[:, 1:] * below - np.diff(pressed)
+
+
+def _closeness(log_odds: Array) -> Array:
+    """1 / (exp(gap) − 1) for each class's two cuts. Cuts out of order give NaN, and no step."""
+    gaps = np.diff(log_odds, prepend=-np.inf, append=np.inf)
+    return 1 / np.expm1(np.where(gaps > 0, gaps, np.nan))

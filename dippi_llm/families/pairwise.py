@@ -1,0 +1,51 @@
+"""Families for preferences between two systems.
+
+x is 1 for the first system and −1 for the second. y is 1 if the first won, and ½ for a tie.
+"""
+
+import numpy as np
+
+from dippi_llm.arrays import Array
+from dippi_llm.families.base import Family
+from dippi_llm.families.glm import Logistic
+
+
+class BradleyTerry(Logistic):
+    """Log-odds of winning are differences of strengths, which add up to zero in each subgroup."""
+
+    name = "bradley-terry"
+    why_unsolvable = (
+        "The usual cause is a system that wins, or loses, every one of its labeled comparisons. "
+        "Label more rows, or use family='win-rate'."
+    )
+
+    def __init__(self, systems: int, groups: int) -> None:
+        self._centring = np.kron(np.eye(groups), np.full((systems, systems), systems**-2.0))
+
+    def score(self, theta: Array, x: Array, y: Array) -> Array:
+        return super().score(theta, x, y) - self._centring @ theta
+
+    def total(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        return super().total(theta, x, y, weights) - weights.sum() * self._centring @ theta
+
+    def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        return super().jacobian(theta, x, y, weights) - weights.sum() * self._centring
+
+
+class WinRate(Family):
+    """Each system's share of wins in the comparisons that it took part in."""
+
+    name = "win-rate"
+    linear_in_y = True
+
+    def geometry(self, x: Array, parameters: int) -> Array:
+        return np.abs(x)
+
+    def start(self, x: Array, y: Array, weights: Array) -> Array:
+        return np.full(x.shape[1], 0.5)
+
+    def score(self, theta: Array, x: Array, y: Array) -> Array:
+        return x * (y - 0.5) - np.abs(x) * (theta - 0.5)
+
+    def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        return -np.diag(weights @ np.abs(x))

@@ -1,0 +1,211 @@
+"""Quantiles and quantile regression, through a slightly smoothed score."""
+
+from dataclasses import dataclass
+from numbers import Real
+
+import numpy as np
+from scipy.special import expit, ndtri
+
+from dippi_llm.arrays import Array, inverse, least_squares
+from dippi_llm.errors import InputError
+from dippi_llm.families.base import BreadNoise, Family
+from dippi_llm.families.ties import TiedGroup, Ties
+
+
+@dataclass(frozen=True)
+class Quantile:
+    """The family for a quantile (`y ~ 1`) or a quantile regression. `Quantile(0.5)`: the median."""
+
+    level: float
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.level, Real) or not 0 < self.level < 1:
+            raise InputError(
+                f"A quantile's level lies strictly between 0 and 1 (0.9, not 90); got "
+                f"{self.level!r}."
+            )
+
+
+class SmoothedQuantile(Family):
+    """U = x (level − 1{y ≤ xθ}), with a steep logistic curve in place of the step."""
+
+    def __init__(self, level: float, x: Array, y: Array, weights: Array, has_slopes: bool) -> None:
+        self.level = level
+        self.name = f"quantile {level:g}"
+        self._smoothing = smoothing_for(level, x, y[:, 0], weights, has_slopes)
+        self.ties = self._smoothing.ties
+
+    def start(self, x: Array, y: Array, weights: Array) -> Array:
+        # This gets near the root, where Newton's method is safe.
+        return rough_quantile_fit(self.level, x, y[:, 0], weights, self._smoothing.estimate(x))
+
+    def share_below(self, theta: Array, x: Array, y: Array) -> Array:
+        """The smoothed 1{y ≤ xθ}: (rows, 1)."""
+        return expit((x @ theta - y[:, 0]) / self._smoothing.estimate(x))[:, None]
+
+    def score(self, theta: Array, x: Array, y: Array) -> Array:
+        return x * (self.level - self.share_below(theta, x, y))
+
+    def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        return _derivative(theta, x, y, weights, self._smoothing.estimate(x))
+
+    def bread(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
+        return _derivative(theta, x, y, weights, self._smoothing.density(x))
+
+    def bread_noise(self, theta: Array, x: Array, y: Array, weights: Array) -> BreadNoise:
+        kernel = _kernel(theta, x, y, self._smoothing.density(x))
+        return BreadNoise(
+            relative_variance=float(weights @ (kernel / (weights @ kernel) - 1) ** 2),
+            bearing=weights[:, None] * x @ inverse(self.bread(theta, x, y, weights)),
+        )
+
+
+def _kernel(theta: Array, x: Array, y: Array, scale: Array) -> Array:
+    below = expit((x @ theta - y[:, 0]) / scale)
+    return below * (1 - below)
+
+
+def _derivative(theta: Array, x: Array, y: Array, weights: Array, scale: Array) -> Array:
+    return -(x.T * (weights * _kernel(theta, x, y, scale) / scale)) @ x
+
+
+_FEWEST_IN_TAIL = 5
+# Logistic kernel scales, as shares of the window. The estimate's is narrow, so that its bias is
+# negligible; the density's has the spread of a uniform kernel over the whole window.
+_ESTIMATE_SCALE = 0.15
+_DENSITY_SCALE = 1 / np.pi
+_MOST_UNEQUAL_SPREADS = 1000
+# The share of the labels near the quantile that may be one value, in a regression.
+_MOST_IN_A_HEAP = 0.25
+_MOST_STEPS = 60
+
+
+@dataclass(frozen=True)
+class KernelScale:
+    """A kernel's scale: log-linear in x, and kept within limits."""
+
+    coefficients: Array
+    limits: Array
+    factor: float = 1.0
+
+    def __call__(self, x: Array) -> Array:
+        return self.factor * np.exp(np.clip(x @ self.coefficients, *self.limits))
+
+
+@dataclass(frozen=True)
+class Smoothing:
+    estimate: KernelScale
+    density: KernelScale
+    ties: Ties | None = None
+
+
+def smoothing_for(level: float, x: Array, y: Array, weights: Array, has_slopes: bool) -> Smoothing:
+    """The smoothing for labeled rows `x` and the labels `y`, one number a row."""
+    _check_tail(level, len(y), f"{len(y)} labels")
+    patterns, codes = np.unique(x, axis=0, return_inverse=True)
+    if len(patterns) == x.shape[1]:
+        # Reversed, the patterns of by= come in the order of their parameters.
+        members = [codes.ravel() == code for code in reversed(range(len(patterns)))]
+        smoothing = _for_each_group(level, patterns[::-1], members, y, weights)
+        if not (smoothing.ties and has_slopes):
+            return smoothing
+    elif (counts := _counts_nearby(level, y)).max() < _MOST_IN_A_HEAP * counts.sum() + 2:
+        return _along_slopes(level, x, y)
+    raise InputError(
+        "Quantile regression needs labels on a fine scale, and these are heavily tied. Use "
+        "family='multinomial', or 'logistic' on a threshold; for a quantile in each group, use "
+        "'y ~ 1' with by=."
+    )
+
+
+def rough_quantile_fit(
+    level: float, x: Array, y: Array, weights: Array, nearest: Array | float
+) -> Array:
+    """Reweighted least squares, in which no residual counts as smaller than `nearest`."""
+    theta = least_squares(x, y[:, None], weights)[:, 0]
+    for _ in range(_MOST_STEPS):
+        residuals = y - x @ theta
+        pull = np.where(residuals > 0, level, 1 - level) / np.maximum(np.abs(residuals), nearest)
+        before, theta = theta, least_squares(x, y[:, None], weights * pull)[:, 0]
+        if np.all(np.abs(x @ (theta - before)) < 0.01 * nearest):
+            break
+    return theta
+
+
+def _for_each_group(
+    level: float, patterns: Array, members: list[Array], y: Array, weights: Array
+) -> Smoothing:
+    """x only tells groups apart, so each is smoothed as it would be alone."""
+    fewest = min(member.sum() for member in members)
+    _check_tail(level, fewest, f"The {fewest} labels of the smallest group")
+    scales, any_tied = [], False
+    for own in (y[member] for member in members):
+        scale = _window(level, own) * np.array([_ESTIMATE_SCALE, _DENSITY_SCALE])
+        # Smoothing can move the quantile by half a heap. This keeps that to half a standard error.
+        if _counts_nearby(level, own).max() >= max(np.sqrt(len(own) * level * (1 - level)), 3):
+            gaps = np.abs(y - np.quantile(own, level, method="inverted_cdf"))
+            scale, any_tied = np.maximum(scale, gaps[gaps > 0].min() / 2 / np.pi), True
+        scales.append(scale)
+    groups = [TiedGroup(y[m], weights[m], *s) for m, s in zip(members, scales, strict=True)]
+    estimate, density = (
+        KernelScale(
+            least_squares(patterns, logs[:, None])[:, 0], np.array([logs.min(), logs.max()])
+        )
+        for logs in np.log(scales).T
+    )
+    return Smoothing(estimate, density, Ties(groups) if any_tied else None)
+
+
+def _along_slopes(level: float, x: Array, y: Array) -> Smoothing:
+    """One window for the residuals, each in units of the typical residual at its x."""
+    typical = np.median(np.abs(y - x @ least_squares(x, y[:, None])[:, 0]))
+    if not typical > 1e-9 * y.std():
+        raise InputError(
+            "The terms predict the labels exactly, so there is no quantile to estimate. "
+            "Check that no term is a copy of the label."
+        )
+    nearest, equal = 1e-6 * typical, np.ones(len(y))
+    residuals = y - x @ rough_quantile_fit(level, x, y, equal, nearest)
+    # The fit passes through as many labels as it has terms, and those say nothing of the spread.
+    others = np.argsort(np.abs(residuals))[x.shape[1] :]
+    sizes = np.log(np.maximum(np.abs(residuals[others]), nearest) / typical)
+    coefficients = rough_quantile_fit(0.5, x[others], sizes, equal[others], nearest=0.5)
+    limits = np.quantile(x @ coefficients, [0.025, 0.975])
+    window = _window(level, residuals / KernelScale(coefficients, limits)(x))
+    narrowest = window * np.exp(limits[0])
+    if np.ptp(limits) > np.log(_MOST_UNEQUAL_SPREADS) or narrowest < 10 * nearest:
+        raise InputError(
+            "In part of the data the labels hardly vary around the quantile, as when most are "
+            "zero, so its slopes have no valid interval. Use 'y ~ 1' with by=, take logarithms, "
+            "or use family='logistic' on a threshold."
+        )
+    return Smoothing(
+        KernelScale(coefficients, limits, window * _ESTIMATE_SCALE),
+        KernelScale(coefficients, limits, window * _DENSITY_SCALE),
+    )
+
+
+def _check_tail(level: float, count: int, labels: str) -> None:
+    if count * min(level, 1 - level) < _FEWEST_IN_TAIL - 1e-9:
+        raise InputError(
+            f"{labels} are too few for the {level:g} quantile: fewer than {_FEWEST_IN_TAIL} would "
+            "lie beyond it. Choose a level nearer 0.5, or label more."
+        )
+
+
+def _counts_nearby(level: float, y: Array) -> Array:
+    """How often each of the labels near the quantile occurs."""
+    low, high = np.quantile(y, _nearby_levels(level, len(y)), method="inverted_cdf")
+    return np.unique(y[(y >= low) & (y <= high)], return_counts=True)[1]
+
+
+def _window(level: float, values: Array) -> float:
+    return float(np.ptp(np.quantile(values, _nearby_levels(level, len(values))))) / 2
+
+
+def _nearby_levels(level: float, labels: int) -> Array:
+    """The levels one Hall–Sheather bandwidth to either side."""
+    z = ndtri(level)
+    density = np.exp(-z * z / 2) / np.sqrt(2 * np.pi)
+    reach = (1.5 * density**2 / (2 * z * z + 1) * ndtri(0.975) ** 2 / labels) ** (1 / 3)
+    return level + min(reach, 0.9 * level, 0.9 * (1 - level)) * np.array([-1, 1])

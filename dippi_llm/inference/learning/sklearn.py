@@ -1,0 +1,110 @@
+"""A user's scikit-learn estimator as the learner."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from dippi_llm.arrays import Array, chunks
+from dippi_llm.distributions import Distributions
+from dippi_llm.errors import InputError
+from dippi_llm.inference.learning.averaging import candidate_weights
+from dippi_llm.inference.learning.folds import Folds
+from dippi_llm.inference.learning.readings import Features, checked_features, with_neutral_rows
+from dippi_llm.inference.learning.targets import Target
+from dippi_llm.study.features import SparseFeatures
+
+_MOST_CLASSES, _MOST_VALUES = 200, 50
+_MOST_SIDE_INPUTS = 50
+# How far toward the user's learner to move from the model without Q.
+_TRUST = np.array([0, 0.25, 0.5, 0.75, 1])
+
+
+def check_learner(learner: Any) -> None:
+    if isinstance(learner, type) or not all(
+        hasattr(learner, method) for method in ("fit", "predict", "get_params")
+    ):
+        raise InputError(
+            "learner must be a scikit-learn estimator, such as HistGradientBoostingRegressor() "
+            f"with its brackets; got {learner!r}."
+        )
+
+
+def learner_inputs(target: Target, qs: Sequence[Distributions], features: Features) -> Array:
+    """The covariates that vary, each Q's features and failed rows, and the columns and text."""
+    covariates, side = target.covariates, target.study.side
+    columns = [covariates[:, np.ptp(covariates, axis=0) > 0]]
+    for q in qs:
+        columns.append(with_neutral_rows(checked_features(q, features), q.failed))
+        if q.failed.any():
+            columns.append(q.failed)
+    columns += [_condensed(source, len(covariates)) for source in side.sources.values()]
+    return np.column_stack(columns)
+
+
+def _condensed(source: SparseFeatures, size: int) -> Array:
+    """A source's features if they are few, and otherwise their leading singular directions."""
+    directions = np.eye(min(len(source.variances), _MOST_SIDE_INPUTS))
+    if len(source.variances) > _MOST_SIDE_INPUTS:
+        from sklearn.utils.extmath import randomized_svd
+
+        reference = source.features(source.reference)
+        directions = randomized_svd(reference, _MOST_SIDE_INPUTS, n_iter=2, random_state=0)[2].T
+    return np.vstack([source.times(rows, directions) for rows in chunks(size)])
+
+
+def fit_estimator(
+    learner: Any, inputs: Array, values: Array, weights: Array, seed: int
+) -> Callable[[Array], Array]:
+    """Fit copies of `learner`, and return the function that predicts `values` from inputs."""
+    from sklearn.base import clone, is_classifier
+    from sklearn.utils.validation import has_fit_parameter
+
+    def fitted(labels: Array) -> Any:
+        model = clone(learner)
+        for name, value in model.get_params().items():
+            if name.endswith("random_state") and value is None:
+                model.set_params(**{name: seed})
+        # Unweighted fitting costs some precision at most.
+        if np.ptp(weights) > 1e-12 * weights.max() and has_fit_parameter(model, "sample_weight"):
+            return model.fit(inputs, labels, sample_weight=weights / weights.mean())
+        return model.fit(inputs, labels)
+
+    distinct, codes = np.unique(values, axis=0, return_inverse=True)
+    if len(distinct) == 1 or not inputs.shape[1]:
+        return lambda new: np.tile(values.mean(axis=0), (len(new), 1))
+    if not is_classifier(learner):
+        models = [fitted(column) for column in values.T]
+        return lambda new: np.column_stack([model.predict(new) for model in models])
+    most = _MOST_CLASSES if values.shape[1] > 1 else _MOST_VALUES
+    if len(distinct) > most or not hasattr(learner, "predict_proba"):
+        raise InputError(
+            "A classifier can be the learner only if it has predict_proba and the label has few "
+            "classes. Pass a regressor."
+        )
+    model = fitted(codes.ravel())
+    return lambda new: model.predict_proba(new) @ distinct
+
+
+def predict_with_estimator(
+    learner: Any, target: Target, inputs: Array, folds: Folds, without_q: Array, seed: int
+) -> Array:
+    """Cross-fitted predictions, shrunk toward `without_q` as far as their errors call for."""
+    design = target.study.design
+    fold_of_row = folds.of_rows(design)
+    free = fold_of_row == folds.count
+    fold_of_row[free] = np.random.default_rng(seed).integers(folds.count, size=free.sum())
+    predictions = np.empty_like(without_q)
+    for fold in range(folds.count):
+        train = folds.of_labeled != fold
+        known = inputs[design.labeled[train]], target.values[train], design.label_weights[train]
+        rows = fold_of_row == fold
+        predictions[rows] = fit_estimator(learner, *known, seed)(inputs[rows])
+    if not np.isfinite(predictions).all():
+        raise InputError("The learner predicted infinite or missing values. Use another.")
+
+    change = target.limited(predictions) - without_q
+    errors = (target.values - without_q[design.labeled])[:, None]
+    errors = errors - _TRUST[:, None] * change[design.labeled][:, None]
+    trust = candidate_weights(errors, np.ones(len(_TRUST)), folds, target) @ _TRUST
+    return without_q + trust[fold_of_row][:, None] * change

@@ -1,0 +1,437 @@
+"""`compare` and `plan_labels`: what a pilot's labels say about the precision of a larger study."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.special import ndtri
+
+from dippi_llm.arrays import Array
+from dippi_llm.distributions import Distributions
+from dippi_llm.errors import InputError, listing, warn
+from dippi_llm.inference.dippi import fit_classical
+from dippi_llm.inference.inputs import check_rows_match, named_qs, shown_in_a_prompt, varies
+from dippi_llm.inference.intervals import Estimate
+from dippi_llm.inference.learning.readings import Features, is_words
+from dippi_llm.inference.options import Options
+from dippi_llm.inference.postestimation.contrasts import read_hypotheses, slopes
+from dippi_llm.inference.predicting import predict
+from dippi_llm.inference.result import check_level
+from dippi_llm.inference.variance import label_pulls, unit_parts
+from dippi_llm.study.design import DesignColumns
+from dippi_llm.study.formula import level_name
+from dippi_llm.study.outcome import FamilyChoice
+from dippi_llm.study.population import complete_rows
+from dippi_llm.study.prepare import through_intake
+from dippi_llm.study.spec import Question
+from dippi_llm.study.study import Study, read_study
+from dippi_llm.study.table import Table, is_categorical
+
+
+@dataclass(frozen=True)
+class Pilot:
+    """`study` and `qs` hold the labeled rows only."""
+
+    study: Study
+    qs: dict[str, Distributions]
+    options: Options
+    classical: Estimate
+    # Infinite when the data hold no unlabeled row to say otherwise.
+    corpus_size: float
+    # Each labeled unit's chance of being labeled, relative to the average row's.
+    relative_rates: Array
+    has_partly_labeled_clusters: bool
+    corpus_is_target: bool
+
+    def focus(self, term: Any) -> tuple[list[str], Array]:
+        """The names and weights of the contrasts in `term`; by default, the slopes."""
+        if term is not None:
+            hypotheses = read_hypotheses(term, self.study.terms)
+            return hypotheses.names, hypotheses.weights
+        chosen = slopes(self.study.terms)
+        return np.array(self.study.terms)[chosen].tolist(), np.eye(len(chosen))[chosen]
+
+    def squared_pulls(
+        self, contrasts: Array, qs: list[Distributions], features: Features | None = None
+    ) -> Array:
+        """Each unit's part in the variance from labeling: (units, contrasts)."""
+        study, design, theta = self.study, self.study.design, self.classical.params
+        predicted, overlap = None, 0.0
+        if qs and ((qs := [q for q in qs if varies(q)]) or study.side):
+            options = self.options if features is None else replace(self.options, features=features)
+            prediction = predict(study, qs, theta, options)
+            predicted = prediction.target.correction(prediction.values).values(theta)
+            overlap = prediction.overlap
+        pulls = label_pulls(study, theta, predicted) @ contrasts.T
+        return (1 + overlap) * unit_parts(design, pulls)[0] ** 2
+
+    def variance_parts(self, alone: Array, helped: Array) -> tuple[Array, Array]:
+        """Each unit's part in A and B, where the variance is A / labels + B / texts."""
+        labels = self.study.design.size
+        return labels * helped, labels * self.relative_rates[:, None] * (alone - helped)
+
+
+def read_pilot(
+    formula: str,
+    data: Any,
+    qs: Mapping[str, Distributions],
+    corpus_size: float | None,
+    *,
+    family: FamilyChoice = "linear",
+    learner: Any = None,
+    features: Features = "auto",
+    folds: Any = None,
+    seed: int = 0,
+    weights: str | None = None,
+    strata: str | None = None,
+    clusters: str | None = None,
+    label_probability: str | None = None,
+    by: str | None = None,
+    reference: Any = None,
+    annotated: str | None = None,
+    auxiliary: Any = None,
+    text: str | None = None,
+    target: str = "population",
+    label_strata: str | None = None,
+    subset: Any = None,
+    drop_incomplete: bool = False,
+) -> Pilot:
+    """Each Q covers all rows of `data`, or just its labeled ones."""
+    options = Options("dippi", learner, features, folds, seed)
+    if target not in ("population", "corpus"):
+        raise InputError(f"target is 'population' or 'corpus', not {target!r}.")
+    # The target changes only the forecast: a pilot may be all the rows that were given.
+    columns = DesignColumns(
+        weights, strata, clusters, label_probability, "population", label_strata
+    )
+    question = Question(
+        formula, family, reference, annotated, by, columns, auxiliary, text, subset, drop_incomplete
+    )
+    whole = Table(data)
+    has_label = complete_rows(question.annotated_in(whole), whole)
+    inside, labeled = question.population(whole)[0], np.flatnonzero(has_label)
+    on_labeled = {}
+    for name, q in qs.items():
+        if len(q) == len(labeled):
+            check_rows_match(name, q, len(q), None if whole.index is None else whole.index[labeled])
+            on_labeled[name] = q[inside[labeled]]
+        else:
+            check_rows_match(name, q, len(whole), whole.index)
+            on_labeled[name] = q[labeled[inside[labeled]]]
+    table, labeled = whole.take(inside), np.flatnonzero(has_label[inside])
+    withheld = np.zeros(len(table), dtype=bool)
+    withheld[labeled] = shown_in_a_prompt(on_labeled)
+    cautions: list[str] = []
+    study = read_study(question, table, [*on_labeled.values()], cautions, withheld)
+    for caution in cautions:
+        warn(caution)
+
+    design, alone = study.design, study.labeled_alone()
+    if corpus_size is None:
+        corpus_size = len(table) if len(labeled) < len(table) else np.inf
+    elif not corpus_size >= len(labeled):
+        raise InputError(f"corpus_size must be at least the {len(labeled)} labeled rows.")
+    rates = design.labeling_rates[design.labeled]
+    rates = rates * np.mean(1 / rates)
+    units = design.labeled_units
+    return Pilot(
+        study=alone,
+        qs={name: q[~withheld[labeled]] for name, q in on_labeled.items()},
+        options=options,
+        classical=fit_classical(alone),
+        corpus_size=corpus_size,
+        relative_rates=np.bincount(units, rates) / np.bincount(units),
+        corpus_is_target=target == "corpus",
+        has_partly_labeled_clusters=design.clusters is not None
+        and bool(np.isin(design.clusters[design.unlabeled], design.clusters[design.labeled]).any()),
+    )
+
+
+_RESAMPLES = 1000
+_LONGEST_SCALE = 101
+
+
+@through_intake
+def compare(
+    formula: str,
+    data: Any,
+    q: Mapping[str, Distributions] | Distributions,
+    *,
+    term: Any = None,
+    corpus_size: float | None = None,
+    alpha: float = 0.05,
+    **options: Any,
+) -> pd.DataFrame:
+    """Rank several Qs by their out-of-fold effective number of labels, best first.
+
+    Only labeled rows are read, so each Q may cover just those: choose before paying for the corpus.
+
+    Args:
+        term: The coefficient or contrast to rank by. By default, the slopes' geometric mean.
+        corpus_size: The texts in the full study. By default the rows of `data`, or very many if
+            all of those are labeled.
+        alpha: The error rate of the bootstrap interval for `effective_n`.
+        options: `infer`'s family, learner, features, folds, seed, design arguments, by,
+            reference, annotated, auxiliary, text, subset and drop_incomplete.
+
+    Returns:
+        A row for each name, with `effective_n`, `effective_n_low`, `effective_n_high`;
+        `effective_n_mean` and `effective_n_mode`, from that one summary of Q; `agreement`,
+        `correlation`, `label_mass`, `failed` and `tokens_per_row`.
+    """
+    check_level(alpha)
+    qs = named_qs(q)
+    pilot = read_pilot(formula, data, qs, corpus_size, **options)
+    _, contrasts = pilot.focus(term)
+    alone = pilot.squared_pulls(contrasts, [])
+    units = len(alone)
+    rng = np.random.default_rng(pilot.options.seed)
+    resamples = rng.multinomial(units, np.full(units, 1 / units), size=_RESAMPLES)
+
+    def worth(helped: Array, counts: Array) -> Array:
+        per_label, per_text = pilot.variance_parts(alone, helped)
+        labels = pilot.study.design.size
+        variance = counts @ (per_label / labels + per_text / pilot.corpus_size)
+        with np.errstate(divide="ignore", invalid="ignore"):
+            return labels * np.exp(np.log(counts @ alone / variance).mean(axis=-1))
+
+    rows = {}
+    for name, one in pilot.qs.items():
+        helped, once = pilot.squared_pulls(contrasts, [one]), np.ones(units)
+        low, high = np.nanquantile(worth(helped, resamples), [alpha / 2, 1 - alpha / 2])
+        from_mean = np.nan
+        if not is_words(one):
+            from_mean = float(worth(pilot.squared_pulls(contrasts, [one], "mean"), once))
+        rows[name] = {
+            "effective_n": float(worth(helped, once)),
+            "effective_n_low": low,
+            "effective_n_high": high,
+            "effective_n_mean": from_mean,
+            "effective_n_mode": float(worth(pilot.squared_pulls(contrasts, [one], "mode"), once)),
+            **_match_with_labels(pilot, one),
+            "label_mass": pd.Series(one.label_mass).mean(),
+            "failed": int(one.failed.sum()),
+            "tokens_per_row": _tokens_per_row(qs[name]),
+        }
+    table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("name")
+    return table.sort_values("effective_n", ascending=False, kind="stable")
+
+
+def _match_with_labels(pilot: Pilot, q: Distributions) -> dict[str, float]:
+    """How often Q's mode is the label (NaN on different scales), and how its mean correlates."""
+    labels, q = pilot.study.known_labels[~q.failed], q[~q.failed]
+    agreement = correlation = np.nan
+    if is_words(q) or is_categorical(labels):
+        said = [level_name(label).casefold() for label in q.mode().tolist()]
+        given = [level_name(label).casefold() for label in labels.tolist()]
+        if set(said) & set(given):
+            agreement = np.mean(np.array(said) == np.array(given))
+    elif len(q):
+        numbers, means = labels.to_numpy(dtype=float), q.mean()
+        scale = np.unique(q.mode() if q.support is None else q.support).astype(float)
+        if 1 < len(scale) <= _LONGEST_SCALE:
+            # A mean of several raters agrees with the value nearest to it.
+            nearest = np.abs(numbers[:, None] - scale).min(axis=1)
+            if np.mean(nearest <= np.diff(scale).min() / 2) > 0.9:
+                agreement = np.mean(np.abs(numbers - q.mode()) <= nearest)
+        if np.ptp(numbers) > 0 and np.ptp(means) > 0:
+            correlation = np.corrcoef(numbers, means)[0, 1]
+    return {"agreement": float(agreement), "correlation": float(correlation)}
+
+
+def _tokens_per_row(q: Distributions) -> float:
+    """Cached replies count too, since the rest of the corpus will not be cached."""
+    usage = q.usage
+    if "total_input_tokens" not in usage:
+        return np.nan
+    rows = q.provenance.get("rows", len(q))
+    return (usage["total_input_tokens"] + usage["total_output_tokens"]) / rows
+
+
+_FEWEST_LABELS = 30
+_MOST_LABELS = 10**9
+# However clean the pilot, plan as if it had shown this many mistakes. It may have been lucky.
+_MISTAKES_ASSUMED = 2
+
+
+@dataclass(frozen=True)
+class Plan:
+    """A study's size, pilot included.
+
+    `texts` is how many rows go to the LLM: None for as many as there are, 0 if it is not worth
+    its price. `labels_without_llm` would give the same `width` alone. `cost` needs prices.
+    """
+
+    term: str
+    labels: int
+    texts: int | None
+    width: float
+    labels_without_llm: int
+    cost: float | None
+
+
+@dataclass(frozen=True)
+class _Forecast:
+    """The variance is per_label / labels + per_text / texts, or alone / labels with no LLM."""
+
+    per_label: float
+    per_text: float
+    alone: float
+    z: float
+    # What the small-sample corrections add to the width, times the root of the label count.
+    excess: float
+    # How far unseen mistakes make the interval reach down and up, times the label count.
+    least_reach: Array
+    # Infinite, unless the corpus is the target: its variance ends when every row is labeled.
+    target_size: float
+
+    def multiplier(self, labels: Array) -> Array:
+        return 2 * self.z * (1 + self.excess / np.sqrt(labels))
+
+    def width(self, labels: Array, texts: Array) -> Array:
+        helped = self.per_label / labels + self.per_text / np.maximum(texts, 1)
+        variance = np.where(texts > 0, helped, self.alone / labels) - self.alone / self.target_size
+        reach = self.multiplier(labels) * np.sqrt(np.maximum(variance, 0)) / 2
+        least = self.least_reach[:, None] * (1 / labels - 1 / self.target_size)
+        return np.maximum(reach, least).sum(axis=0)
+
+
+@through_intake
+def plan_labels(
+    formula: str,
+    data: Any,
+    q: Distributions | Mapping[str, Distributions],
+    *,
+    width: float | None = None,
+    effect: float | None = None,
+    power: float = 0.8,
+    budget: float | None = None,
+    label_cost: float | None = None,
+    llm_cost: float | None = None,
+    term: Any = None,
+    corpus_size: float | None = None,
+    alpha: float = 0.05,
+    **options: Any,
+) -> Plan:
+    """Size a study from a pilot, assuming that further labels are drawn as the pilot's were.
+
+    Give one goal: the interval's full `width`; an `effect` to detect with `power` in a two-sided
+    test; or a `budget` to spend. With `label_cost` (a label) and `llm_cost` (a text), which a
+    budget needs, the plan is the best split between the two.
+
+    `q` may cover the labeled rows only. `term`, `corpus_size` and `options` are as in `compare`.
+    """
+    check_level(alpha)
+    _check_goal(width, effect, power, budget, label_cost, llm_cost)
+    pilot = read_pilot(formula, data, named_qs(q), corpus_size, **options)
+    name, forecast = _forecast(pilot, term, alpha)
+    if effect is not None:
+        width = 2 * forecast.z * abs(effect) / (forecast.z + ndtri(power))
+
+    fewest = max(_FEWEST_LABELS, 8 * pilot.study.x.shape[1], pilot.study.design.size)
+    fewest = int(min(fewest, pilot.corpus_size))
+    sizes = np.unique(np.geomspace(fewest, _MOST_LABELS, 100_000).round())
+    labels = sizes[sizes <= pilot.corpus_size]
+    texts = np.full(len(labels), float(pilot.corpus_size))
+    costs = labels
+    if label_cost is not None and llm_cost is not None:
+        if llm_cost > 0:
+            with np.errstate(divide="ignore"):
+                if budget is not None:
+                    wanted = np.floor((budget - label_cost * labels) / llm_cost)
+                else:
+                    room = (width / forecast.multiplier(labels)) ** 2 - forecast.per_label / labels
+                    room += forecast.alone / forecast.target_size
+                    wanted = np.ceil(max(forecast.per_text, 1e-300) / np.maximum(room, 0))
+            texts = np.clip(wanted, labels, min(pilot.corpus_size, 1e15))
+        # Each size is also tried with no LLM at all.
+        labels, texts = np.tile(labels, 2), np.concatenate([texts, np.zeros(len(texts))])
+        costs = label_cost * labels + (llm_cost * texts if llm_cost > 0 else 0)
+    widths = forecast.width(labels, texts)
+
+    if budget is not None:
+        feasible, objective = costs <= budget * (1 + 1e-12), widths
+        problem = f"The budget does not cover the first {fewest:,} labels, pilot included."
+    else:
+        feasible, objective = widths <= np.float64(width) * (1 + 1e-12), costs
+        problem = (
+            f"Even with every text labeled, the interval would be {widths.min():.3g} wide. Aim for "
+            "less precision, or collect more texts and pass their number as corpus_size=."
+        )
+    if not feasible.any():
+        raise InputError(problem)
+    best = np.where(feasible, objective, np.inf).argmin()
+    as_good = forecast.width(sizes, np.zeros(len(sizes))) <= widths[best] * (1 + 1e-12)
+    return Plan(
+        term=name,
+        labels=int(labels[best]),
+        texts=None if np.isinf(texts[best]) else int(texts[best]),
+        width=float(widths[best]),
+        labels_without_llm=int(sizes[as_good].min(initial=_MOST_LABELS)),
+        cost=None if label_cost is None else float(costs[best]),
+    )
+
+
+def _forecast(pilot: Pilot, term: Any, alpha: float) -> tuple[str, _Forecast]:
+    names, contrast = pilot.focus(term)
+    if len(names) != 1:
+        raise InputError(
+            f"A plan is for one coefficient. Choose among {listing(names)} with term=."
+        )
+    if pilot.has_partly_labeled_clusters:
+        raise InputError(
+            "A plan with clusters needs a pilot of whole clusters: from partly labeled ones it "
+            "would promise too narrow an interval. Label every row of the pilot's clusters."
+        )
+    alone = pilot.squared_pulls(contrast, [])
+    labels, z = pilot.study.design.size, ndtri(1 - alpha / 2)
+    classical = pilot.classical.combined(contrast)
+    assert classical.mistakes is not None
+    mistakes = classical.mistakes.sizes[:, 0]
+    helped = pilot.squared_pulls(contrast, [*pilot.qs.values()])
+    least = min(_MISTAKES_ASSUMED * np.mean(mistakes**2), alone.sum() or np.inf)
+    helped += max(least - helped.sum(), 0) / len(helped)
+    alone += max(least - alone.sum(), 0) / len(alone)
+    per_label, per_text = pilot.variance_parts(alone, helped)
+    plain = replace(classical, mistakes=None)
+    excess = max(np.ptp(plain.interval(alpha)) / (2 * z * np.sqrt(alone.sum())) - 1, 0)
+    if pilot.corpus_is_target and np.isinf(pilot.corpus_size):
+        raise InputError("With target='corpus', give its number of texts as corpus_size=.")
+    return names[0], _Forecast(
+        per_label.sum(),
+        max(per_text.sum(), 0),
+        labels * alone.sum(),
+        z,
+        excess * np.sqrt(labels),
+        least_reach=-np.log(alpha) * labels * mistakes,
+        target_size=pilot.corpus_size if pilot.corpus_is_target else np.inf,
+    )
+
+
+def _check_goal(
+    width: float | None,
+    effect: float | None,
+    power: float,
+    budget: float | None,
+    label_cost: float | None,
+    llm_cost: float | None,
+) -> None:
+    if [width, effect, budget].count(None) != 2:
+        raise InputError("Give exactly one goal: width=, effect= or budget=.")
+    if (label_cost is None) != (llm_cost is None) or (budget is not None and label_cost is None):
+        raise InputError("Give both prices: label_cost= for one label, and llm_cost= for one text.")
+    positive = {
+        "width": width,
+        "effect": effect and abs(effect),
+        "budget": budget,
+        "label_cost": label_cost,
+    }
+    for name, value in positive.items():
+        if value is not None and not 0 < value < np.inf:
+            raise InputError(f"{name} must be a number above zero; got {value!r}.")
+    if llm_cost is not None and not 0 <= llm_cost < np.inf:
+        raise InputError(f"llm_cost must be zero or more; got {llm_cost!r}.")
+    if not 0.5 <= power < 1:
+        raise InputError(f"power is a probability from 0.5 to below 1, such as 0.8; got {power!r}.")

@@ -1,0 +1,190 @@
+"""The LLM's own answers on the labels' scale, and the estimates that trusting them would give."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dippi_llm.arrays import Array
+from dippi_llm.cells.spelling import match_classes
+from dippi_llm.distributions import Distributions, answer_words
+from dippi_llm.errors import InputError
+from dippi_llm.inference.equation import Equation
+from dippi_llm.inference.fitted import Fitted
+from dippi_llm.study.design import DesignColumns
+from dippi_llm.study.regressors import PairRegressors, as_shares_won
+from dippi_llm.study.study import Study, read_study
+from dippi_llm.study.table import is_categorical
+from dippi_llm.study.variables import code_of
+
+_LEAST_MATCHED = 0.8
+# Whole numbers with more values than this are counts or amounts.
+_MOST_NUMBERED_CLASSES = 30
+
+
+@dataclass(frozen=True)
+class FaceValue:
+    """Labels and answers for every row, missing where there is none.
+
+    With `classes`, an answer is the likeliest class, spelled as the labels are. Otherwise it is
+    the expected number.
+    """
+
+    labels: pd.Series
+    answers: pd.Series
+    classes: list[Any] | None
+
+
+@dataclass(frozen=True)
+class CodesGiven:
+    """Whether the LLM gave each of the study's codes, or NaN: (rows, codes)."""
+
+    answers: Array
+
+
+def face_values(
+    fitted: Fitted, qs: Mapping[str, Distributions]
+) -> dict[str, FaceValue | CodesGiven]:
+    """By name, each set of answers that is on the scale of some annotated variable."""
+    study = fitted.study
+    if study.outcome.are_codes:
+        return {**_codes_given(study, qs)}
+    if isinstance(study.regressors, PairRegressors):
+        won = pd.Series(study.y[:, 0], name=study.labels.name).mask(study.design.unlabeled)
+        sides = list(study.regressors.frame)
+        about = {name: (as_shares_won(q, sides), won) for name, q in qs.items()}
+    else:
+        # A Q that bears a variable's name is about it, and the others then only help to predict.
+        about = {
+            name: (q, labels)
+            for name, q in qs.items()
+            for variable, labels in study.annotated.items()
+            if _is_named(variable, name, q)
+        }
+        if not about and len(study.annotated) == 1 and not fitted.is_sum_of_fits:
+            about = {name: (q, study.labels) for name, q in qs.items() if code_of(q) is None}
+    read = {name: _face_value(*pair) for name, pair in about.items()}
+    return {name: one for name, one in read.items() if one is not None}
+
+
+def _is_named(variable: Any, name: str, q: Distributions) -> bool:
+    names = [name] if code_of(q) is None else [name, code_of(q)]
+    return any(place is not None for place in match_classes(names, [variable]))
+
+
+def _codes_given(study: Study, qs: Mapping[str, Distributions]) -> dict[str, CodesGiven]:
+    """A set for each model that was asked about the codes, one Q a code."""
+    codes, sets = study.outcome.classes or [], list[tuple[str, dict[int, Distributions]]]()
+    for name, q in qs.items():
+        (place,) = match_classes([name if code_of(q) is None else code_of(q)], codes)
+        if place is None or (q.support is not None and q.support.dtype.kind == "U"):
+            continue
+        if all(place in own for _, own in sets):
+            sets.append((str(name).removesuffix(str(codes[place])).strip(" /:"), {}))
+        next(own for _, own in sets if place not in own)[place] = q
+    given = {}
+    for number, (name, own) in enumerate(sets, start=1):
+        # A code that the LLM was not offered is one that it never gave.
+        answers = np.zeros(study.y.shape)
+        for place, q in own.items():
+            answers[:, place] = np.where(q.failed, np.nan, q.mean() > 0.5)
+        is_usable = name and name not in given
+        given["q" if len(sets) == 1 else name if is_usable else f"q{number}"] = CodesGiven(answers)
+    return given
+
+
+def _face_value(q: Distributions, labels: pd.Series) -> FaceValue | None:
+    """None where the LLM answers on a scale of its own, such as words against stars."""
+    known = labels.dropna()
+    if q.failed[labels.notna().to_numpy()].all():
+        return None
+    has_words = q.support is not None and q.support.dtype.kind == "U"
+    are_numbers = pd.api.types.is_numeric_dtype(known) and not has_words
+    likeliest = pd.Series(q.mode()).mask(q.failed)
+    if are_numbers and q.support is None and known.isin([0, 1]).all():
+        chances = pd.Series(q.mean())
+        if chances.dropna().between(0, 1).all():
+            return FaceValue(labels, (1.0 * (chances > 0.5)).mask(q.failed), [0.0, 1.0])
+    offered = np.unique(likeliest.dropna()) if q.support is None else q.support
+    seen = known.unique().tolist()
+    may_be_classes = q.support is not None or len(offered) <= _MOST_NUMBERED_CLASSES
+    if are_numbers:
+        # A mean of raters is a quantity, though it often falls on a point of the scale.
+        may_be_classes &= all(label in offered or label == round(label) for label in seen)
+    if may_be_classes:
+        places = match_classes(seen, offered.tolist(), answer_words(q))
+        spelled = {offered[at]: one for at, one in zip(places, seen, strict=True) if at is not None}
+        if known.isin(spelled.values()).mean() >= _LEAST_MATCHED:
+            names = {one: spelled.get(one, _like(known, one.item())) for one in offered}
+            first = labels.cat.categories if is_categorical(labels) and labels.cat.ordered else []
+            classes = list(dict.fromkeys([*first, *names.values(), *seen]))
+            return FaceValue(labels, likeliest.map(names), classes)
+    return FaceValue(labels, pd.Series(q.mean()), None) if are_numbers else None
+
+
+def _like(labels: pd.Series, answer: Any) -> Any:
+    """An answer that no label shows, as a number or as a word like the labels."""
+    if isinstance(labels.iloc[0], str):
+        return answer if isinstance(answer, str) else f"{answer:g}"
+    number = pd.to_numeric(answer, errors="coerce")
+    return answer if pd.isna(number) else number
+
+
+def trusting(fitted: Fitted, qs: Mapping[str, Distributions]) -> dict[str, Array]:
+    """The result's terms if each LLM's answers were every row's label, where they can be."""
+    if fitted.source is None:
+        return {}
+    study, given = fitted.study, face_values(fitted, qs)
+    coefficients: dict[str, Array | None] = {}
+    for name, one in given.items():
+        if isinstance(one, CodesGiven):
+            coefficients[name] = _shares_of(study, one.answers)
+        elif len(study.annotated) == 1:
+            coefficients[name] = _refitted(fitted, [one], qs)
+    each = {one.labels.name: one for one in given.values() if isinstance(one, FaceValue)}
+    if 1 < len(study.annotated) == len(each):
+        coefficients["q"] = _refitted(fitted, [*each.values()], qs)
+    with np.errstate(all="ignore"):
+        return {
+            name: fitted.of_coefficients(theta)
+            for name, theta in coefficients.items()
+            if theta is not None
+        }
+
+
+def _shares_of(study: Study, answers: Array) -> Array:
+    weights = study.design.row_weights[:, None] * study.x
+    with np.errstate(invalid="ignore"):
+        return ((np.nan_to_num(answers).T @ weights) / (np.isfinite(answers).T @ weights)).ravel()
+
+
+def _refitted(
+    fitted: Fitted, given: list[FaceValue], qs: Mapping[str, Distributions]
+) -> Array | None:
+    assert fitted.source is not None
+    study, (question, table) = fitted.study, fitted.source
+    for one in given:
+        values = one.answers
+        if is_categorical(one.labels):
+            kind = one.labels.dtype
+            categories = list(dict.fromkeys([*kind.categories, *values.dropna().unique()]))
+            values = values.astype(pd.CategoricalDtype(categories, kind.ordered))
+        table = table.with_column(str(one.labels.name), values)
+    question = replace(
+        question,
+        annotated=list(study.annotated),
+        reference=study.outcome.reference,
+        design=DesignColumns(weights=question.design.weights),
+        auxiliary=None,
+        text=None,
+    )
+    answered = np.logical_and.reduce([one.answers.notna().to_numpy() for one in given])
+    try:
+        trusted = read_study(question, table.take(answered), [*qs.values()], [])
+        theta = pd.Series(Equation(trusted).solve(), trusted.terms).mask(trusted.is_left_empty)
+    except InputError:
+        # As when the LLM gives one answer throughout, and a logistic model then has no solution.
+        return None
+    return theta.reindex(study.terms).to_numpy()

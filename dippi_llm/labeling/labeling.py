@@ -1,0 +1,194 @@
+"""`Labeling`: draw rows, record their labels, learn from them, and draw again."""
+
+import os
+from collections.abc import Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from dippi_llm.arrays import Array
+from dippi_llm.distributions import Distributions
+from dippi_llm.errors import InputError, listing
+from dippi_llm.inference import Result
+from dippi_llm.labeling import entries
+from dippi_llm.labeling.agreement import Agreement
+from dippi_llm.labeling.forecast import Forecast
+from dippi_llm.labeling.joined import by_coder
+from dippi_llm.labeling.opening import open_record
+from dippi_llm.labeling.record import History, Kind, LabelRecord, Round
+from dippi_llm.labeling.sampling import draw_round
+from dippi_llm.labeling.setting import Setting
+from dippi_llm.labeling.standing import Standing
+
+
+class Labeling:
+    """Collects human labels in rounds, each drawn where the labels so far say it helps most.
+
+    It keeps every row's chance of being drawn, so `result()` is valid at any time.
+
+    Args:
+        formula, data, q: As in `infer`. The label's column need not exist. Labels that it holds
+            count as a first round, drawn as `label_probability=` or `label_strata=` says.
+        path: A file that keeps every draw and label. Give it again to go on.
+        term: The coefficient or contrast to aim at, or a list. By default all slopes or shares.
+        seed: For the draws.
+        overlap: The share of rows that go to a second coder.
+        whole_clusters: Draw whole `clusters=`, in place of single rows.
+        keywords: Any of `infer`'s.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        q: Distributions | Mapping[str, Distributions],
+        path: str | os.PathLike[str] | None = None,
+        term: Any = None,
+        seed: int = 0,
+        *,
+        overlap: float = 0.0,
+        whole_clusters: bool = False,
+        **keywords: Any,
+    ) -> None:
+        if not isinstance(overlap, Real) or not 0 <= overlap <= 1:
+            raise InputError(f"overlap is a share of the rows, from 0 to 1; got {overlap!r}.")
+        if whole_clusters and keywords.get("clusters") is None:
+            raise InputError("whole_clusters=True needs the clusters' column as clusters=.")
+        self._setting: Setting = Setting(formula, data, q, term, keywords | {"seed": seed})
+        self._seed, self._overlap = seed, overlap
+        self._clusters: Array | None = self._setting.design.clusters if whole_clusters else None
+        self._record: LabelRecord = open_record(path, self._setting)
+        self._last: Standing = Standing(self._setting, self._record.history(), self._orders())
+
+    def draw(self, count: int) -> pd.Index:
+        """The index of `count` new rows to label, or of all rows of that many clusters.
+
+        Label them in this order. Rows drawn earlier stay `pending`, and are not drawn again.
+        """
+        while True:
+            standing, clusters = self._standing(), self._clusters
+            history, left = standing.history, self._left(standing)
+            if not isinstance(count, Integral) or not 1 <= count <= left:
+                raise InputError(_cannot_draw(count, left, len(history.pending()), clusters))
+            number = len(history.rounds) + 1
+            rng = np.random.default_rng([self._seed, number])
+            drawn = draw_round(
+                standing.priority, history.chances[0], standing.open_rows, int(count), rng, clusters
+            )
+            # Evenly spaced, so that each round has its share of them to within one row.
+            marks = np.floor(rng.random() + self._overlap * np.arange(len(drawn.rows) + 1))
+            if self._record.add_round(
+                number, Round.of(drawn.rows, np.diff(marks) > 0, drawn.chances)
+            ):
+                return self._setting.index[drawn.rows]
+
+    def pending(self, coder: str | None = None) -> pd.Index:
+        """The drawn rows that nobody has answered; for a `coder`, also those that want a second."""
+        return self._setting.index[self._record.history().pending(coder)]
+
+    def record(self, labels: Any, *, coder: str = "", note: str = "") -> None:
+        """Keep labels for drawn rows: a Series on those rows, or a mapping from them.
+
+        A gap leaves its row pending. A coder's second label for a row corrects the first. Several
+        annotated variables come as a DataFrame, and so may the columns that the formula joins.
+        """
+        with self._record.transaction():
+            for name, own in by_coder(self._setting.join, labels, coder).items():
+                self._add("label", own, name, note)
+
+    def skip(self, rows: Any, reason: str, *, coder: str = "") -> None:
+        """Mark drawn rows that cannot be labeled. The estimates leave out all of their kind."""
+        if not isinstance(reason, str) or not reason.strip():
+            raise InputError("Give the reason for the skip, such as 'not in English'.")
+        self._add("skip", rows, coder, reason)
+
+    def undo(self, rows: Any, *, coder: str = "") -> None:
+        """Take back a coder's labels or skips, so that the rows are pending again."""
+        self._add("undo", rows, coder, "")
+
+    def settle(self, labels: Any, *, coder: str = "", note: str = "") -> None:
+        """Give rows the labels that count, whatever their coders said."""
+        self._add("settle", labels, coder, note)
+
+    def result(self) -> Result:
+        """The estimates from the labels so far."""
+        return self._standing().result()
+
+    def forecast(self, width: float | None = None) -> Forecast:
+        """The interval's present width, and how many more labels would bring it to `width`.
+
+        Stopping at a width keeps the intervals valid. Stopping once p < 0.05 does not.
+        """
+        if width is not None and not (isinstance(width, Real) and 0 < width < np.inf):
+            raise InputError(f"width must be a number above zero; got {width!r}.")
+        return self._standing().forecast(width)
+
+    def agreement(self, variable: str | None = None) -> Agreement:
+        """Krippendorff's alpha on the rows with several coders, and what they disagree on."""
+        names = self._setting.names
+        if variable not in names and (variable is not None or len(names) > 1):
+            raise InputError(f"Name the variable to compare coders on: one of {listing(names)}.")
+        return self._standing().agreement(variable or names[0])
+
+    def to_frame(self) -> pd.DataFrame:
+        """The table with its labels, `label_probability`, and who labeled what when."""
+        return self._standing().to_frame()
+
+    def __repr__(self) -> str:
+        history = self._record.history()
+        return (
+            f"<Labeling of {listing(self._setting.names)}: {len(history.labels):,} labeled, "
+            f"{len(history.skipped):,} skipped, {len(history.pending()):,} pending; "
+            f"rounds: {len(history.rounds):,}>"
+        )
+
+    def _add(self, kind: Kind, given: Any, coder: str, note: str) -> None:
+        entries.add(kind, given, coder, note, self._setting, self._record)
+
+    def _standing(self) -> Standing:
+        last, history = self._last, self._record.history()
+        if last.history is not history:
+            self._last = last = Standing(self._setting, history, self._orders())
+        return last
+
+    def _orders(self) -> dict[str, list[Any] | None]:
+        return entries.orders_in(self._record, self._setting)
+
+    def _left(self, standing: Standing) -> int:
+        """How many rows, or clusters, can still be drawn."""
+        if self._clusters is None:
+            return int(standing.open_rows.sum())
+        return len(np.unique(self._clusters[standing.open_rows]))
+
+
+def _cannot_draw(count: Any, left: int, pending: int, clusters: Any) -> str:
+    units = "rows" if clusters is None else "clusters"
+    waiting = f" pending() lists the {pending:,} rows that wait for a label." if pending else ""
+    if not left:
+        return f"There are no {units} left to draw: all are labeled or drawn.{waiting}"
+    return f"Draw from 1 to the {left:,} {units} that are left; got {count!r}.{waiting}"
+
+
+def setting_of(labeling: Labeling) -> Setting:
+    return labeling._setting
+
+
+def history_of(labeling: Labeling) -> History:
+    return labeling._record.history()
+
+
+def record_behind(labeling: Labeling) -> LabelRecord:
+    return labeling._record
+
+
+def left_to_draw(labeling: Labeling) -> int:
+    """In rows, or in clusters if those are drawn whole."""
+    return labeling._left(labeling._standing())
+
+
+def rows_per_unit(labeling: Labeling) -> float:
+    """How many rows one unit of `draw`'s count brings, on average."""
+    clusters = labeling._clusters
+    return 1.0 if clusters is None else len(clusters) / (clusters.max() + 1)

@@ -1,0 +1,127 @@
+"""What a coder is shown and may answer. Nothing that the LLM said about a row is part of it."""
+
+import math
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import pandas as pd
+
+from dippi_llm.cells.column import own_name
+from dippi_llm.cells.spelling import as_text
+from dippi_llm.distributions import Distributions
+from dippi_llm.errors import InputError
+from dippi_llm.study.variables import NO_CODE, SEPARATOR, code_of
+
+
+class Choice(NamedTuple):
+    name: str
+    value: Any
+
+
+@dataclass(frozen=True)
+class Assignment:
+    """`columns` has the table's column for each field. With no `choices` a label is a number."""
+
+    columns: Mapping[str, str]
+    choices: Sequence[Choice] = ()
+    instructions: str = ""
+    lead_in: str = ""
+    examples: Sequence[Sequence[str]] = ()
+    bounds: tuple[float, float] = (-math.inf, math.inf)
+    takes_several: bool = False
+
+    @classmethod
+    def of(
+        cls,
+        data: pd.DataFrame,
+        qs: Sequence[Distributions],
+        prompt: Mapping[str, Any] | None = None,
+        text: str | None = None,
+    ) -> "Assignment":
+        """From a prompt's keys and `fields`, or else from what the first Q knows of its own."""
+        q, codes = qs[0], [code_of(one) for one in qs if code_of(one) is not None]
+        known = q.provenance
+        keys = prompt or known.get("prompt", {})
+        fields = keys.get("fields") or [*known.get("columns", ["text"])]
+        named = dict(known.get("columns", {})) | ({"text": text} if text else {})
+        try:
+            columns = {field: own_name(data, named.get(field, field)) for field in fields}
+        except InputError as error:
+            raise InputError(f"{error} Name the column that coders read with text=.") from None
+        labels = keys.get("labels") or codes or ([] if q.support is None else q.support.tolist())
+        pairs = labels.items() if isinstance(labels, Mapping) else zip(labels, labels, strict=True)
+        asked = keys.get("template", "")
+        for field in fields:
+            asked = asked.replace(f"{{{field}}}", f"[{field}]")
+        low, high = keys.get("bounds") or (None, None)
+        return cls(
+            columns,
+            _choices(pairs),
+            "\n\n".join(part for part in (keys.get("system"), asked) if part),
+            keys.get("prefill") or "",
+            [[as_text(part) for part in example] for example in keys.get("examples", ())],
+            (-math.inf if low is None else low, math.inf if high is None else high),
+            bool(codes),
+        )
+
+    def offering(self, typed: Iterable[str]) -> "Assignment":
+        """With other choices, each typed as a label or as name=label."""
+        names, values = zip(
+            *((one.partition("=")[0], one.split("=", 1)[-1]) for one in typed), strict=True
+        )
+        numbers = pd.to_numeric(pd.Series(values), errors="coerce")
+        labels = values if numbers.isna().any() else numbers.tolist()
+        return replace(self, choices=_choices(zip(names, labels, strict=True)), lead_in="")
+
+    def for_page(self) -> dict[str, Any]:
+        return {
+            "choices": [{"name": one.name, "code": as_text(one.value)} for one in self.choices],
+            "instructions": self.instructions,
+            "leadIn": self.lead_in,
+            "examples": self.examples,
+            "takesSeveral": self.takes_several,
+        }
+
+    def texts(self, data: pd.DataFrame, position: int) -> list[dict[str, str]]:
+        cells = {field: data[column].iloc[position] for field, column in self.columns.items()}
+        return [
+            {"field": field, "text": "" if pd.isna(cell) is True else as_text(cell)}
+            for field, cell in cells.items()
+        ]
+
+    def label_for(self, answer: Any) -> Any:
+        """`answer` is a place among the choices, a list of such places, or the number itself."""
+        if self.takes_several:
+            if not isinstance(answer, list):
+                raise InputError("Tick the codes that apply.")
+            codes = {self._chosen(place) for place in answer}
+            in_order = (as_text(one.value) for one in self.choices if one.value in codes)
+            return f"{SEPARATOR} ".join(in_order) or NO_CODE
+        if self.choices:
+            return self._chosen(answer)
+        low, high = self.bounds
+        if type(answer) not in (int, float) or not abs(answer) < 1e300:
+            raise InputError("Type a number, such as 12.5.")
+        if not low <= answer <= high:
+            limits = [f"at least {low:g}"] * (low > -math.inf) + [f"at most {high:g}"] * (
+                high < math.inf
+            )
+            raise InputError(f"The number must be {' and '.join(limits)}.")
+        return answer
+
+    def _chosen(self, place: Any) -> Any:
+        if type(place) is not int or not 0 <= place < len(self.choices):
+            raise InputError("Choose one of the labels.")
+        return self.choices[place].value
+
+    def name_of(self, label: Any) -> str:
+        return next((one.name for one in self.choices if one.value == label), as_text(label))
+
+
+def _choices(pairs: Iterable[tuple[Any, Any]]) -> list[Choice]:
+    """Words that stand for the same value are one choice."""
+    words: dict[Any, list[str]] = {}
+    for word, value in pairs:
+        words.setdefault(value, []).append(as_text(word))
+    return [Choice(" / ".join(names), value) for value, names in words.items()]

@@ -1,0 +1,290 @@
+"""A result as a forest plot or a bar chart. matplotlib is imported only when one is drawn."""
+
+import base64
+import io
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+
+from dippi_llm import Result
+from dippi_llm.errors import InputError
+from dippi_llm.extras import check_report_extra
+from dippi_llm.files import atomic_write
+from dippi_llm.report import wording
+from dippi_llm.report.tabulating.crossing import Crossed, ResultColumn
+from dippi_llm.text import printable
+
+OURS, ALONE, TRUSTED, FAINT = "#1f5fa8", "#8a9099", "#c4500a", "#d5d9de"
+PAGE_INCHES = 9.4
+
+_PAGE_STYLE = {
+    "font.size": 9.5,
+    "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
+    "axes.titlesize": 10,
+    "axes.edgecolor": ALONE,
+    # Text stays text, so that the browser finds a font for any script.
+    "svg.fonttype": "none",
+    "svg.hashsalt": "dippi",
+}
+
+
+def name_ticks(axis: Any, names: list[str], longest: int = 44, **style: Any) -> None:
+    """Put users' names at 0, 1, 2..., with "$" as a dollar sign and not the start of a formula."""
+    labels = [_shortened(printable(name), longest) for name in names]
+    axis.set_ticks(range(len(names)), labels, parse_math=False, usetex=False, **style)
+
+
+def _shortened(name: str, longest: int) -> str:
+    # Related terms differ at their ends, so the middle goes.
+    keep = longest // 2
+    return name if len(name) <= longest else f"{name[: keep - 1]}…{name[-keep:]}"
+
+
+@contextmanager
+def page_style() -> Iterator[None]:
+    """The report's look, whatever the user's own matplotlib settings."""
+    from matplotlib import style
+
+    with style.context(["default", _PAGE_STYLE]), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing from|Matplotlib currently does not")
+        yield
+
+
+def page_figure(height: float) -> Any:
+    from matplotlib.figure import Figure
+
+    return Figure(figsize=(PAGE_INCHES, height), layout="constrained")
+
+
+def own_figure(height: float) -> Any:
+    """One that pyplot knows of, so that a script or a notebook can show it."""
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=(7, min(height + 0.4, 60)), layout="constrained")
+
+
+def as_data_url(figure: Any) -> str:
+    svg = io.BytesIO()
+    figure.savefig(svg, format="svg", metadata={"Date": None})
+    return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
+
+
+if TYPE_CHECKING:
+    from dippi_llm import Result
+
+MOST_TERMS_ON_PAGE = 60
+_INCHES_PER_TERM = 0.42
+# On a shared axis, the shortest interval must take at least this share of the width.
+_LEGIBLE_SHARE = 0.07
+_ON_ONE_SCALE = ("shares", "win-rate", "bradley-terry")
+_TRUSTED = "LLM only"
+_POSITIONS = ["estimate", "conf_low", "conf_high"]
+
+Layers = dict[str, pd.DataFrame]
+
+
+def forest_plot(result: "Result", ax: Any = None) -> Any:
+    """Draw every term on `ax`, or in panels on a new figure, and return the top Axes."""
+    check_report_extra()
+    if ax is not None:
+        _draw_forest(ax, _layers(result))
+        _explain(result, top=ax, bottom=ax)
+        return ax
+    return _in_panels(result, _layers(result), len(result.params), own_figure).axes[0]
+
+
+def forest_figure(result: "Result", trusted: pd.DataFrame) -> Any:
+    """The same plot, sized for the report, with a cross for each of the LLM's own estimates."""
+    layers = _layers(result)
+    if not trusted.empty:
+        ours = next(iter(layers.values()))
+        ours[_TRUSTED] = list(trusted.to_numpy())
+    return _in_panels(result, layers, min(len(result.params), MOST_TERMS_ON_PAGE), page_figure)
+
+
+def _in_panels(
+    result: "Result", layers: Layers, count: int, new_figure: Callable[[float], Any]
+) -> Any:
+    """Several panels where one scale would make some intervals mere dots."""
+    # Shares are there to be compared, however narrow their intervals.
+    panels = [list(range(count))] if result.family in _ON_ONE_SCALE else _panels(layers, count)
+    sizes = [len(terms) for terms in panels]
+    figure = new_figure(0.6 + 0.4 * len(panels) + _INCHES_PER_TERM * sum(sizes))
+    axes = figure.subplots(len(panels), squeeze=False, height_ratios=sizes)[:, 0]
+    for ax, terms in zip(axes, panels, strict=True):
+        _draw_forest(ax, {name: table.iloc[terms] for name, table in layers.items()})
+    _explain(result, top=axes[0], bottom=axes[-1])
+    if len(axes) > 1:
+        axes[-1].set_xlabel(axes[-1].get_xlabel() + " (each panel has its own scale)")
+    return figure
+
+
+def _layers(result: "Result") -> Layers:
+    # For the classical method the two are one.
+    return {
+        wording.METHOD_NAMES[one.method]: one.tidy(for_display=True)
+        for one in (result, result.classical)
+    }
+
+
+def _panels(layers: Layers, count: int) -> list[list[int]]:
+    positions = np.hstack([table[_POSITIONS] for table in layers.values()])
+    positions[np.isinf(positions)] = np.nan
+    lows, highs = np.fmin.reduce(positions, axis=1), np.fmax.reduce(positions, axis=1)
+
+    def is_legible(terms: list[int]) -> bool:
+        span = np.fmax.reduce(highs[terms]) - np.fmin.reduce(lows[terms])
+        # A term without an interval is legible anywhere.
+        widths = (highs - lows)[terms]
+        return not ((widths > 0) & (widths < _LEGIBLE_SHARE * span)).any()
+
+    panels: list[list[int]] = []
+    for term in range(count):
+        if panel := next((terms for terms in panels if is_legible([*terms, term])), None):
+            panel.append(term)
+        else:
+            panels.append([term])
+    return panels
+
+
+def _draw_forest(ax: Any, layers: Layers) -> None:
+    positions = np.concatenate([table[_POSITIONS].to_numpy().ravel() for table in layers.values()])
+    ours = next(iter(layers.values()))
+    trusted = np.array(ours[_TRUSTED].tolist()) if _TRUSTED in ours else np.empty((len(ours), 0))
+    positions = np.append(positions, trusted)
+    finite = positions[np.isfinite(positions)] if np.isfinite(positions).any() else np.zeros(1)
+    margin = np.ptp(finite) * (0.25 if np.isinf(positions).any() else 0.06) or 1
+    left, right = finite.min() - margin, finite.max() + margin
+    offsets = [-0.16, 0.16] if len(layers) > 1 else [0]
+    styles = zip(offsets, (OURS, ALONE), "os", strict=False)
+    for (name, table), (offset, color, marker) in zip(layers.items(), styles, strict=True):
+        heights = np.arange(len(table)) + offset
+        ax.hlines(
+            heights, table.conf_low.clip(left), table.conf_high.clip(upper=right), color, lw=2.2
+        )
+        ax.plot(table.estimate, heights, marker, color=color, markersize=5.5, label=name)
+        for ends, edge, arrow in ((table.conf_low, left, "<"), (table.conf_high, right, ">")):
+            if (is_open := np.isinf(ends.to_numpy())).any():
+                ax.plot([edge] * is_open.sum(), heights[is_open], arrow, c=color, clip_on=False)
+    if trusted.size:
+        heights = np.repeat(np.arange(len(ours)), trusted.shape[1])
+        ax.plot(trusted.ravel(), heights, "x", color=TRUSTED, markersize=5, label=_TRUSTED)
+    if len(nulls := ours["null"].dropna().unique()) == 1 and left < nulls[0] < right:
+        ax.axvline(nulls[0], color=ALONE, linewidth=0.8, linestyle="--", zorder=0)
+    marks = np.where(ours.conf_low.isna(), " (too few labels)", "")
+    name_ticks(ax.yaxis, (ours.term + marks).tolist())
+    ax.set(xlim=(left, right), ylim=(len(table) - 0.5, -0.5), axisbelow=True)
+    ax.ticklabel_format(axis="x", useOffset=False)
+    ax.grid(axis="x", color=FAINT, linewidth=0.5)
+    ax.tick_params(axis="y", length=0)
+    ax.spines[["top", "right", "left"]].set_visible(False)
+
+
+def _explain(result: "Result", *, top: Any, bottom: Any) -> None:
+    top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+    bottom.set_xlabel(f"Estimate and {wording.interval_name(result)}")
+
+
+if TYPE_CHECKING:
+    from dippi_llm import Result
+
+# Okabe and Ito's, which colour-blind readers can tell apart, after our own blue.
+_COLOURS = [OURS, "#e69f00", "#009e73", "#cc79a7"]
+_PANELS_ACROSS = 4
+
+
+def bar_chart(result: "Result", ax: Any = None) -> Any:
+    """Draw on `ax`, or on a new figure with panels if the subgroups are many."""
+    check_report_extra()
+    if ax is not None:
+        crossed = Crossed.of(result)
+        _draw_bars(ax, crossed.terms, crossed.columns)
+        ax.set_xlabel(_caption(result, crossed))
+        return ax
+    return bar_figure(result, own_figure).axes[0]
+
+
+def bar_figure(result: "Result", new_figure: Callable[[float], Any] = page_figure) -> Any:
+    crossed = Crossed.of(result)
+    terms, columns = crossed.terms, crossed.columns
+    if len(columns) <= len(_COLOURS):
+        figure = new_figure(1.1 + len(terms) * (0.14 + 0.1 * len(columns)))
+        _draw_bars(figure.subplots(), terms, columns)
+        figure.axes[0].set_xlabel(_caption(result, crossed))
+        return figure
+    down = -(-len(columns) // _PANELS_ACROSS)
+    figure = new_figure(0.5 + down * (0.7 + 0.19 * len(terms)))
+    axes = figure.subplots(down, -(-len(columns) // down), sharex=True, sharey=True).ravel()
+    for ax, column in zip(axes, columns, strict=False):
+        _draw_bars(ax, terms, [column])
+        ax.set_title(printable(column.title), fontsize="medium", parse_math=False)
+        ax.tick_params(labelbottom=True)
+    for ax in axes[len(columns) :]:
+        ax.remove()
+    figure.supxlabel(_caption(result, crossed), fontsize="medium")
+    return figure
+
+
+def _draw_bars(ax: Any, terms: list[str], columns: list[ResultColumn]) -> None:
+    from matplotlib import colormaps
+
+    series = {one.title: [one.cells[term] for term in terms] for one in columns}
+    colours = _COLOURS
+    if len(series) > len(_COLOURS):
+        colours = list(colormaps["viridis"](np.linspace(0, 0.95, len(series))))
+    thickness, bars = 0.8 / len(series), []
+    for number, (cells, colour) in enumerate(zip(series.values(), colours, strict=False)):
+        heights = np.arange(len(terms)) - 0.4 + (number + 0.5) * thickness
+        value, low, high = np.array(
+            [(one.estimate, one.conf_low, one.conf_high) for one in cells]
+        ).T
+        bars.append(
+            ax.barh(heights, np.nan_to_num(value), 0.92 * thickness, color=colour, alpha=0.8)
+        )
+        ends = np.where(np.isinf([low, high]), value, [low, high])
+        ax.hlines(heights, *ends, color="#1c2128", linewidth=1)
+        for height, end in zip(heights[np.isnan(low)], value[np.isnan(low)], strict=True):
+            ax.text(np.nan_to_num(end), height, " †", va="center", fontsize="small")
+    if len(series) > 1:
+        place = {"loc": "lower right", "bbox_to_anchor": (1, 1), "borderaxespad": 0}
+        ncols = min(len(series), 4 if max(map(len, series)) < 18 else 2)
+        legend = ax.legend(bars, [""] * len(bars), ncols=ncols, frameon=False, **place)
+        for text, title in zip(legend.get_texts(), series, strict=True):
+            text.set(text=printable(title), parse_math=False)
+    name_ticks(ax.yaxis, terms)
+    if columns[0].are_shares:
+        ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
+    ax.set(ylim=(len(terms) - 0.5, -0.5), axisbelow=True)
+    ax.grid(axis="x", color=FAINT, linewidth=0.5)
+    ax.tick_params(axis="y", length=0)
+    ax.spines[["top", "right"]].set_visible(False)
+
+
+def _caption(result: "Result", crossed: Crossed) -> str:
+    what = "Share" if crossed.columns[0].are_shares else "Estimate"
+    thin = " († too few labels for one)" if crossed.has_thin_cells else ""
+    return f"{what} and {wording.interval_name(result)}{thin}"
+
+
+_FORMATS = (".png", ".pdf", ".svg")
+
+
+def check_picture_path(path: Path) -> None:
+    if path.suffix.lower() not in _FORMATS:
+        raise InputError(f"End the plot's file in one of {', '.join(_FORMATS)}.")
+
+
+def save_plot(result: Result, path: Path) -> None:
+    """Shares as bars, and all else as a forest plot."""
+    import matplotlib
+
+    matplotlib.use("agg")
+    are_shares = result.family == "shares" and result.tidy(for_display=True)["null"].isna().all()
+    figure = result.plot(kind="bar" if are_shares else "forest").figure
+    with atomic_write(path) as file:
+        figure.savefig(file, format=path.suffix.lower()[1:], dpi=200)

@@ -1,0 +1,333 @@
+"""How rows were sampled and chosen for labeling, and the weights that follow."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from dippi_llm.arrays import Array
+from dippi_llm.errors import InputError, listing
+from dippi_llm.study.table import Table
+
+
+@dataclass(frozen=True)
+class Design:
+    """Arrays cover all `size` rows, and None stands for a simple random sample.
+
+    Codes start from zero, and no cluster crosses strata.
+    """
+
+    size: int
+    labeled: Array
+    weights: Array | None = None
+    probability: Array | None = None
+    strata: Array | None = None
+    clusters: Array | None = None
+    corpus_is_target: bool = False
+    # Each of these groups of rows is represented by its own labels.
+    post_strata: Array | None = None
+    # Groups that the draw gave just their expected number of labels. They change no weight.
+    balanced_groups: Array | None = None
+    # By stratum, the sampled units that hold none of these rows, when the rows are a subset.
+    units_outside: Array | int = 0
+
+    @cached_property
+    def row_weights(self) -> Array:
+        """Each row's share of the population."""
+        if self.weights is None:
+            return np.full(self.size, 1 / self.size)
+        return self.weights / self.weights.sum()
+
+    @cached_property
+    def label_weights(self) -> Array:
+        """Each labeled row's share of the population."""
+        weights = self.row_weights[self.labeled] / self._own_rates
+        if self.post_strata is not None:
+            own = self.post_strata[self.labeled]
+            wanted = np.bincount(self.post_strata, self.row_weights)
+            weights *= (wanted / np.bincount(own, weights))[own]
+        return weights / weights.sum()
+
+    @property
+    def _own_rates(self) -> Array:
+        return self.labeling_rates[self.labeled]
+
+    @cached_property
+    def labeling_rates(self) -> Array:
+        if self.probability is None:
+            return np.broadcast_to(len(self.labeled) / self.size, self.size)
+        return self.probability
+
+    @cached_property
+    def left_to_chance(self) -> Array:
+        """For each label, the share of what it stands for that nobody has seen."""
+        return 1 - self._own_rates if self.corpus_is_target else np.ones(len(self.labeled))
+
+    @cached_property
+    def unlabeled(self) -> Array:
+        """A mask over all rows."""
+        mask = np.ones(self.size, dtype=bool)
+        mask[self.labeled] = False
+        return mask
+
+    @cached_property
+    def units_with_labels(self) -> Array:
+        if self.clusters is None:
+            return self.labeled
+        return np.flatnonzero(np.bincount(self.clusters[self.labeled]))
+
+    @cached_property
+    def labeled_units(self) -> Array:
+        """For each labeled row, the number of its cluster among those that hold labels."""
+        if self.clusters is None:
+            return np.arange(len(self.labeled))
+        own = self.clusters[self.labeled]
+        return (np.cumsum(np.bincount(own) > 0) - 1)[own]
+
+    @property
+    def labeled_unit_count(self) -> int:
+        return len(self.units_with_labels)
+
+    @cached_property
+    def unit_count(self) -> int:
+        return self.size if self.clusters is None else int(self.clusters.max()) + 1
+
+    @cached_property
+    def stratum_of_units(self) -> Array:
+        if self.strata is None:
+            return np.broadcast_to(0, self.unit_count)
+        if self.clusters is None:
+            return self.strata
+        strata = np.empty(self.unit_count, dtype=int)
+        strata[self.clusters] = self.strata
+        return strata
+
+    @cached_property
+    def units_by_stratum(self) -> Array:
+        """In the whole sample, of which these rows may be a subset."""
+        inside = [self.unit_count] if self.strata is None else np.bincount(self.stratum_of_units)
+        return np.add(inside, self.units_outside)
+
+    @property
+    def freedom_per_unit(self) -> float:
+        """The share of the units' degrees of freedom that is left after centring in strata."""
+        if self.strata is None or self.corpus_is_target:
+            return 1.0
+        return 1 - int(self.strata.max()) / int(self.units_by_stratum.sum())
+
+    def with_labeled(self, labeled: Array) -> "Design":
+        return replace(self, labeled=labeled)
+
+    def labeled_alone(self) -> "Design":
+        """The labeled rows as a sample of their own."""
+        clusters = None if self.clusters is None else self.labeled_units
+        count = len(self.labeled)
+        return Design(count, np.arange(count), self.label_weights, clusters=clusters)
+
+
+_FEWEST_FOR_A_VARIANCE = 2
+# Weights from a smaller count that came about by chance add more noise than they remove.
+_FEWEST_BY_CHANCE = 5
+
+
+def post_strata(groups: Array, design: Design, *, chances_follow_groups: bool) -> Array | None:
+    """`groups` with the thin ones pooled, or None if that leaves only one.
+
+    The rule reads the counts alone. It never tests whether the groups' rates differ.
+    """
+    counts = independent_labels(groups, design)
+    stands = counts >= _FEWEST_FOR_A_VARIANCE
+    if not chances_follow_groups and not stands.all():
+        stands = counts >= _FEWEST_BY_CHANCE
+    if not stands.any():
+        return None
+    codes = np.where(stands, np.cumsum(stands) - 1, stands.sum())
+    if not stands.all() and independent_labels(codes[groups], design)[-1] < _FEWEST_FOR_A_VARIANCE:
+        # The largest group changes least by taking in the rest.
+        codes[~stands] = np.bincount(groups)[stands].argmax()
+    return codes[groups] if codes.max() > 0 else None
+
+
+def independent_labels(groups: Array, design: Design) -> Array:
+    """Each group's labeled clusters; its labeled rows, if the group lies within one cluster."""
+    count = int(groups.max()) + 1
+    rows = np.bincount(groups[design.labeled], minlength=count)
+    if design.clusters is None:
+        return rows
+
+    def clusters_among(members: Array | slice) -> Array:
+        assert design.clusters is not None
+        pairs = np.unique(groups[members] * design.unit_count + design.clusters[members])
+        return np.bincount(pairs // design.unit_count, minlength=count)
+
+    return np.where(clusters_among(slice(None)) == 1, rows, clusters_among(design.labeled))
+
+
+_FEW_CLUSTERS = 10
+
+
+@dataclass(frozen=True)
+class DesignColumns:
+    weights: str | None = None
+    strata: str | None = None
+    clusters: str | None = None
+    label_probability: str | None = None
+    target: str = "population"
+    label_strata: str | None = None
+
+    def given(self) -> dict[str, str]:
+        """The arguments that differ from a simple random sample's."""
+        given = {name: value for name, value in vars(self).items() if value is not None}
+        if self.target == "population":
+            del given["target"]
+        return given
+
+
+def read_design(columns: DesignColumns, table: Table, label: str, cautions: list[str]) -> Design:
+    """The design of `table`, whose column `label` is filled in on the labeled rows."""
+    if columns.target not in ("population", "corpus"):
+        raise InputError(f"target is 'population' or 'corpus', not {columns.target!r}.")
+    labeled = np.flatnonzero(table.column(label).notna())
+    design = Design(len(table), labeled, corpus_is_target=columns.target == "corpus")
+    if design.corpus_is_target and not design.unlabeled.any():
+        raise InputError(
+            "Every row is labeled, so the corpus's value is known and has no interval. Use "
+            "target='population'."
+        )
+    design = with_rows_design(design, columns, table, cautions)
+    if design.corpus_is_target and design.labeled_unit_count == design.unit_count:
+        # No cluster was left to chance, so only the draw of rows within them counts.
+        design = replace(design, clusters=None)
+    if design.clusters is not None:
+        _check_cluster_count(design, cautions)
+    return _with_labels_design(design, columns, table, label)
+
+
+def with_rows_design(
+    design: Design, columns: DesignColumns, table: Table, cautions: list[str]
+) -> Design:
+    """`design` with the weights, strata and clusters by which all rows were sampled."""
+    if columns.weights is not None:
+        design = replace(design, weights=_weights(table, columns.weights))
+    for name, role in ((columns.strata, "strata="), (columns.clusters, "clusters=")):
+        if name is not None:
+            table.complete_column(name, role)
+    # A subset's variance counts the units that happen to have no row in it.
+    whole = _sampled_units(columns, table.whole, cautions)
+    if table.rows is None:
+        return replace(design, strata=whole.strata, clusters=whole.clusters)
+    strata, present = None, np.zeros(1, dtype=int)
+    if whole.strata is not None:
+        present, strata = np.unique(whole.strata[table.rows], return_inverse=True)
+    clusters = None if whole.clusters is None else pd.factorize(whole.clusters[table.rows])[0]
+    inside = replace(design, strata=strata, clusters=clusters)
+    return replace(inside, units_outside=whole.units_by_stratum[present] - inside.units_by_stratum)
+
+
+def _sampled_units(columns: DesignColumns, table: Table, cautions: list[str]) -> Design:
+    design = Design(len(table), np.empty(0, dtype=int))
+    if columns.clusters is not None:
+        design = replace(design, clusters=_codes(table, columns.clusters, "clusters=")[0])
+    if columns.strata is None:
+        return design
+    strata, names = _codes(table, columns.strata, "strata=")
+    nested = None
+    if design.clusters is not None:
+        nested, pairs = pd.factorize(strata * design.unit_count + design.clusters)
+        # Surveys number a few clusters anew in each stratum; many shared ids suggest otherwise.
+        if len(pairs) > design.unit_count > _FEW_CLUSTERS:
+            cautions.append(
+                "Some cluster ids occur in several strata, and count as a different cluster in "
+                "each. If they are the same cluster, leave out strata=."
+            )
+    design = replace(design, strata=strata, clusters=nested)
+    if (single := (design.units_by_stratum < 2) & names.notna()).any():
+        unit = "row" if design.clusters is None else "cluster"
+        raise InputError(
+            f"Stratum {listing(names[single])} of {columns.strata!r} has a single {unit}, so its "
+            "variance cannot be estimated. Merge it with a similar stratum."
+        )
+    return design
+
+
+def _with_labels_design(design: Design, columns: DesignColumns, table: Table, label: str) -> Design:
+    if columns.label_probability is not None:
+        design = replace(design, probability=chances_in(table, columns.label_probability, label))
+    groups = design.strata
+    if columns.label_strata is not None:
+        if isinstance(columns.label_strata, str) and columns.label_strata == label:
+            raise InputError(
+                f"label_strata= needs a column that is known on every row, not {label!r}."
+            )
+        groups = pd.factorize(table.complete_column(columns.label_strata, "label_strata="))[0]
+        if design.probability is None:
+            design = replace(design, probability=_quota_rates(table, columns.label_strata, label))
+    if groups is None or not design.unlabeled.any():
+        return design
+    pooled = post_strata(groups, design, chances_follow_groups=columns.label_strata is not None)
+    design = replace(design, post_strata=pooled)
+    if pooled is None or columns.label_probability is not None:
+        return design
+    rates = design.labeling_rates
+    achieved = np.bincount(pooled[design.labeled]) / np.bincount(pooled, rates)
+    return replace(design, probability=np.minimum(rates * achieved[pooled], 1))
+
+
+def _codes(table: Table, name: str, role: str) -> tuple[Array, pd.Index]:
+    return pd.factorize(table.column(name, role), use_na_sentinel=False)
+
+
+def _weights(table: Table, name: str) -> Array:
+    table.complete_column(name, "weights=")
+    weights = table.numbers(name, "weights=")
+    table.refuse_rows(
+        ~((weights > 0) & np.isfinite(weights)),
+        f"The weight {name!r} is zero, negative or infinite",
+        f"Correct it, or leave out rows that are outside the population: subset='{name} > 0'.",
+    )
+    return weights
+
+
+def chances_in(table: Table, name: str, label: str) -> Array:
+    return checked_chances(
+        table.numbers(name, "label_probability="), table.column(label).notna().to_numpy(), table
+    )
+
+
+def checked_chances(chances: Array, is_labeled: Array, table: Table) -> Array:
+    table.refuse_rows(
+        (chances <= 0) | (chances > 1) | (np.isnan(chances) & is_labeled),
+        "The label probability is missing or outside (0, 1]",
+        "Every row needs a chance of being labeled, given as a fraction; it may be missing on "
+        "unlabeled rows only.",
+    )
+    # When only part of a random selection got its labels, every chance was smaller in proportion.
+    labeled_share = is_labeled.sum() / chances.sum()
+    return chances * labeled_share if labeled_share < 1 else chances
+
+
+def _quota_rates(table: Table, name: str, label: str) -> Array:
+    groups, names = _codes(table.whole, name, "label_strata=")
+    rates = np.bincount(groups, table.whole.column(label).notna()) / np.bincount(groups)
+    groups = groups if table.rows is None else groups[table.rows]
+    if len(unseen := np.unique(groups[rates[groups] == 0])):
+        raise InputError(
+            f"No row with {listing(names[unseen])} in {name!r} is labeled, so nothing can correct "
+            "the LLM there. Label some, or leave those rows out of the population with subset=."
+        )
+    return rates[groups]
+
+
+def _check_cluster_count(design: Design, cautions: list[str]) -> None:
+    count = design.labeled_unit_count
+    if count < 3:
+        raise InputError(
+            f"The labels lie in only {count} of the clusters, too few for a variance. Label rows "
+            "from more clusters. If cluster ids start anew in each stratum, pass strata= too."
+        )
+    if count < _FEW_CLUSTERS:
+        cautions.append(
+            f"The labels lie in only {count} clusters, so the intervals are rough. Label rows from "
+            "more clusters."
+        )

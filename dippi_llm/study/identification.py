@@ -1,0 +1,100 @@
+"""Whether the labeled rows can determine every coefficient and its variance."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from dippi_llm.arrays import Array, least_squares
+from dippi_llm.errors import InputError, listing
+from dippi_llm.study.design import Design
+from dippi_llm.text import counted
+
+_SPARE_LABELS = 4
+_FEW_LABELS = 30
+_LABELS_PER_COEFFICIENT = 8
+_FEW_IN_CATEGORY = 5
+_RANK_TOLERANCE = 1e-7
+
+
+def check_label_count(labels: int, coefficients: int, cautions: list[str]) -> None:
+    counts = f"{counted(labels, 'label')} for {counted(coefficients, 'coefficient')}"
+    if labels < coefficients + _SPARE_LABELS:
+        raise InputError(
+            f"Too few labels: {counts}. Label more rows (at least {coefficients + _SPARE_LABELS}, "
+            "and 50 or more is better), or use fewer terms."
+        )
+    if labels < max(_FEW_LABELS, _LABELS_PER_COEFFICIENT * coefficients):
+        cautions.append(
+            f"With only {counts}, intervals may cover less often than stated. Label more rows."
+        )
+
+
+def check_categories(values: pd.Series, labeled: Array, cautions: list[str]) -> None:
+    counts = values.astype("category").iloc[labeled].value_counts(sort=False)
+    remedy = "Merge rare categories, or label more rows."
+    if (counts == 0).any():
+        raise InputError(
+            f"Category {listing(counts.index[counts == 0])} of {values.name!r} has no labeled row, "
+            f"so nothing can correct the LLM there. {remedy} If the column holds numbers typed as "
+            "text, convert it with pandas.to_numeric."
+        )
+    if (counts < _FEW_IN_CATEGORY).any():
+        cautions.append(
+            f"Category {listing(counts.index[counts < _FEW_IN_CATEGORY])} of {values.name!r} has "
+            f"fewer than {_FEW_IN_CATEGORY} labeled rows, so its intervals are rough. {remedy}"
+        )
+
+
+def check_systems(x: Array, columns: Sequence[str], design: Design, cautions: list[str]) -> None:
+    """Each system in pairwise preferences needs labeled comparisons of its own."""
+    counts, names = np.abs(x[design.labeled]).sum(axis=0), np.array(columns)
+    remedy = "Label more of its comparisons, or leave them out with subset=."
+    if (counts < 2).any():
+        raise InputError(f"{listing(names[counts < 2])} has hardly a labeled comparison. {remedy}")
+    if (few := counts < _FEW_IN_CATEGORY).any():
+        cautions.append(
+            f"{listing(names[few])} has fewer than {_FEW_IN_CATEGORY} labeled comparisons, so its "
+            f"interval is rough. {remedy}"
+        )
+
+
+def check_columns(x: Array, columns: Sequence[str], design: Design) -> None:
+    """Refuse collinear terms, and terms that hang on one row."""
+    labeled = x[design.labeled]
+    basis, dependent = _first_dependent(labeled)
+    if dependent is not None:
+        everywhere = _first_dependent(x)[1] == dependent
+        raise InputError(_collinearity(labeled, columns, dependent, everywhere))
+    # A row with leverage one is fitted exactly, so its residual says nothing of the variance.
+    alone = np.flatnonzero(np.sum(basis**2, axis=1) > 1 - _RANK_TOLERANCE)
+    if len(alone) and design.clusters is None:
+        involved = _involved(labeled, basis @ basis[alone[0]], columns)
+        raise InputError(
+            f"Only one labeled row informs {listing(involved)}, so its variance cannot be "
+            "estimated. Merge rare categories, drop the term, or label more rows."
+        )
+
+
+def _first_dependent(x: Array) -> tuple[Array, int | None]:
+    norms = np.linalg.norm(x, axis=0)
+    basis, triangle = np.linalg.qr(x / np.where(norms > 0, norms, 1))
+    dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _RANK_TOLERANCE)
+    return basis, int(dependent[0]) if len(dependent) else None
+
+
+def _involved(x: Array, combination: Array, columns: Sequence[str]) -> list[str]:
+    """The columns of x that it takes to form `combination`."""
+    sizes = np.abs(least_squares(x, combination[:, None])[:, 0]) * np.linalg.norm(x, axis=0)
+    return [columns[j] for j in np.flatnonzero(sizes > 1e-6 * np.linalg.norm(combination)).tolist()]
+
+
+def _collinearity(x: Array, columns: Sequence[str], dependent: int, everywhere: bool) -> str:
+    others = _involved(x[:, :dependent], x[:, dependent], columns) if dependent else []
+    relation = f"is collinear with {listing(others)}" if others else "is always zero"
+    if everywhere:
+        return f"The term {columns[dependent]!r} {relation}. Drop it from the formula."
+    return (
+        f"Among the labeled rows, the term {columns[dependent]!r} {relation}: some category or "
+        "combination has no labeled row. Merge categories, drop the term, or label more rows."
+    )

@@ -1,0 +1,177 @@
+"""Reading columns from the user's table, whichever library and dtypes it uses."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from dippi_llm.arrays import Array
+from dippi_llm.errors import InputError, listing, suggestion
+
+
+class Table:
+    """Hands out each column, indexed by position, as plain numbers, dates or a categorical.
+
+    It may show only the `rows` at some positions of a `whole` table.
+    """
+
+    def __init__(self, data: Any, rows: Array | None = None, whole: "Table | None" = None) -> None:
+        if isinstance(data, Mapping):
+            data = pd.DataFrame(data)
+        if not hasattr(data, "columns") or not hasattr(data, "shape"):
+            raise InputError(
+                f"The data must be a pandas or polars DataFrame, not a {type(data).__name__}."
+            )
+        self._data, self.rows, self._whole = data, rows, whole
+        self._read: dict[str, pd.Series] = {}
+        self.names = list(data.columns)
+        self.index: pd.Index | None = data.index if isinstance(data, pd.DataFrame) else None
+        if rows is not None:
+            self.index = pd.Index(rows) if self.index is None else self.index[rows]
+
+    def __len__(self) -> int:
+        return len(self._data if self.rows is None else self.rows)
+
+    @property
+    def whole(self) -> "Table":
+        return self if self._whole is None else self._whole
+
+    def take(self, mask: Array) -> "Table":
+        if mask.all():
+            return self
+        rows = np.flatnonzero(mask) if self.rows is None else self.rows[mask]
+        taken = Table(self._data, rows, self.whole)
+        taken.names = self.names
+        taken._read = {name: _renumbered(values[mask]) for name, values in self._read.items()}
+        return taken
+
+    def with_column(self, name: str, values: pd.Series) -> "Table":
+        """The same table, in which `column(name)` gives `values`."""
+        changed = Table(self._data, self.rows, self._whole)
+        changed.names = list(dict.fromkeys([*self.names, name]))
+        changed._read = self._read | {name: _renumbered(values).rename(name)}
+        return changed
+
+    def raw(self, name: Any, role: str) -> pd.Series:
+        """A column with the dtype that the user gave it."""
+        if not isinstance(name, str):
+            raise InputError(f"{role} takes the name of a column, not a {type(name).__name__}.")
+        if name not in self.names:
+            raise InputError(
+                f"The data have no column {name!r}, which {role} names. "
+                + suggestion(name, self.names)
+            )
+        if self.names.count(name) > 1:
+            raise InputError(f"The data have several columns called {name!r}. Rename all but one.")
+        if name not in self._data.columns:
+            return self._read[name]
+        values = self._data[name]
+        if not isinstance(values, pd.Series):
+            values = _from_polars(values).rename(name)
+        return (values if self.rows is None else values.iloc[self.rows]).reset_index(drop=True)
+
+    def column(self, name: Any, role: str = "the formula") -> pd.Series:
+        if not isinstance(name, str) or name not in self._read:
+            values = _plain(self.raw(name, role))
+            self._read[name] = values.rename(name)
+        return self._read[name]
+
+    def numbers(self, name: Any, role: str) -> Array:
+        values = self.column(name, role)
+        if values.dtype.kind not in "biuf":
+            raise InputError(
+                f"Column {name!r} must hold numbers. Convert it with pandas.to_numeric."
+            )
+        return values.to_numpy(dtype=float, copy=True)
+
+    def aligned(self, values: Any, role: str) -> Array:
+        """These rows' entries in an argument that has one for each row of the whole table."""
+        whole = self.whole
+        if np.shape(values) != (len(whole),):
+            raise InputError(f"{role} needs one value for each of the {len(whole):,} rows.")
+        has_index = isinstance(values, pd.Series) and whole.index is not None
+        if has_index and not values.index.equals(whole.index):
+            raise InputError(f"The index of {role} is not the data's. Reorder it with .reindex().")
+        return np.asarray(values)[slice(None) if self.rows is None else self.rows]
+
+    def complete_column(self, name: Any, role: str) -> pd.Series:
+        values = self.column(name, role)
+        self.refuse_rows(
+            values.isna().to_numpy(),
+            f"Column {name!r} is missing",
+            "Only annotated variables may have gaps (name several as annotated=[...]). Fill these "
+            "in or make them a category; "
+            "or leave the rows out with drop_incomplete=True, which changes the population.",
+        )
+        return values
+
+    def refuse_rows(self, bad: Array, problem: str, remedy: str) -> None:
+        if bad.any():
+            raise InputError(f"{problem} in {self.describe_rows(np.flatnonzero(bad))}. {remedy}")
+
+    def check_finite(self, values: Array, names: list[str]) -> None:
+        if np.isfinite(values.sum()):
+            return
+        for name, column in zip(names, values.T, strict=True):
+            self.refuse_rows(
+                ~np.isfinite(column),
+                f"{name!r} is infinite or undefined",
+                "Correct those values; the logarithm of zero is a common cause.",
+            )
+
+    def describe_rows(self, positions: Array) -> str:
+        names = positions if self.index is None else self.index[positions]
+        count = "1 row" if len(positions) == 1 else f"{len(positions):,} rows"
+        more = ", ..." if len(positions) > 3 else ""
+        return f"{count} (index {listing(names[:3])}{more})"
+
+
+def is_categorical(values: pd.Series) -> bool:
+    return isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def in_order(values: pd.Series) -> pd.Series:
+    """Words with no order as dates. Only year-month-day is read: 01/02/2024 has two meanings."""
+    if not is_categorical(values) or values.cat.ordered:
+        return values
+    dates = pd.to_datetime(values.cat.categories, format="ISO8601", errors="coerce")
+    if dates.isna().any():
+        raise InputError(
+            f"{values.name!r} is compared by order, but it holds words such as "
+            f"{listing(values.cat.categories[dates.isna()][:1])}. Write dates as 2023-07-01 or "
+            "convert them with pandas.to_datetime; make other words an ordered Categorical."
+        )
+    return pd.Series(dates.take(values.cat.codes, fill_value=pd.NaT), values.index)
+
+
+def _from_polars(values: Any) -> pd.Series:
+    # Not to_pandas(), which needs pyarrow.
+    if type(values.dtype).__name__ == "Enum":
+        return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
+    return pd.Series(values.to_numpy())
+
+
+def _renumbered(values: pd.Series) -> pd.Series:
+    return _plain(values.reset_index(drop=True)).rename(values.name)
+
+
+def _plain(values: pd.Series) -> pd.Series:
+    if is_categorical(values):
+        return values.cat.remove_unused_categories()
+    if values.dtype == object and types.infer_dtype(values.dropna()) in _NUMBERS_AS_OBJECTS:
+        return values.where(values.notna(), np.nan).astype(float)
+    if types.is_numeric_dtype(values):
+        if values.dtype.kind in "iub" and not values.hasnans:
+            # Narrow integers would overflow in terms such as I(age**2).
+            return values.astype(bool if values.dtype.kind == "b" else np.int64)
+        return pd.Series(values.to_numpy(dtype=float, na_value=np.nan))
+    if values.dtype.kind == "M":
+        return values
+    if values.dtype == object and types.infer_dtype(values) in ("date", "datetime"):
+        return pd.to_datetime(values)
+    return values.astype("category")
+
+
+_NUMBERS_AS_OBJECTS = {"integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty"}
