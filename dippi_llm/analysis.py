@@ -11,7 +11,7 @@ from dippi_llm.asking import Asking, is_several
 from dippi_llm.cells.column import as_frame, find
 from dippi_llm.distributions import Distributions, stand_in
 from dippi_llm.elicit import elicit_distributions
-from dippi_llm.errors import InputError, recorded_warnings, suggestion, warn
+from dippi_llm.errors import InputError, option, recorded_warnings, suggestion, warn
 from dippi_llm.inference import Result, infer
 from dippi_llm.naming import distinct_names, one_or_all
 
@@ -39,7 +39,8 @@ def analyze(
     """
     if options.get("method") in ("logprobs", "samples", "stated", "auto"):
         raise InputError(
-            f"In analyze, method= is the estimator. Write elicitation={options['method']!r}."
+            f"In analyze, {option('method')} is the estimator. Write "
+            f"elicitation={options['method']!r}."
         )
     for_elicit, for_infer = _route(options)
     asking = Asking(prompt, model, text, method=elicitation, **for_elicit)

@@ -9,7 +9,7 @@ from dippi_llm.cells.column import column_of, find
 from dippi_llm.cells.conventions import OUR_PREFIX, ROW_ID, Conventions
 from dippi_llm.distributions import Distributions, stand_in
 from dippi_llm.elicit import Prompt, as_prompt, elicit_distributions, estimate_cost
-from dippi_llm.errors import InputError, note, suggestion
+from dippi_llm.errors import InputError, note, option, suggestion
 from dippi_llm.naming import by_name, each_with_each
 from dippi_llm.text import counted
 
@@ -30,7 +30,9 @@ class Asking:
             )
         fields = [field for one in prompts.values() for field in one.fields]
         if text is not None and "text" not in fields:
-            raise InputError("text= names the column behind {text}, which the prompt lacks.")
+            raise InputError(
+                f"{option('text')} names the column behind {{text}}, which the prompt lacks."
+            )
         # The column behind each field.
         self.columns = {field: (text or field) if field == "text" else field for field in fields}
 
@@ -38,7 +40,7 @@ class Asking:
         """Refuse a prompt that reads a missing column, or that gives the `label` away."""
         for field, column in self.columns.items():
             if not (own := find(map(str, data.columns), column)):
-                hint = " Name the texts' column with text=." if field == "text" else ""
+                hint = f" Name the texts' column with {option('text')}." if field == "text" else ""
                 raise InputError(
                     f"The prompt needs a column {column!r}, which the data do not have. "
                     f"{suggestion(column, data.columns)}{hint}"
@@ -46,7 +48,7 @@ class Asking:
             if label is not None and own == find(data.columns, label):
                 raise InputError(
                     f"The prompt would show the model {column!r}, the very label to be predicted. "
-                    "Remove it from the template, or name another column with text=."
+                    f"Remove it from the template, or name another column with {option('text')}."
                 )
 
     def stand_ins(self, data: pd.DataFrame) -> dict[str, Distributions]:

@@ -16,7 +16,7 @@ from dippi_llm.cells.conventions import Conventions
 from dippi_llm.cells.missing import CODE, find_placeholder, is_frequent
 from dippi_llm.cells.numbers import readings
 from dippi_llm.cells.spelling import MISSING, TRUTH_WORDS, as_text, match_classes, word_key
-from dippi_llm.errors import warn
+from dippi_llm.errors import option, warn
 
 # Where these tools keep the label inside an annotation, outermost first.
 _KEYS = ("result", "value", "choices", "rating", "number", "labels", "label", "taxonomy", "text")
@@ -95,8 +95,6 @@ NON_ANSWER = re.compile(
     re.IGNORECASE,
 )
 _OFTEN_CLASSES = frozenset({"none", "-"})
-_REMEDY = "Correct it; or, if it marks unlabeled rows, read the file with missing=."
-_IF_A_LABEL = "If it is a label, read the file with missing=''."
 
 
 class LabelColumn(Column):
@@ -116,7 +114,10 @@ class LabelColumn(Column):
         gaps = self._gaps | self._placeholders()
         rest = Column(self._without(gaps), self.conventions)
         if self._are_numbers(rest, need):
-            numbers = rest.numbers(_REMEDY)
+            numbers = rest.numbers(
+                "Correct it; or, if it marks unlabeled rows, read the file with "
+                f"{option('missing')}."
+            )
             if need != "classes" or not (self._verdicts or rest.keeps_codes_apart()):
                 self._mention(gaps)
                 return numbers
@@ -126,7 +127,7 @@ class LabelColumn(Column):
             warn(
                 f"Column {self.name!r} holds {self.shown(self._verdicts)}, which counts as a class "
                 "because the unlabeled rows are marked otherwise. If it means unlabeled too, blank "
-                "it, or read the file with missing=."
+                f"it, or read the file with {option('missing')}."
             )
         self._mention(gaps - self._verdicts)
         cells = [cell for cell in self.counts if cell not in gaps - self._verdicts]
@@ -229,11 +230,12 @@ class LabelColumn(Column):
             warn(
                 f"Column {self.name!r} holds {self.shown(cells)}, which were read as unlabeled. If "
                 "coders found no label for them, the estimate is biased: give such texts a label, "
-                "or leave all of their kind out with subset=."
+                f"or leave all of their kind out with {option('subset')}."
             )
         elif self._words and (cells := {c for c in typed if word_key(c) in _OFTEN_CLASSES}):
             warn(
-                f"Column {self.name!r} holds {self.shown(cells)}, read as unlabeled. {_IF_A_LABEL}"
+                f"Column {self.name!r} holds {self.shown(cells)}, read as unlabeled. "
+                f"{_if_a_label()}"
             )
 
     def _placeholders(self) -> set[Any]:
@@ -258,14 +260,14 @@ class LabelColumn(Column):
         if found.is_sure:
             warn(
                 f"{holds}, off the scale of its other labels, so those rows were read as "
-                f"unlabeled. To confirm that, blank them or name the mark with missing=. "
-                + _IF_A_LABEL
+                "unlabeled. To confirm that, blank them or name the mark with "
+                f"{option('missing')}. " + _if_a_label()
             )
             return cells
         if self._are_answers_known:
             warn(
                 f"{holds}, which was used as a label. If it marks the unlabeled rows, blank them "
-                "or read the file with missing=."
+                f"or read the file with {option('missing')}."
             )
         return set()
 
@@ -295,3 +297,7 @@ class LabelColumn(Column):
             self._mention(gaps)
             return self.mapped({cell: scale[word] for cell, word in used.items()}, float)
         return None
+
+
+def _if_a_label() -> str:
+    return f"If it is a label, read the file with {option('missing', '')}."

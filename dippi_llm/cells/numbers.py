@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 
 from dippi_llm.cells.conventions import Conventions
 from dippi_llm.cells.spelling import tidy
-from dippi_llm.errors import warn
+from dippi_llm.errors import option, warn
 
 _WHOLE = re.compile(r"-?[0-9]+")
 _PLAIN = re.compile(r"(?:-?(?:0|[1-9][0-9]{0,10})(?:\.[0-9]+)?(?:e-[0-9]+)?\n)++")
@@ -86,7 +86,7 @@ def one_number_each(
     """`values` has each distinct cell of the column `name`, with its value under either mark."""
     if mark := conventions.stated_mark:
         if unfit := [cell for cell, value in values.items() if mark not in value]:
-            refuse(unfit, f"which does not fit decimal={mark!r}", "Correct it.")
+            refuse(unfit, f"which does not fit {option('decimal', mark)}", "Correct it.")
         return {cell: value[mark] for cell, value in values.items()}
     proved = marks_proved_by(values.values())
     doubtful = [c for c, value in values.items() if len(value) > 1 and value["."] != value[","]]
@@ -99,14 +99,14 @@ def one_number_each(
         mark = usual
         warn(
             f"{doubtful[0]!r} in column {name!r} was read with a decimal point. If the point "
-            "marks thousands, read the file with decimal=','."
+            f"marks thousands, read the file with {option('decimal', ',')}."
         )
     else:
         value = values[doubtful[0]]
         refuse(
             doubtful,
             f"which is {value['.']:g} with a decimal point and {value[',']:g} with a decimal comma",
-            "Read the file with decimal='.' or decimal=','.",
+            f"Read the file with {option('decimal', '.')} or {option('decimal', ',')}.",
         )
     is_unexpected = "," in {*proved, mark} and conventions.separator != ";"
     if is_unexpected and len(values) < _MOST_CODE_LISTS:

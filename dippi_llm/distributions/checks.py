@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.distributions.forms import Array, Draws, Parametric, Probabilities
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, either, listing
 
 # Wide enough for probabilities rounded to two decimals, narrow enough to catch a missing class.
 _SUM_TOLERANCE = 0.05
@@ -207,7 +207,8 @@ def _counted(words: Array) -> Probabilities:
 def _row_name(position: int, index: pd.Index | None) -> str:
     if index is None or index.equals(pd.RangeIndex(len(index))):
         return f"Row {position}"
-    return f"Row {position} (index {listing(index[position : position + 1])})"
+    name = listing(index[position : position + 1])
+    return either(f"Row {position} (index {name})", f"Row {name}")
 
 
 def _refuse_rows(bad: Any, index: pd.Index | None, complaint: str) -> None:

@@ -14,7 +14,7 @@ from dippi_llm.cells.numbers import readings
 from dippi_llm.cells.spelling import MISSING, TRUTH_WORDS, name_key, word_key
 from dippi_llm.distributions import checks
 from dippi_llm.distributions.forms import Array, Probabilities, Record
-from dippi_llm.errors import InputError, listing, suggestion, warn
+from dippi_llm.errors import InputError, listing, option, suggestion, warn
 
 # With more different numbers, verdicts are a score rather than classes.
 _MOST_CLASSES = 25
@@ -35,10 +35,13 @@ def from_probability_columns(table: pd.DataFrame, prefix: str) -> Record:
     if not suffixes:
         advice = suggestion(prefix, table.columns)
         if find(table.columns, ROW_ID):
-            advice = "A labeling sheet leaves the LLM's answers out: use q=, as dippi select said."
+            advice = (
+                f"A labeling sheet leaves the LLM's answers out: use {option('q')}, as dippi "
+                "select said."
+            )
         raise InputError(
-            f"probabilities= takes the start of columns such as {prefix}1 and {prefix}2, or one "
-            f"column's name, but no names start with {prefix!r}. {advice}"
+            f"{option('probabilities')} takes the start of columns such as {prefix}1 and "
+            f"{prefix}2, or one column's name, but no names start with {prefix!r}. {advice}"
         )
     numbers = {name: _number(suffix) for name, suffix in suffixes.items()}
     numbered = {name: number for name, number in numbers.items() if number is not None}
@@ -70,7 +73,8 @@ def from_verdict_column(table: pd.DataFrame, verdict: str, confidence: str | Non
         if confidence is not None and is_score:
             raise InputError(
                 f"A confidence is the chance that a class is right, and {verdict!r} holds scores. "
-                f"Leave confidence= out, and pass {confidence!r} as auxiliary=."
+                f"Leave {option('confidence')} out, and pass {confidence!r} as "
+                f"{option('auxiliary')}."
             )
         return _noting(Record.of(checks.checked_points(verdicts), table.index), names)
     sureness = np.ones(len(table))
@@ -105,7 +109,9 @@ def _from_one_probability(table: pd.DataFrame, name: str, label: str) -> Record:
     p = _fractions(column)
     if ((p < 0) | (p > 1)).any():
         wrong = set(column.cells[(p < 0) | (p > 1)])
-        column.refuse(wrong, "which is no probability", "If it is a score, pass it as verdict=.")
+        column.refuse(
+            wrong, "which is no probability", f"If it is a score, pass it as {option('verdict')}."
+        )
     number = TRUTH_WORDS.get(word_key(label), _number(label))
     both = pd.DataFrame({"no": 1 - p, "yes": p})
     if number == 0:

@@ -15,7 +15,7 @@ from dippi_llm.distributions import checks, pairing, saving
 from dippi_llm.distributions.columns import from_probability_columns, from_verdict_column
 from dippi_llm.distributions.features import features_of
 from dippi_llm.distributions.forms import Array, Draws, Probabilities, Record
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, listing, option
 
 
 class Distributions:
@@ -80,7 +80,10 @@ class Distributions:
         if probabilities is not None and verdict is None and confidence is None:
             return cls(from_probability_columns(as_frame(data), probabilities))
         if verdict is None or probabilities is not None:
-            raise InputError("Give either probabilities= or verdict=; confidence= needs a verdict.")
+            raise InputError(
+                f"Give either {option('probabilities')} or {option('verdict')}; "
+                f"{option('confidence')} needs a verdict."
+            )
         return cls(from_verdict_column(as_frame(data), verdict, confidence))
 
     @classmethod

@@ -3,7 +3,7 @@
 import numpy as np
 
 from dippi_llm.distributions.forms import Array, Form, Probabilities
-from dippi_llm.errors import InputError, suggestion
+from dippi_llm.errors import InputError, option, suggestion
 
 KINDS = ("auto", "probabilities", "summary", "mean", "mode", "fpca")
 
@@ -28,7 +28,8 @@ def features_of(form: Form, kind: str) -> Array:
         return np.column_stack([form.mean(), form.sd(), form.quantile(_SUMMARY_LEVELS)])
     if not isinstance(form, Probabilities):
         raise InputError(
-            "A continuous distribution has no class probabilities. Use features='summary'."
+            "A continuous distribution has no class probabilities. Use "
+            f"{option('features', 'summary')}."
         )
     if kind == "probabilities":
         return form.probabilities[:, :-1].copy()

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dippi_llm.distributions.distributions import Distributions
 from dippi_llm.distributions.pairing import fingerprinted_columns
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, option
 from dippi_llm.naming import distinct_names
 
 
@@ -23,7 +23,10 @@ class GivenAnswers:
         q: Sequence[Path] = (),
     ) -> None:
         if confidence and len(confidence) != len(verdict):
-            raise InputError("Give one confidence= for each verdict=, in the same order, or none.")
+            raise InputError(
+                f"Give one {option('confidence')} for each {option('verdict')}, in the same "
+                "order, or none."
+            )
         self._saved = [(path.stem, Distributions.load(path)) for path in q]
         self._columns = {prefix: {"probabilities": prefix} for prefix in probabilities}
         for name, how_sure in zip_longest(verdict, confidence):

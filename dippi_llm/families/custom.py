@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from dippi_llm.arrays import Array
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, option
 from dippi_llm.families.base import Family
 
 _DIFFERENCE_STEP = 1e-5
@@ -48,7 +48,9 @@ class CustomFamily(Family):
         self, equation: EstimatingEquation, columns: Sequence[str], groups: Sequence[str]
     ) -> None:
         if len(groups) > 1 and columns[0] != "Intercept":
-            raise InputError("With by=, an EstimatingEquation needs an intercept in the formula.")
+            raise InputError(
+                f"With {option('by')}, an EstimatingEquation needs an intercept in the formula."
+            )
         self.equation, self.groups = equation, groups
         self.names = list(columns if equation.names is None else equation.names)
         if equation.start is not None and len(equation.start) != len(self.names):

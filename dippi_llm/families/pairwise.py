@@ -16,7 +16,7 @@ class BradleyTerry(Logistic):
     name = "bradley-terry"
     why_unsolvable = (
         "The usual cause is a system that wins, or loses, every one of its labeled comparisons. "
-        "Label more rows, or use family='win-rate'."
+        "Label more rows, or use the family 'win-rate'."
     )
 
     def __init__(self, systems: int, groups: int) -> None:

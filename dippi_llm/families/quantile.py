@@ -7,7 +7,7 @@ import numpy as np
 from scipy.special import expit, ndtri
 
 from dippi_llm.arrays import Array, inverse, least_squares
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, option
 from dippi_llm.families.base import BreadNoise, Family
 from dippi_llm.families.ties import TiedGroup, Ties
 
@@ -113,8 +113,8 @@ def smoothing_for(level: float, x: Array, y: Array, weights: Array, has_slopes: 
         return _along_slopes(level, x, y)
     raise InputError(
         "Quantile regression needs labels on a fine scale, and these are heavily tied. Use "
-        "family='multinomial', or 'logistic' on a threshold; for a quantile in each group, use "
-        "'y ~ 1' with by=."
+        f"{option('family', 'multinomial')}, or 'logistic' on a threshold; for a quantile in each "
+        f"group, use 'y ~ 1' with {option('by')}."
     )
 
 
@@ -176,8 +176,8 @@ def _along_slopes(level: float, x: Array, y: Array) -> Smoothing:
     if np.ptp(limits) > np.log(_MOST_UNEQUAL_SPREADS) or narrowest < 10 * nearest:
         raise InputError(
             "In part of the data the labels hardly vary around the quantile, as when most are "
-            "zero, so its slopes have no valid interval. Use 'y ~ 1' with by=, take logarithms, "
-            "or use family='logistic' on a threshold."
+            f"zero, so its slopes have no valid interval. Use 'y ~ 1' with {option('by')}, take "
+            f"logarithms, or use {option('family', 'logistic')} on a threshold."
         )
     return Smoothing(
         KernelScale(coefficients, limits, window * _ESTIMATE_SCALE),

@@ -9,7 +9,7 @@ import numpy as np
 from dippi_llm.arrays import Array, sum_by
 from dippi_llm.cells.missing import CODE, detached_codes
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, listing, option
 from dippi_llm.inference.inputs import q_measures
 from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.learning.readings import is_words
@@ -46,10 +46,11 @@ def imbalance(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
     if not (differing := balance.differing(measures)):
         return []
     return [
-        f"Labeled and unlabeled rows differ clearly in {', '.join(differing[:5])}, a sign that the "
-        "labels were not drawn at random. If so, the intervals are not valid. If a set number was "
-        "drawn from each group, name that column as label_strata=; if the chances differed in "
-        "another way, pass them as label_probability=; otherwise label a random sample."
+        f"Labeled and unlabeled rows differ clearly in {', '.join(differing[:5])}, a sign that "
+        "the labels were not drawn at random. If so, the intervals are not valid. If a set "
+        f"number was drawn from each group, name that column as {option('label_strata')}; if the "
+        f"chances differed in another way, pass them as {option('label_probability')}; otherwise "
+        "label a random sample."
     ]
 
 
@@ -57,9 +58,10 @@ def strata_from_q(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
     if not any(strata_follow(q, study.design) for q in qs.values()):
         return []
     return [
-        "The strata follow the LLM's answers. strata= says that the rows themselves were sampled "
-        "in fixed numbers from each, and the intervals are too short if they were not. If only "
-        "the labels were drawn that way, pass the column as label_strata= instead."
+        f"The strata follow the LLM's answers. {option('strata')} says that the rows themselves "
+        "were sampled in fixed numbers from each, and the intervals are too short if they were "
+        "not. If only the labels were drawn that way, pass the column as "
+        f"{option('label_strata')} instead."
     ]
 
 
@@ -108,7 +110,7 @@ def codes_in_covariates(study: Study, table: Table) -> list[str]:
                 f"{name!r} is {listing(map(level_name, sorted(codes)))} in "
                 f"{table.describe_rows(np.flatnonzero(column.isin(codes)))}, far from its other "
                 "values, and was used as a number. If it means no answer, blank it and add "
-                "drop_incomplete=True."
+                f"{option('drop_incomplete', True)}."
             )
     return cautions
 

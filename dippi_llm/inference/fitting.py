@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, option
 from dippi_llm.inference.diagnostics import (
     codes_in_covariates,
     exactly_fitted,
@@ -113,8 +113,9 @@ def _helped(
         return None
     if options.method != "dippi" and (needs_stand_ins(study) or study.is_thin.any()):
         raise InputError(
-            f"method={options.method!r} does not take fixed effects, pairs, several codes, several "
-            "annotated variables or thin subgroups. Use method='dippi'."
+            f"{option('method', options.method)} does not take fixed effects, pairs, several "
+            "codes, several annotated variables or thin subgroups. Use "
+            f"{option('method', 'dippi')}."
         )
     instead = "so this is the labeled-only result."
     if not study.design.unlabeled.any():

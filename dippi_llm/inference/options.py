@@ -5,7 +5,7 @@ from numbers import Integral
 from typing import Any
 
 from dippi_llm.distributions.features import KINDS
-from dippi_llm.errors import InputError, suggestion
+from dippi_llm.errors import InputError, option, suggestion
 from dippi_llm.inference.learning.folds import make_folds
 from dippi_llm.inference.learning.readings import Features
 from dippi_llm.inference.learning.sklearn import check_learner
@@ -40,10 +40,13 @@ class Options:
             check_learner(self.learner)
         if self.method in _POINT_METHODS and self.features not in ("auto", "mean", "mode"):
             raise InputError(
-                f"method={self.method!r} uses a point prediction: features is 'mean' or 'mode'."
+                f"{option('method', self.method)} uses a point prediction: features is 'mean' or "
+                "'mode'."
             )
         if self.method in ("ppi", "ppi++") and not (self.learner is None and self.folds is None):
-            raise InputError(f"method={self.method!r} has no learner and no folds. Remove them.")
+            raise InputError(
+                f"{option('method', self.method)} has no learner and no folds. Remove them."
+            )
 
     def check_against(self, question: Question, study: Study, q_count: int) -> None:
         """Refuse what the method would otherwise have to ignore."""
@@ -51,22 +54,24 @@ class Options:
             folds = make_folds(self.folds, study.design, self.seed, default=2)
             if self.method in ("dippi-3fold", "reppi") and folds.count != 3:
                 raise InputError(
-                    f"method={self.method!r} uses exactly three folds, not {folds.count}."
+                    f"{option('method', self.method)} uses exactly three folds, not {folds.count}."
                 )
         if self.method in ("dippi", "classical"):
             return
         if design := question.design.given():
             raise InputError(
-                f"method={self.method!r} assumes simple random samples, and cannot honour "
-                f"{', '.join(f'{name}=' for name in design)}. Use method='dippi' or 'classical'."
+                f"{option('method', self.method)} assumes simple random samples, and cannot "
+                f"honour {', '.join(f'{name}=' for name in design)}. Use "
+                f"{option('method', 'dippi')} or 'classical'."
             )
         if self.method in ("ppi", "ppi++") and (study.side.named or study.side.text is not None):
             raise InputError(
-                f"method={self.method!r} has no learner, so it cannot use auxiliary= or text=. "
-                "Remove them, or use method='dippi'."
+                f"{option('method', self.method)} has no learner, so it cannot use "
+                f"{option('auxiliary')} or {option('text')}. Remove them, or use "
+                f"{option('method', 'dippi')}."
             )
         if self.method in ("ppi", "ppi++") and (q_count > 1 or study.annotates_covariate):
             raise InputError(
-                f"method={self.method!r} takes one q, for the outcome. Use method='dippi' for "
-                "several, or for an annotated covariate."
+                f"{option('method', self.method)} takes one q, for the outcome. Use "
+                f"{option('method', 'dippi')} for several, or for an annotated covariate."
             )

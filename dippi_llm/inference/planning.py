@@ -10,7 +10,7 @@ from scipy.special import ndtri
 
 from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing, warn
+from dippi_llm.errors import InputError, listing, option, warn
 from dippi_llm.inference.dippi import fit_classical
 from dippi_llm.inference.inputs import check_rows_match, named_qs, shown_in_a_prompt, varies
 from dippi_llm.inference.intervals import Estimate
@@ -357,8 +357,9 @@ def plan_labels(
     else:
         feasible, objective = widths <= np.float64(width) * (1 + 1e-12), costs
         problem = (
-            f"Even with every text labeled, the interval would be {widths.min():.3g} wide. Aim for "
-            "less precision, or collect more texts and pass their number as corpus_size=."
+            f"Even with every text labeled, the interval would be {widths.min():.3g} wide. Aim "
+            "for less precision, or collect more texts and pass their number as "
+            f"{option('corpus_size')}."
         )
     if not feasible.any():
         raise InputError(problem)
@@ -378,7 +379,7 @@ def _forecast(pilot: Pilot, term: Any, alpha: float) -> tuple[str, _Forecast]:
     names, contrast = pilot.focus(term)
     if len(names) != 1:
         raise InputError(
-            f"A plan is for one coefficient. Choose among {listing(names)} with term=."
+            f"A plan is for one coefficient. Choose among {listing(names)} with {option('term')}."
         )
     if pilot.has_partly_labeled_clusters:
         raise InputError(
@@ -398,7 +399,10 @@ def _forecast(pilot: Pilot, term: Any, alpha: float) -> tuple[str, _Forecast]:
     plain = replace(classical, mistakes=None)
     excess = max(np.ptp(plain.interval(alpha)) / (2 * z * np.sqrt(alone.sum())) - 1, 0)
     if pilot.corpus_is_target and np.isinf(pilot.corpus_size):
-        raise InputError("With target='corpus', give its number of texts as corpus_size=.")
+        raise InputError(
+            f"With {option('target', 'corpus')}, give its number of texts as "
+            f"{option('corpus_size')}."
+        )
     return names[0], _Forecast(
         per_label.sum(),
         max(per_text.sum(), 0),
@@ -419,9 +423,14 @@ def _check_goal(
     llm_cost: float | None,
 ) -> None:
     if [width, effect, budget].count(None) != 2:
-        raise InputError("Give exactly one goal: width=, effect= or budget=.")
+        raise InputError(
+            f"Give exactly one goal: {option('width')}, {option('effect')} or {option('budget')}."
+        )
     if (label_cost is None) != (llm_cost is None) or (budget is not None and label_cost is None):
-        raise InputError("Give both prices: label_cost= for one label, and llm_cost= for one text.")
+        raise InputError(
+            f"Give both prices: {option('label_cost')} for one label, and {option('llm_cost')} "
+            "for one text."
+        )
     positive = {
         "width": width,
         "effect": effect and abs(effect),

@@ -6,7 +6,7 @@ import numpy as np
 
 from dippi_llm.arrays import Array, covariance, inverse, least_squares
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, listing, option
 from dippi_llm.families.glm import Glm, Linear, Logistic
 from dippi_llm.inference.equation import (
     Equation,
@@ -88,15 +88,16 @@ def _point_predictions(study: Study, q: Distributions, options: Options) -> Arra
             np.nanmin(points) < -1e-9 or np.nanmax(points) > 1 + 1e-9
         ):
             raise InputError(
-                f"method={options.method!r} puts q's {kind} in the label's place, so it must lie "
-                "between 0 and 1. Use method='dippi', which learns the scale."
+                f"{option('method', options.method)} puts q's {kind} in the label's place, so it "
+                f"must lie between 0 and 1. Use {option('method', 'dippi')}, which learns the "
+                "scale."
             )
         return points
     guesses = q.mode() if q.support is None else q.support
     if not indicators(guesses, classes if reference is None else [*classes, reference]).any():
         raise InputError(
-            f"method={options.method!r} needs q over the labels' own classes "
-            f"({listing(classes)}). Use method='dippi', which learns how they relate."
+            f"{option('method', options.method)} needs q over the labels' own classes "
+            f"({listing(classes)}). Use {option('method', 'dippi')}, which learns how they relate."
         )
     if kind == "mode" or q.probabilities is None:
         return indicators(q.mode(), classes)
@@ -117,8 +118,9 @@ def fit_threefold(
     sizes = np.bincount(folds.of_labeled)
     if sizes.min() < max(_SMALL_FOLD, _ROWS_PER_PARAMETER * len(study.terms)):
         cautions.append(
-            f"Folds of {sizes.min()} labels are too small to trust method={options.method!r}: its "
-            "intervals tend to be too short. Use the default, method='dippi'."
+            f"Folds of {sizes.min()} labels are too small to trust "
+            f"{option('method', options.method)}: its intervals tend to be too short. Use the "
+            f"default, {option('method', 'dippi')}."
         )
     features = options.features
     if options.method == "reppi" and features == "auto":
@@ -177,5 +179,6 @@ def _solved(equation: Equation, start: Array | None) -> Array:
     except NoSolutionError as error:
         raise NoSolutionError(
             "The model has no solution on a third of the labels, as when a fold lacks a category "
-            "or is separated. Use the default, method='dippi', which solves on all of them."
+            f"or is separated. Use the default, {option('method', 'dippi')}, which solves on all "
+            "of them."
         ) from error

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.cells.spelling import match_classes
-from dippi_llm.errors import InputError, describe_rows, listing, suggestion, warn
+from dippi_llm.errors import InputError, describe_rows, listing, option, suggestion, warn
 from dippi_llm.labeling.record import Entry, History, Kind, LabelRecord, now
 from dippi_llm.labeling.setting import Setting
 from dippi_llm.labeling.variables import Variable
@@ -21,7 +21,7 @@ def add(
 ) -> None:
     """`given` is labels on rows, or for a skip or an undo just the rows. All are kept, or none."""
     if not isinstance(coder, str) or not isinstance(note, str):
-        raise InputError("coder= and note= take text.")
+        raise InputError(f"{option('coder')} and note= take text.")
     coder, note = (text.encode("utf-8", "replace").decode() for text in (coder, note))
     with record.transaction():
         history = record.history()
@@ -106,7 +106,7 @@ def _drawn_rows(names: pd.Index, setting: Setting, history: History) -> list[int
     if not names.is_unique:
         raise InputError(
             f"There are several answers for {describe_rows(names[names.duplicated()].unique())}. "
-            f"Record each coder's in a call of their own, with coder=. {_NOTHING_KEPT}"
+            f"Record each coder's in a call of their own, with {option('coder')}. {_NOTHING_KEPT}"
         )
     rows = setting.rows_named(names).tolist()
     if undrawn := [place for place, row in enumerate(rows) if row not in history.round_of]:

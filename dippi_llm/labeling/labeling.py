@@ -10,7 +10,7 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, listing, option
 from dippi_llm.inference import Result
 from dippi_llm.labeling import entries
 from dippi_llm.labeling.agreement import Agreement
@@ -55,7 +55,10 @@ class Labeling:
         if not isinstance(overlap, Real) or not 0 <= overlap <= 1:
             raise InputError(f"overlap is a share of the rows, from 0 to 1; got {overlap!r}.")
         if whole_clusters and keywords.get("clusters") is None:
-            raise InputError("whole_clusters=True needs the clusters' column as clusters=.")
+            raise InputError(
+                f"{option('whole_clusters', True)} needs the clusters' column as "
+                f"{option('clusters')}."
+            )
         self._setting: Setting = Setting(formula, data, q, term, keywords | {"seed": seed})
         self._seed, self._overlap = seed, overlap
         self._clusters: Array | None = self._setting.design.clusters if whole_clusters else None

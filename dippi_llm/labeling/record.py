@@ -28,7 +28,7 @@ import pandas as pd
 
 from dippi_llm.arrays import Array, chunks
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, listing, option
 
 Kind = Literal["label", "skip", "undo", "settle"]
 
@@ -331,7 +331,7 @@ def saved_answers(path: Path, asked: Any, index: pd.Index) -> dict[Any, Distribu
     if record.setting(_ASKED) not in (None, asked):
         raise InputError(
             f"The record {str(path)!r} began with another prompt or model. Give the same ones "
-            "again, or give this study a file of its own with record=."
+            f"again, or give this study a file of its own with {option('record')}."
         )
     with tempfile.TemporaryDirectory() as folder:
         for name, saved in record.answers().items():
@@ -339,7 +339,8 @@ def saved_answers(path: Path, asked: Any, index: pd.Index) -> dict[Any, Distribu
             if len(q := Distributions.load(file)) != len(index):
                 raise InputError(
                     f"The record {str(path)!r} began with a table of {len(q):,} rows, not "
-                    f"{len(index):,}. Restore it, or give this one a file of its own with record=."
+                    f"{len(index):,}. Restore it, or give this one a file of its own with "
+                    f"{option('record')}."
                 )
             qs[name] = q.with_index(index)
     return qs

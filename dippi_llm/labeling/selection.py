@@ -11,7 +11,7 @@ import pandas as pd
 from dippi_llm.arrays import Array
 from dippi_llm.cells.conventions import PROBABILITY
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, note, suggestion
+from dippi_llm.errors import InputError, note, option, suggestion
 from dippi_llm.inference.diagnostics import Balance
 from dippi_llm.inference.inputs import check_rows_match, named_qs, q_measures, shown_in_a_prompt
 from dippi_llm.inference.options import Options
@@ -81,7 +81,10 @@ def select_for_labeling(
     if (formula is not None or term is not None) and (
         strategy != "auto" or formula is None or data is None
     ):
-        raise InputError("formula= and term= guide strategy='auto', and need data= as well.")
+        raise InputError(
+            f"{option('formula')} and {option('term')} guide {option('strategy', 'auto')}, and "
+            "need data= as well."
+        )
     inside = subset_mask(subset, whole) & rows_with_text(whole)
     table, qs = whole.take(inside), {name: one[inside] for name, one in qs.items()}
     done = _already_labeled(labeled, len(whole))[inside]
@@ -184,15 +187,17 @@ def earlier_chances(
     """Those of the labels so far: `given`, or in the table, or else equal if they look so."""
     if not done.any():
         if given is not None:
-            raise InputError("label_probability= describes earlier labels. Pass labeled= too.")
+            raise InputError(
+                f"{option('label_probability')} describes earlier labels. Pass labeled= too."
+            )
         return np.zeros(len(done))
     if given is None and PROBABILITY not in table.names:
         _refuse_unequal_draw(done, qs, measures)
         return np.full(len(done), done.mean())
     if given is None or isinstance(given, str):
-        chances = table.numbers(given or PROBABILITY, "label_probability=")
+        chances = table.numbers(given or PROBABILITY, option("label_probability"))
     else:
-        chances = table.aligned(given, "label_probability=").astype(float)
+        chances = table.aligned(given, option("label_probability")).astype(float)
     table.refuse_rows(
         np.isnan(chances),
         "The earlier label probability is missing",
@@ -209,5 +214,5 @@ def _refuse_unequal_draw(
     if differing := balance.differing(on_rows | q_measures(qs, balance.rows)):
         raise InputError(
             f"The rows labeled so far differ clearly from the rest in {differing[0]}, so they did "
-            "not have equal chances. Pass their chances as label_probability=."
+            f"not have equal chances. Pass their chances as {option('label_probability')}."
         )

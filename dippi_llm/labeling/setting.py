@@ -13,7 +13,7 @@ from dippi_llm.arrays import Array
 from dippi_llm.cells.column import as_frame, find
 from dippi_llm.cells.conventions import MARK, OUR_PREFIX, PROBABILITY, Conventions
 from dippi_llm.cells.spelling import match_classes
-from dippi_llm.errors import InputError, recorded_warnings, suggestion
+from dippi_llm.errors import InputError, option, recorded_warnings, suggestion
 from dippi_llm.inference import Quantile, Result, infer
 from dippi_llm.inference.inputs import check_rows_match, named_qs, shown_in_a_prompt
 from dippi_llm.inference.options import Options
@@ -164,7 +164,7 @@ class Setting:
         if len(labels) == len(self) and keywords.get("target") == "corpus":
             raise InputError(
                 "Every row is labeled, so the corpus's value is known and has no interval. Compute "
-                "it from to_frame(), or use target='population'."
+                f"it from to_frame(), or use {option('target', 'population')}."
             )
         # The intake has been at this table already.
         return inspect.unwrap(infer)(data=self._frame(labels, chances), **keywords)
@@ -218,8 +218,8 @@ def _check_keywords(keywords: Mapping[str, Any]) -> None:
     check_level(keywords.get("alpha", 0.05), keywords.get("alternative", "two-sided"))
     if keywords.get("method", "dippi") not in ("dippi", "classical"):
         raise InputError(
-            f"method={keywords['method']!r} cannot honour the unequal chances that rounds give. "
-            "Leave it out."
+            f"{option('method', keywords['method'])} cannot honour the unequal chances that "
+            "rounds give. Leave it out."
         )
     if keywords.get("target", "population") not in ("population", "corpus"):
         raise InputError(f"target is 'population' or 'corpus', not {keywords['target']!r}.")

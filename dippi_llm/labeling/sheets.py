@@ -14,7 +14,7 @@ from dippi_llm.cells.conventions import MARK, OUR_PREFIX, PROBABILITY, ROW_ID, C
 from dippi_llm.cells.labels import LabelColumn
 from dippi_llm.cells.spelling import name_key
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, describe_rows, warn
+from dippi_llm.errors import InputError, describe_rows, option, warn
 from dippi_llm.labeling.labeling import Labeling, history_of, record_behind, setting_of
 from dippi_llm.labeling.selection import select_for_labeling
 from dippi_llm.study.columns import answers_of
@@ -60,13 +60,22 @@ def _guided(
 ) -> dict[str, Any]:
     """The keywords for the draw. A formula that cannot guide it has only named the label."""
     if not qs and draw.setdefault("strategy", "uniform") != "uniform":
-        raise InputError(f"strategy={draw['strategy']!r} needs q=, probabilities= or verdict=.")
+        raise InputError(
+            f"strategy={draw['strategy']!r} needs {option('q')}, {option('probabilities')} or "
+            f"{option('verdict')}."
+        )
     if "term" in draw and not (qs and "formula" in draw):
-        raise InputError("term= guides the draw together with formula= and a Q. Give those too.")
+        raise InputError(
+            f"{option('term')} guides the draw together with {option('formula')} and a Q. Give "
+            "those too."
+        )
     covariates = formula_variables(draw.get("formula", "~ 1"), list(data.columns))[1]
     has_labels = find(data.columns, PROBABILITY) is not None
     if label in covariates and "term" in draw:
-        raise InputError("term= can guide one draw only if the label is the outcome. Add record=.")
+        raise InputError(
+            f"{option('term')} can guide one draw only if the label is the outcome. Add "
+            f"{option('record')}."
+        )
     can_guide = label not in covariates and (covariates or has_labels)
     if draw.get("strategy", "auto") != "auto" or not can_guide:
         draw.pop("formula", None)
@@ -90,7 +99,7 @@ def _labels_so_far(
     elif not labels.count():
         raise InputError(
             f"This is already a labeling sheet, but it has no labels in a column {label!r}. Name "
-            "its label column with annotated=, or draw from the original file."
+            f"its label column with {option('annotated')}, or draw from the original file."
         )
     return typed, labels
 

@@ -12,7 +12,7 @@ from dippi_llm.cells.column import find
 from dippi_llm.cells.conventions import Conventions
 from dippi_llm.cells.spelling import as_text, word_key
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing, recorded_warnings, suggestion
+from dippi_llm.errors import InputError, listing, option, recorded_warnings, suggestion
 from dippi_llm.inference.inputs import named_qs
 from dippi_llm.study.case import Case
 from dippi_llm.study.columns import read_columns
@@ -31,7 +31,9 @@ def labeled_names(formula: Any, data: pd.DataFrame, q: Any, annotated: Any) -> l
     if annotated is not None:
         named = [annotated] if isinstance(annotated, str) else list(annotated)
         if not named or not set(named) <= set(names):
-            raise InputError(f"annotated={annotated!r} is not in the formula: {listing(names)}.")
+            raise InputError(
+                f"{option('annotated', annotated)} is not in the formula: {listing(names)}."
+            )
         return [name for name in names if name in named]
     if len(with_own_q := [name for name in names if name in named_qs(q)]) > 1:
         return with_own_q
@@ -39,7 +41,7 @@ def labeled_names(formula: Any, data: pd.DataFrame, q: Any, annotated: Any) -> l
     if len(absent := [name for name in names if own[name] is None]) > 1:
         raise InputError(
             f"The data have no columns {listing(absent)}. {suggestion(absent[-1], data.columns)} "
-            "If people are to label them all, list them as annotated=."
+            f"If people are to label them all, list them as {option('annotated')}."
         )
     if absent or not outcomes:
         return absent

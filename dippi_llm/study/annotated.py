@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.arrays import Array
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, listing, option
 from dippi_llm.study.formula import ParsedFormula
 from dippi_llm.study.outcome import classes_of
 from dippi_llm.study.table import Table, is_categorical
@@ -22,7 +22,8 @@ def annotated_variables(
         names = [named] if isinstance(named, str) else list(named)
         if not names or not set(names) <= set(parsed.variables):
             raise InputError(
-                f"annotated={named!r} is not in the formula, which has {listing(parsed.variables)}."
+                f"{option('annotated', named)} is not in the formula, which has "
+                f"{listing(parsed.variables)}."
             )
         return [name for name in parsed.variables if name in names]
     gaps = {name: table.column(name).isna().to_numpy() for name in parsed.variables}
@@ -32,9 +33,9 @@ def annotated_variables(
         return [other for other in gaps if np.array_equal(gaps[other], gaps[name])]
     if name in parsed.covariates:
         raise InputError(
-            f"The covariate {name!r} is missing in {count:,} of {len(table):,} rows. If it is "
-            f"the variable that the LLM annotates, say so with annotated={name!r}. Otherwise fill "
-            "in its gaps, or leave those rows out with drop_incomplete=True."
+            f"The covariate {name!r} is missing in {count:,} of {len(table):,} rows. If it is the "
+            f"variable that the LLM annotates, say so with {option('annotated', name)}. Otherwise "
+            f"fill in its gaps, or leave those rows out with {option('drop_incomplete', True)}."
         )
     return [name]
 

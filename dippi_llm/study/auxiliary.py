@@ -17,7 +17,7 @@ from scipy.special import bdtrc
 from dippi_llm.arrays import Array
 from dippi_llm.cells.spelling import match_classes
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, option
 from dippi_llm.study.design import Design
 from dippi_llm.study.features import (
     ColumnFeatures,
@@ -90,15 +90,15 @@ def read_side(
     design_columns: Sequence[str],
 ) -> Side:
     """Read and check the columns. `design` is None while no row is labeled."""
-    named = {name: _column(table, name, "auxiliary=") for name in _names(auxiliary)}
+    named = {name: _column(table, name, option("auxiliary")) for name in _names(auxiliary)}
     offered = {name: _column(table, name, "the design") for name in design_columns}
     texts = None if text is None else _texts(table, text)
     if design is not None:
         offered = {name: one for name, one in offered.items() if is_above_suspicion(one, design)}
         for name, values in named.items():
-            refuse_if_filled_by_coders(name, "auxiliary=", values, design)
+            refuse_if_filled_by_coders(name, option("auxiliary"), values, design)
         if texts is not None:
-            refuse_if_filled_by_coders(str(text), "text=", texts, design)
+            refuse_if_filled_by_coders(str(text), option("text"), texts, design)
     return Side(named, offered, texts)
 
 
@@ -111,8 +111,8 @@ def _names(auxiliary: Any) -> list[Any]:
     names = [] if is_data else list(auxiliary)
     if is_data or not all(isinstance(name, str) for name in names):
         raise InputError(
-            "auxiliary= takes the names of columns, as in auxiliary=['source', 'year']. Put the "
-            "values in the data first."
+            f"{option('auxiliary')} takes the names of columns, as in auxiliary=['source', "
+            "'year']. Put the values in the data first."
         )
     return names
 
@@ -156,11 +156,11 @@ def _parsed(table: Table, name: str, role: str) -> pd.Series:
 
 def _texts(table: Table, name: str) -> pd.Series:
     """Strings, with "" for a gap."""
-    values = table.raw(name, "text=")
+    values = table.raw(name, option("text"))
     if values.dtype.kind in "fiubMm" and values.notna().any():
         raise InputError(
-            f"text= names the column that holds the texts, but {name!r} holds numbers or dates. "
-            f"To learn from those, use auxiliary=[{name!r}]."
+            f"{option('text')} names the column that holds the texts, but {name!r} holds numbers "
+            f"or dates. To learn from those, use {option('auxiliary', name)}."
         )
     if isinstance(values.dtype, pd.StringDtype):
         return values.fillna("") if values.hasnans else values
@@ -190,7 +190,7 @@ def refuse_if_filled_by_coders(name: str, role: str, values: pd.Series, design: 
                 f"{role} cannot use {name!r}: it is {trait} mostly where people labeled "
                 f"({_counts(marked, design)}), as with a coder's note or a second coder's label. "
                 f"{_WHY}, and remove this one. If rows were chosen for labeling by it, give "
-                "their chances as label_probability=."
+                f"their chances as {option('label_probability')}."
             )
 
 
@@ -231,7 +231,7 @@ def refuse_copies_of_labels(
         is_copy = len(known) - labels.value_counts().max() >= _TOO_MANY_TO_MATCH
         if is_copy or any(_follows_labeling(_differs(values, q), design) for q in qs):
             raise InputError(
-                f"auxiliary= cannot use {name!r}: it equals the human label on all "
+                f"{option('auxiliary')} cannot use {name!r}: it equals the human label on all "
                 f"{len(known):,} labeled rows, as if those had been copied into it. {_WHY}, and "
                 "remove this one."
             )

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.arrays import Array
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, listing, option
 from dippi_llm.study.table import Table
 
 
@@ -193,7 +193,7 @@ def read_design(columns: DesignColumns, table: Table, label: str, cautions: list
     if design.corpus_is_target and not design.unlabeled.any():
         raise InputError(
             "Every row is labeled, so the corpus's value is known and has no interval. Use "
-            "target='population'."
+            f"{option('target', 'population')}."
         )
     design = with_rows_design(design, columns, table, cautions)
     if design.corpus_is_target and design.labeled_unit_count == design.unit_count:
@@ -210,7 +210,7 @@ def with_rows_design(
     """`design` with the weights, strata and clusters by which all rows were sampled."""
     if columns.weights is not None:
         design = replace(design, weights=_weights(table, columns.weights))
-    for name, role in ((columns.strata, "strata="), (columns.clusters, "clusters=")):
+    for name, role in ((columns.strata, option("strata")), (columns.clusters, option("clusters"))):
         if name is not None:
             table.complete_column(name, role)
     # A subset's variance counts the units that happen to have no row in it.
@@ -228,10 +228,10 @@ def with_rows_design(
 def _sampled_units(columns: DesignColumns, table: Table, cautions: list[str]) -> Design:
     design = Design(len(table), np.empty(0, dtype=int))
     if columns.clusters is not None:
-        design = replace(design, clusters=_codes(table, columns.clusters, "clusters=")[0])
+        design = replace(design, clusters=_codes(table, columns.clusters, option("clusters"))[0])
     if columns.strata is None:
         return design
-    strata, names = _codes(table, columns.strata, "strata=")
+    strata, names = _codes(table, columns.strata, option("strata"))
     nested = None
     if design.clusters is not None:
         nested, pairs = pd.factorize(strata * design.unit_count + design.clusters)
@@ -239,7 +239,7 @@ def _sampled_units(columns: DesignColumns, table: Table, cautions: list[str]) ->
         if len(pairs) > design.unit_count > _FEW_CLUSTERS:
             cautions.append(
                 "Some cluster ids occur in several strata, and count as a different cluster in "
-                "each. If they are the same cluster, leave out strata=."
+                f"each. If they are the same cluster, leave out {option('strata')}."
             )
     design = replace(design, strata=strata, clusters=nested)
     if (single := (design.units_by_stratum < 2) & names.notna()).any():
@@ -258,9 +258,12 @@ def _with_labels_design(design: Design, columns: DesignColumns, table: Table, la
     if columns.label_strata is not None:
         if isinstance(columns.label_strata, str) and columns.label_strata == label:
             raise InputError(
-                f"label_strata= needs a column that is known on every row, not {label!r}."
+                f"{option('label_strata')} needs a column that is known on every row, not "
+                f"{label!r}."
             )
-        groups = pd.factorize(table.complete_column(columns.label_strata, "label_strata="))[0]
+        groups = pd.factorize(table.complete_column(columns.label_strata, option("label_strata")))[
+            0
+        ]
         if design.probability is None:
             design = replace(design, probability=_quota_rates(table, columns.label_strata, label))
     if groups is None or not design.unlabeled.any():
@@ -279,19 +282,22 @@ def _codes(table: Table, name: str, role: str) -> tuple[Array, pd.Index]:
 
 
 def _weights(table: Table, name: str) -> Array:
-    table.complete_column(name, "weights=")
-    weights = table.numbers(name, "weights=")
+    table.complete_column(name, option("weights"))
+    weights = table.numbers(name, option("weights"))
     table.refuse_rows(
         ~((weights > 0) & np.isfinite(weights)),
         f"The weight {name!r} is zero, negative or infinite",
-        f"Correct it, or leave out rows that are outside the population: subset='{name} > 0'.",
+        "Correct it, or leave out rows that are outside the population: "
+        f"{option('subset', name + ' > 0')}.",
     )
     return weights
 
 
 def chances_in(table: Table, name: str, label: str) -> Array:
     return checked_chances(
-        table.numbers(name, "label_probability="), table.column(label).notna().to_numpy(), table
+        table.numbers(name, option("label_probability")),
+        table.column(label).notna().to_numpy(),
+        table,
     )
 
 
@@ -308,13 +314,14 @@ def checked_chances(chances: Array, is_labeled: Array, table: Table) -> Array:
 
 
 def _quota_rates(table: Table, name: str, label: str) -> Array:
-    groups, names = _codes(table.whole, name, "label_strata=")
+    groups, names = _codes(table.whole, name, option("label_strata"))
     rates = np.bincount(groups, table.whole.column(label).notna()) / np.bincount(groups)
     groups = groups if table.rows is None else groups[table.rows]
     if len(unseen := np.unique(groups[rates[groups] == 0])):
         raise InputError(
             f"No row with {listing(names[unseen])} in {name!r} is labeled, so nothing can correct "
-            "the LLM there. Label some, or leave those rows out of the population with subset=."
+            "the LLM there. Label some, or leave those rows out of the population with "
+            f"{option('subset')}."
         )
     return rates[groups]
 
@@ -324,7 +331,8 @@ def _check_cluster_count(design: Design, cautions: list[str]) -> None:
     if count < 3:
         raise InputError(
             f"The labels lie in only {count} of the clusters, too few for a variance. Label rows "
-            "from more clusters. If cluster ids start anew in each stratum, pass strata= too."
+            "from more clusters. If cluster ids start anew in each stratum, pass "
+            f"{option('strata')} too."
         )
     if count < _FEW_CLUSTERS:
         cautions.append(

@@ -6,7 +6,7 @@ import pandas as pd
 from dippi_llm.arrays import Array
 from dippi_llm.cells.column import column_of, find
 from dippi_llm.cells.conventions import HAS_TEXT, MARK, PROBABILITY, ROW_ID
-from dippi_llm.errors import InputError, describe_rows, note, warn
+from dippi_llm.errors import InputError, describe_rows, note, option, warn
 from dippi_llm.study.case import Case
 from dippi_llm.study.population import subset_mask
 from dippi_llm.study.table import Table
@@ -22,7 +22,8 @@ def adopt_chances(case: Case) -> None:
         if is_a_sheet:
             raise InputError(
                 f"This labeling sheet has lost its column {PROBABILITY!r}, without which the "
-                "estimates may be biased. Restore it, or name it with label_probability=."
+                "estimates may be biased. Restore it, or name it with "
+                f"{option('label_probability')}."
             )
         return
     chances = column_of(case.original, PROBABILITY).numbers()
@@ -67,7 +68,7 @@ def leave_out_rows_with_no_chance(case: Case) -> None:
         warn(
             f"{counted(int(outside.sum()), 'row')} of the sheet had no chance of being "
             f"drawn, and left the population: {describe_rows(sheet.index[outside].sort_values())}. "
-            "Give the text= and subset= that the draw had."
+            f"Give the {option('text')} and {option('subset')} that the draw had."
         )
         case.keywords["subset"] = inside & ~outside
 

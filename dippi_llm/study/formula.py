@@ -21,7 +21,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.variables import get_expression_variables
 
 from dippi_llm.arrays import Array
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, either, listing, option
 from dippi_llm.study.table import Table, in_order, is_categorical
 
 _FUNCTIONS = {"offset": lambda values: values * 1.0, "sqrt": np.sqrt}
@@ -146,7 +146,7 @@ def outcome_values(parsed: ParsedFormula, frame: pd.DataFrame) -> pd.Series:
     if values.shape[1] != 1:
         raise InputError(
             f"The outcome {name!r} must give one number a row. For classes, name the column "
-            "itself and use family='multinomial' or 'shares'."
+            f"itself and use {option('family', 'multinomial')} or 'shares'."
         )
     return pd.Series(np.asarray(values, dtype=float)[:, 0], index=frame.index, name=name)
 
@@ -381,7 +381,7 @@ def refuse_statistics_of(name: str, terms: Any, labeled: pd.DataFrame) -> None:
                 f"{shown(factor)!r} depends on the other rows' {name!r}, which most rows "
                 "lack, so its interval would be wrong. Write fixed numbers in its place, as in "
                 f"I({name} > 3) or I(({name} - 3.2) / 1.1); '{name} ~ 1' estimates the mean, and "
-                "with family=Quantile(0.5) the median."
+                f"with {either('family=Quantile(0.5)', '--family quantile:0.5')} the median."
             )
 
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.arrays import Array, least_squares
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, listing, option
 from dippi_llm.study.design import Design
 from dippi_llm.text import counted
 
@@ -49,7 +49,7 @@ def check_categories(values: pd.Series, labeled: Array, cautions: list[str]) -> 
 def check_systems(x: Array, columns: Sequence[str], design: Design, cautions: list[str]) -> None:
     """Each system in pairwise preferences needs labeled comparisons of its own."""
     counts, names = np.abs(x[design.labeled]).sum(axis=0), np.array(columns)
-    remedy = "Label more of its comparisons, or leave them out with subset=."
+    remedy = f"Label more of its comparisons, or leave them out with {option('subset')}."
     if (counts < 2).any():
         raise InputError(f"{listing(names[counts < 2])} has hardly a labeled comparison. {remedy}")
     if (few := counts < _FEW_IN_CATEGORY).any():

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.arrays import Array
-from dippi_llm.errors import InputError, listing, suggestion
+from dippi_llm.errors import InputError, either, listing, option, suggestion
 from dippi_llm.families.base import Family
 from dippi_llm.families.custom import CustomFamily, EstimatingEquation
 from dippi_llm.families.glm import Linear, Logistic, Multinomial, Poisson, PoissonWithOffset, Shares
@@ -42,12 +42,15 @@ class Outcome:
 
 def check_family(family: FamilyChoice, reference: Any) -> None:
     if not isinstance(family, Quantile | EstimatingEquation) and family not in _NAMES:
-        raise InputError(
-            f"There is no family {family!r}. {suggestion(family, _NAMES)} Quantile(level) and "
-            "EstimatingEquation(score) are families too."
+        others = either(
+            "Quantile(level) and EstimatingEquation(score) are families too",
+            "For a quantile, write quantile:0.9",
         )
+        raise InputError(f"There is no family {family!r}. {suggestion(family, _NAMES)} {others}.")
     if reference is not None and family not in ("logistic", "multinomial"):
-        raise InputError("reference= applies to the logistic and multinomial families. Remove it.")
+        raise InputError(
+            f"{option('reference')} applies to the logistic and multinomial families. Remove it."
+        )
 
 
 def code_outcome(values: pd.Series, family: FamilyChoice, reference: Any, scale: Scale) -> Outcome:
@@ -76,7 +79,7 @@ def code_outcome(values: pd.Series, family: FamilyChoice, reference: Any, scale:
     if family == "poisson" and numbers.min() < 0:
         raise InputError(
             f"The Poisson family needs counts, but {values.name!r} holds {numbers.min():g}. Make "
-            "codes for 'missing' NaN, or use family='linear'."
+            f"codes for 'missing' NaN, or use {option('family', 'linear')}."
         )
     return Outcome(numbers[:, None], ends=scale.ends(numbers))
 
@@ -93,8 +96,8 @@ def make_family(
     has_slopes = regressors.base_columns != ["Intercept"]
     if regressors.has_offset and choice != "poisson":
         raise InputError(
-            "offset() is for family='poisson'. In a linear regression, subtract it on the left: "
-            "'I(y - z) ~ x'."
+            f"offset() is for {option('family', 'poisson')}. In a linear regression, subtract it "
+            "on the left: 'I(y - z) ~ x'."
         )
     if isinstance(choice, Quantile):
         return SmoothedQuantile(choice.level, x, y, weights, has_slopes)
@@ -108,8 +111,9 @@ def make_family(
     if choice == "shares":
         if has_slopes:
             raise InputError(
-                "family='shares' takes a formula such as 'y ~ 1'. Use by= for shares in "
-                "subgroups, or family='multinomial' for a regression."
+                f"{option('family', 'shares')} takes a formula such as 'y ~ 1'. Use "
+                f"{option('by')} for shares in subgroups, or {option('family', 'multinomial')} "
+                "for a regression."
             )
         return Shares(classes)
     if choice == "ordinal":
@@ -155,18 +159,18 @@ def _code_classes(values: pd.Series, family: FamilyChoice, reference: Any) -> Ou
         raise InputError(
             f"The logistic family needs labels of 0 and 1, but {values.name!r} holds "
             f"{listing(values.unique())}. With two classes, name the one that counts as 0 with "
-            "reference=; with more, use family='multinomial'."
+            f"{option('reference')}; with more, use {option('family', 'multinomial')}."
         )
     classes = classes_of(values)
     if family == "logistic" and len(classes) != 2:
         raise InputError(
             f"The logistic family needs two classes, but {values.name!r} holds "
-            f"{listing(classes)}. Use family='multinomial'."
+            f"{listing(classes)}. Use {option('family', 'multinomial')}."
         )
     names = [level_name(label) for label in classes]
     if reference is not None and reference not in classes and reference not in names:
         raise InputError(
-            f"No row has the class reference={reference!r}. {suggestion(reference, names)}"
+            f"No row has the class {option('reference', reference)}. {suggestion(reference, names)}"
         )
     position = (
         0 if reference is None else (classes if reference in classes else names).index(reference)
@@ -200,7 +204,7 @@ def _numbers(values: pd.Series) -> Array:
     remedy = (
         "Convert the column with pandas.to_numeric, leaving unlabeled rows missing"
         if len(words) < len(distinct)
-        else "Map the words to numbers, or use family='shares' or 'multinomial'"
+        else f"Map the words to numbers, or use {option('family', 'shares')} or 'multinomial'"
     )
     raise InputError(
         f"The labels in {values.name!r} are typed as text "

@@ -8,7 +8,7 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.cells.conventions import HAS_TEXT
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, option
 from dippi_llm.study.formula import KEYWORD_MARK, formula_variables, normalised, orders
 from dippi_llm.study.table import Table, in_order
 
@@ -20,10 +20,11 @@ def subset_mask(subset: Any, table: Table, annotated: Iterable[str] = ()) -> Arr
     if isinstance(subset, str):
         mask = _holds(subset, table, set(annotated))
     else:
-        mask = table.aligned(subset, "subset=")
+        mask = table.aligned(subset, option("subset"))
     if mask.shape != (len(table),) or pd.api.types.infer_dtype(mask) != "boolean":
         raise InputError(
-            "subset= takes a condition such as 'age >= 18', or True or False for each row."
+            f"{option('subset')} takes a condition such as 'age >= 18', or True or False for each "
+            "row."
         )
     if not mask.any():
         raise InputError("No row is in the subset. Check the condition's spelling and case.")
@@ -35,10 +36,10 @@ def _holds(condition: str, table: Table, annotated: set[str]) -> Array:
     for name in formula_variables(f"~I({condition})", table.names)[1]:
         if name in annotated:
             raise InputError(
-                f"subset= needs columns that are known on every row, and {name!r} is not. Put it "
-                "on the right side of the formula instead."
+                f"{option('subset')} needs columns that are known on every row, and {name!r} is "
+                "not. Put it on the right side of the formula instead."
             )
-        values = table.column(name, "subset=")
+        values = table.column(name, option("subset"))
         columns[name] = in_order(values) if orders(condition, name) else values
     text = normalised(f"I({condition})", table.names)[2:-1]
     frame = pd.DataFrame(columns, index=range(len(table)))
@@ -48,7 +49,7 @@ def _holds(condition: str, table: Table, annotated: set[str]) -> Array:
         )
     except (SyntaxError, TypeError, ValueError, NameError, AttributeError) as error:
         raise InputError(
-            f"Cannot work out subset={condition!r}: {error}. Write a condition such as "
+            f"Cannot work out {option('subset', condition)}: {error}. Write a condition such as "
             "\"age >= 18 and country == 'NL'\"."
         ) from error
 

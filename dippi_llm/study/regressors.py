@@ -14,7 +14,7 @@ from formulaic import ModelSpec
 from dippi_llm.arrays import Array
 from dippi_llm.cells.spelling import name_key
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, listing, option
 from dippi_llm.study.formula import (
     ParsedFormula,
     evaluate,
@@ -174,7 +174,7 @@ class PairRegressors(Regressors):
         if len(named) != 2 or named != list(frame) or not is_a_sum or parsed.absorbed:
             raise InputError(
                 "For pairwise preferences, name the columns of the two systems and nothing else, "
-                "as in 'winner ~ model_a + model_b'. Use by= for subgroups."
+                f"as in 'winner ~ model_a + model_b'. Use {option('by')} for subgroups."
             )
         systems = sorted({*frame[named[0]].unique(), *frame[named[1]].unique()}, key=level_name)
         spec = Regressors.build(parsed, frame.iloc[:1], None)[0].spec
@@ -240,10 +240,10 @@ def read_subgroups(names: list[str], table: Table, annotated: Sequence[str]) -> 
     for name in names:
         if isinstance(name, str) and name in annotated:
             raise InputError(
-                f"by= needs a column that is known on every row. Put {name!r} on the right side "
-                "of the formula instead."
+                f"{option('by')} needs a column that is known on every row. Put {name!r} on the "
+                "right side of the formula instead."
             )
-    columns = [table.complete_column(name, "by=").astype("category") for name in names]
+    columns = [table.complete_column(name, option("by")).astype("category") for name in names]
     if len(columns) < 2:
         return columns[0] if columns else None
     shape = [len(column.cat.categories) for column in columns]

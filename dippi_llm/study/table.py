@@ -8,7 +8,7 @@ import pandas as pd
 from pandas.api import types
 
 from dippi_llm.arrays import Array
-from dippi_llm.errors import InputError, listing, suggestion
+from dippi_llm.errors import InputError, either, listing, option, suggestion
 
 
 class Table:
@@ -101,9 +101,9 @@ class Table:
         self.refuse_rows(
             values.isna().to_numpy(),
             f"Column {name!r} is missing",
-            "Only annotated variables may have gaps (name several as annotated=[...]). Fill these "
-            "in or make them a category; "
-            "or leave the rows out with drop_incomplete=True, which changes the population.",
+            f"Only annotated variables may have gaps (name several with {option('annotated')}). "
+            "Fill these in or make them a category; or leave the rows out with "
+            f"{option('drop_incomplete', True)}, which changes the population.",
         )
         return values
 
@@ -125,7 +125,9 @@ class Table:
         names = positions if self.index is None else self.index[positions]
         count = "1 row" if len(positions) == 1 else f"{len(positions):,} rows"
         more = ", ..." if len(positions) > 3 else ""
-        return f"{count} (index {listing(names[:3])}{more})"
+        listed = listing(names[:3]) + more
+        in_a_file = f"row {listed}" if len(positions) == 1 else f"{count} ({listed})"
+        return either(f"{count} (index {listed})", in_a_file)
 
 
 def is_categorical(values: pd.Series) -> bool:

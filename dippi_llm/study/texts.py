@@ -19,7 +19,7 @@ from dippi_llm.cells.conventions import HAS_TEXT
 from dippi_llm.cells.missing import lacks_text
 from dippi_llm.cells.spelling import MISSING, as_text, word_key
 from dippi_llm.distributions import record_of
-from dippi_llm.errors import InputError, describe_rows, listing, note, warn
+from dippi_llm.errors import InputError, describe_rows, listing, note, option, warn
 from dippi_llm.study.case import Case
 from dippi_llm.study.population import subset_mask
 from dippi_llm.study.table import Table
@@ -114,7 +114,7 @@ def marks_that_coders_passed_over(case: Case, column: str, lacking: Array) -> Ar
             warn(
                 f"None of the {rows.sum():,} rows whose {column!r} is {text[:60]!r} has a label, "
                 "which a random draw would hardly give. If that marks a skipped question, leave "
-                "those rows out with subset=; otherwise label their share of them."
+                f"those rows out with {option('subset')}; otherwise label their share of them."
             )
     return marked
 
@@ -189,7 +189,7 @@ def settle_repeats(case: Case, texts: TextColumns, no_text: Array) -> None:
         _keep_one_row_each(case, groups, rows, order)
         warn(
             f"{found} Each text was counted once, with one of its labels drawn at random. To use "
-            "them all, pass the texts' column or id as clusters=."
+            f"them all, pass the texts' column or id as {option('clusters')}."
         )
     elif others.any() and clusters is None and case.takes_a_design:
         case.data[_CLUSTER] = np.where(no_text, len(groups) + np.arange(len(groups)), groups)
@@ -198,7 +198,7 @@ def settle_repeats(case: Case, texts: TextColumns, no_text: Array) -> None:
     else:
         warn(
             f"{found} Counted as separate texts, they make the intervals too short. Keep one row "
-            "for each text, or pass the texts' column or id as clusters=."
+            f"for each text, or pass the texts' column or id as {option('clusters')}."
         )
 
 

@@ -12,7 +12,7 @@ from pathlib import Path, PurePosixPath
 import pandas as pd
 
 from dippi_llm.cells.spelling import name_key
-from dippi_llm.errors import InputError, listing, recorded_warnings, suggestion, warn
+from dippi_llm.errors import InputError, listing, option, recorded_warnings, suggestion, warn
 from dippi_llm.tables.decoding import decode
 from dippi_llm.tables.limits import MOST_BYTES, MOST_BYTES_UNPACKED, check_limit
 
@@ -28,7 +28,7 @@ def choose_part(names: list[str], fits: Mapping[str, int], named: str | None) ->
     if len(best) > 1:
         raise InputError(
             f"The file holds several tables that could be meant: {listing(best)}. Choose one with "
-            "sheet=."
+            f"{option('sheet')}."
         )
     return best[0] if best else names[0]
 

@@ -5,7 +5,7 @@ import re
 
 import charset_normalizer
 
-from dippi_llm.errors import InputError, warn
+from dippi_llm.errors import InputError, option, warn
 
 # UTF-32's little-endian mark starts with UTF-16's, so it comes first.
 _MARKS = {
@@ -75,7 +75,7 @@ def _decode_legacy(data: bytes) -> str:
         sample = b" ".join(list(dict.fromkeys(words))[:5]).decode(encoding, "replace")[:60]
         warn(
             f"The file is not in UTF-8, and was read in the code page {encoding}, which gives "
-            f"{sample!r}. If that looks wrong, name its encoding with encoding=."
+            f"{sample!r}. If that looks wrong, name its encoding with {option('encoding')}."
         )
         return text
     raise InputError(f"The file is not text in UTF-8 or in a usual code page. {_REMEDY}")

@@ -12,7 +12,7 @@ from dippi_llm.cells.column import find, own_name
 from dippi_llm.cells.conventions import OUR_PREFIX, Conventions
 from dippi_llm.cells.labels import LabelColumn
 from dippi_llm.cells.spelling import as_text, name_key, tidy
-from dippi_llm.errors import DippiWarning, InputError
+from dippi_llm.errors import DippiWarning, InputError, option
 from dippi_llm.tables import column_types, excel, value_labels
 from dippi_llm.tables.archives import ZIP, Archive, decompressed, read_bytes, texts_in_folder
 from dippi_llm.tables.decoding import decode
@@ -100,7 +100,7 @@ def _split(
 
     is_json = suffix in (".jsonl", ".ndjson", ".json")
     if hints.sheet is not None and not is_json:
-        raise InputError(f"{name!r} is not a workbook, so leave sheet= out.")
+        raise InputError(f"{name!r} is not a workbook, so leave {option('sheet')} out.")
     if data.startswith(b"PAR1"):
         return _tidied(read_parquet(data), Conventions())
     if data.startswith(b"<stata_dta>") or suffix == ".dta":
@@ -177,7 +177,8 @@ def read_table(
         raise InputError(f"The decimal mark is '.' or ',', not {decimal!r}.")
     if (labels is None) != (id is None):
         raise InputError(
-            "labels= and id= go together: the labels' file, and the column to join by."
+            f"{option('labels')} and {option('id')} go together: the labels' file, and the column "
+            "to join by."
         )
     texts = [] if isinstance(text, bool) else _listed(text)
     used = [*_listed(label), *_listed(columns)]

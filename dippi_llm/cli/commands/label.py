@@ -10,7 +10,7 @@ import click
 import dippi_llm as dl
 from dippi_llm.cli import console, flags, in_rounds, showing
 from dippi_llm.cli.flags import Flags, flag
-from dippi_llm.errors import InputError, warn
+from dippi_llm.errors import InputError, option, warn
 from dippi_llm.files import check_output
 
 _DEMO_WIDTH = 0.25
@@ -63,7 +63,9 @@ def label(
     check_output(record, inputs)
     showing.check({"report": report, "output": output}, [*inputs, record])
     if finish and not record.exists():
-        raise InputError(f"There is no record {str(record)!r}. Name the right one with record=.")
+        raise InputError(
+            f"There is no record {str(record)!r}. Name the right one with {option('record')}."
+        )
     if file is None:
         from dippi_llm.demo import demo_labeling
 

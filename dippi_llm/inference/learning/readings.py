@@ -9,7 +9,7 @@ import numpy as np
 from dippi_llm.arrays import Array, Rows
 from dippi_llm.distributions import Distributions
 from dippi_llm.distributions.features import centred_logs
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, option
 
 Features = str | Callable[[Distributions], Any]
 
@@ -118,8 +118,9 @@ def checked_features(q: Distributions, features: Features) -> Array:
     values = q.features(features)
     if not np.isfinite(values[~q.failed]).all():
         raise InputError(
-            "Some features of q are infinite or missing on rows that did not fail. Pass features= "
-            "a function that returns finite numbers, such as a few quantiles."
+            "Some features of q are infinite or missing on rows that did not fail. Pass "
+            f"{option('features')} a function that returns finite numbers, such as a few "
+            "quantiles."
         )
     return values
 

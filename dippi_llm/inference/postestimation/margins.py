@@ -13,7 +13,7 @@ from scipy.special import expit, logit
 
 from dippi_llm.arrays import Array
 from dippi_llm.cells.spelling import match_classes
-from dippi_llm.errors import InputError, suggestion
+from dippi_llm.errors import InputError, option, suggestion
 from dippi_llm.families.glm import Glm, Linear, Multinomial, Poisson
 from dippi_llm.families.quantile import SmoothedQuantile
 from dippi_llm.inference.fitted import Fitted, TermLayout
@@ -293,8 +293,8 @@ class Averages:
         if is_helped and needs_labels.any():
             if small is None:
                 raise InputError(
-                    "To average over an annotated covariate, use method='dippi' or 'classical', "
-                    "or give that covariate a value."
+                    f"To average over an annotated covariate, use {option('method', 'dippi')} or "
+                    "'classical', or give that covariate a value."
                 )
             shared[:, needs_labels] = small.influence.T @ held[:, needs_labels]
         added = own.T @ own + shared + shared.T

@@ -5,14 +5,16 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, option
 from dippi_llm.inference.fitted import Fitted
 from dippi_llm.inference.postestimation.contrasts import pairs_within
 
 
 def differences(fitted: Fitted) -> Fitted:
     if not (contests := fitted.rival_subgroups() or fitted.rival_terms()):
-        raise InputError("differences() compares subgroups. Pass by= to infer, or use contrast().")
+        raise InputError(
+            f"differences() compares subgroups. Pass {option('by')} to infer, or use contrast()."
+        )
     pairs = fitted.combined(pairs_within(contests, fitted.terms))
     shown_at = np.argsort(fitted.display_order)[[contest[0] for contest in contests]]
     each = np.repeat(shown_at, len(pairs.terms) // len(contests))
@@ -25,8 +27,8 @@ def rank_table(fitted: Fitted, alpha: float, ascending: bool) -> pd.DataFrame:
     if not contests:
         raise InputError(
             "ranks() needs estimates of one kind, such as the means from 'score ~ 1' with "
-            "by='system', shares, or strengths. After a regression, rank the levels of a variable "
-            "with predict('system').ranks()."
+            f"{option('by', 'system')}, shares, or strengths. After a regression, rank the levels "
+            "of a variable with predict('system').ranks()."
         )
     pairs = fitted.combined(pairs_within(contests, fitted.terms)).adjusted("max-t")
     low, high = pairs.interval(alpha, "two-sided")

@@ -10,7 +10,7 @@ import pandas as pd
 from dippi_llm.cells.column import own_name
 from dippi_llm.cells.spelling import as_text
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, option
 from dippi_llm.study.variables import NO_CODE, SEPARATOR, code_of
 
 
@@ -48,7 +48,9 @@ class Assignment:
         try:
             columns = {field: own_name(data, named.get(field, field)) for field in fields}
         except InputError as error:
-            raise InputError(f"{error} Name the column that coders read with text=.") from None
+            raise InputError(
+                f"{error} Name the column that coders read with {option('text')}."
+            ) from None
         labels = keys.get("labels") or codes or ([] if q.support is None else q.support.tolist())
         pairs = labels.items() if isinstance(labels, Mapping) else zip(labels, labels, strict=True)
         asked = keys.get("template", "")
