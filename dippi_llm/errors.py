@@ -5,12 +5,12 @@ import inspect
 import logging
 import re
 import warnings
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import wraps
 from pathlib import Path
-from typing import ParamSpec, TypeVar, get_args
+from typing import Any, ParamSpec, TypeVar, cast, get_args
 
 P = ParamSpec("P")
 T = TypeVar("T")
@@ -119,7 +119,11 @@ def checks_keywords(error: type[Exception]) -> Callable[[Callable[P, T]], Callab
                     raise error(f"{called} has no keyword {name!r}. {suggestion(name, known)}")
             return function(*positional, **keywords)
 
-        return checked
+        @wraps(function)
+        async def awaited(*positional: P.args, **keywords: P.kwargs) -> Any:
+            return await cast(Awaitable[Any], checked(*positional, **keywords))
+
+        return cast(Callable[P, T], awaited) if inspect.iscoroutinefunction(function) else checked
 
     return decorate
 

@@ -20,9 +20,65 @@ from dippi_llm.cells.numbers import (
 from dippi_llm.cells.spelling import MISSING, as_text, is_blank, name_key, tidy, word_key
 from dippi_llm.errors import InputError, describe_rows, listing, suggestion, warn
 
+_TRUTH = {"true": 1.0, "false": 0.0}
+# A long id as Excel leaves it, such as 1.50000E+18.
+_ROUNDED_ID = re.compile(r"\d([.,]\d{1,5})?E\+[12]\d")
+# Leading zeros, a plus sign, a currency or a long id would not survive as a number.
+_MORE_THAN_A_NUMBER = re.compile(r"0\d|\+|.*[$€£¥₹]|-?\d{16}|\d+[eE]\d")
+_ID = re.compile(r"0\d|\d{16}")
+_CODE_WITH_A_POINT = re.compile(r"\d+\.\d*[1-9]0*")
+MOST_CODES = 500
+# What Label Studio and MTurk put before the names of the columns that they were given.
+_TOOLS_PREFIX = re.compile(r"^(data|Input|Answer)\.")
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """A pandas or polars table as a pandas one."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, Mapping):
+        return pd.DataFrame(data)
+    if not hasattr(data, "get_columns"):
+        raise InputError(
+            f"The data must be a pandas or polars DataFrame, not a {type(data).__name__}."
+        )
+    return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+
+
+def _from_polars(column: Any) -> Any:
+    # Not to_pandas(), which needs pyarrow.
+    if type(column.dtype).__name__ == "Enum":
+        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
+    return column.to_list() if column.dtype.is_nested() else column.to_numpy()
+
+
+def bare_key(name: Any) -> str:
+    return name_key(_TOOLS_PREFIX.sub("", name) if isinstance(name, str) else name)
+
+
+def find(names: Iterable[Any], typed: str) -> str | None:
+    """The name that is `typed`: exactly, or else but for case, spaces and underscores."""
+    own = [name for name in names if isinstance(name, str)]
+    for likeness in (str, tidy, name_key, bare_key):
+        key = name_key(typed) if likeness is bare_key else likeness(typed)
+        found = [name for name in own if likeness(name) == key]
+        if len(found) > 1:
+            raise InputError(
+                f"Several columns could be {typed!r}: {listing(found)}. Rename all but one."
+            )
+        if found:
+            return found[0]
+    return None
+
+
+def own_name(frame: pd.DataFrame, typed: str) -> str:
+    if (name := find(frame.columns, typed)) is None:
+        raise InputError(f"The data have no column {typed!r}. {suggestion(typed, frame.columns)}")
+    return name
+
 
 class DistinctCells:
-    """A cell that pandas counts as missing is None here."""
+    """A column by its distinct cells, so that each is read once. A missing cell is None."""
 
     def __init__(self, cells: pd.Series) -> None:
         self.name, self.cells = str(cells.name), cells
@@ -73,18 +129,8 @@ class DistinctCells:
         )
 
 
-TRUTH = {"true": 1.0, "false": 0.0}
-# A long id as Excel leaves it, such as 1.50000E+18.
-ROUNDED_ID = re.compile(r"\d([.,]\d{1,5})?E\+[12]\d")
-# Leading zeros, a plus sign, a currency or a long id would not survive as a number.
-_MORE_THAN_A_NUMBER = re.compile(r"0\d|\+|.*[$€£¥₹]|-?\d{16}|\d+[eE]\d")
-_ID = re.compile(r"0\d|\d{16}")
-_CODE_WITH_A_POINT = re.compile(r"\d+\.\d*[1-9]0*")
-MOST_CODES = 500
-
-
 class Column(DistinctCells):
-    """Each reading is a Series with the index of `cells`."""
+    """The ways to read a column. Each gives a Series with the index of `cells`."""
 
     def __init__(self, cells: pd.Series, conventions: Conventions) -> None:
         super().__init__(cells)
@@ -156,7 +202,7 @@ class Column(DistinctCells):
         if self.holds_numbers:
             # So that a level has one name, whether or not the column has gaps.
             return self.cells.astype(float)
-        if not self._words and not self.spelled_as(TRUTH) and not self.keeps_codes_apart():
+        if not self._words and not self.spelled_as(_TRUTH) and not self.keeps_codes_apart():
             return self.numbers()
         blanks = self.spelled_as([""])
         if kept := self._gaps - blanks:
@@ -180,7 +226,7 @@ class Column(DistinctCells):
         if self.cells.dtype.kind == "f":
             return f"{largest:.5E}" if (largest := self.cells.abs().max()) >= 1e15 else None
         texts = () if self.holds_numbers else (c for c in self.counts if isinstance(c, str))
-        return next(filter(ROUNDED_ID.fullmatch, texts), None)
+        return next(filter(_ROUNDED_ID.fullmatch, texts), None)
 
     def is_quantity(self) -> bool:
         """Whether most cells are numbers, bare or with one unit, so that the rest are slips."""
@@ -213,7 +259,9 @@ class Column(DistinctCells):
 
     @cached_property
     def _all_readings(self) -> dict[Any, dict[str, float]]:
-        return {cell: readings(cell) or readings(TRUTH.get(word_key(cell))) for cell in self.counts}
+        return {
+            cell: readings(cell) or readings(_TRUTH.get(word_key(cell))) for cell in self.counts
+        }
 
     @cached_property
     def _gaps(self) -> set[Any]:
@@ -257,54 +305,5 @@ class Column(DistinctCells):
         return self.mapped(words, pd.CategoricalDtype(order))
 
 
-# What Label Studio and MTurk put before the names of the columns that they were given.
-_TOOLS_PREFIX = re.compile(r"^(data|Input|Answer)\.")
-
-
-def bare_key(name: Any) -> str:
-    return name_key(_TOOLS_PREFIX.sub("", name) if isinstance(name, str) else name)
-
-
-def find(names: Iterable[Any], typed: str) -> str | None:
-    """The name that is `typed`: exactly, or else but for case, spaces and underscores."""
-    own = [name for name in names if isinstance(name, str)]
-    for likeness in (str, tidy, name_key, bare_key):
-        key = name_key(typed) if likeness is bare_key else likeness(typed)
-        found = [name for name in own if likeness(name) == key]
-        if len(found) > 1:
-            raise InputError(
-                f"Several columns could be {typed!r}: {listing(found)}. Rename all but one."
-            )
-        if found:
-            return found[0]
-    return None
-
-
-def own_name(frame: pd.DataFrame, typed: str) -> str:
-    if (name := find(frame.columns, typed)) is None:
-        raise InputError(f"The data have no column {typed!r}. {suggestion(typed, frame.columns)}")
-    return name
-
-
 def column_of(frame: pd.DataFrame, typed: str) -> Column:
     return Column(frame[own_name(frame, typed)], Conventions.of(frame))
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """A pandas or polars table as a pandas one."""
-    if isinstance(data, pd.DataFrame):
-        return data
-    if isinstance(data, Mapping):
-        return pd.DataFrame(data)
-    if not hasattr(data, "get_columns"):
-        raise InputError(
-            f"The data must be a pandas or polars DataFrame, not a {type(data).__name__}."
-        )
-    return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
-
-
-def _from_polars(column: Any) -> Any:
-    # Not to_pandas(), which needs pyarrow.
-    if type(column.dtype).__name__ == "Enum":
-        return pd.Categorical(column.to_list(), column.dtype.categories.to_list())
-    return column.to_list() if column.dtype.is_nested() else column.to_numpy()

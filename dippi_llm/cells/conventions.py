@@ -6,6 +6,13 @@ import pandas as pd
 
 _KEY = "dippi_llm"
 
+# The columns that we add to a table start with this.
+OUR_PREFIX = "dippi_"
+# Those of a labeling sheet.
+MARK, PROBABILITY, ROW_ID = "to_label", "label_probability", OUR_PREFIX + "row"
+# Never saved: it tells a study which rows are no part of the population.
+HAS_TEXT = OUR_PREFIX + "has_text"
+
 
 @dataclass(frozen=True)
 class Conventions:
@@ -36,10 +43,3 @@ class Conventions:
     def writes_decimal_commas(self) -> bool:
         """Whether a CSV file for the same spreadsheet program should."""
         return self.separator == ";" and (self.stated_mark or self.proved_marks) != "."
-
-
-OUR_PREFIX = "dippi_"
-# Those of a labeling sheet.
-MARK, PROBABILITY, ROW_ID = "to_label", "label_probability", OUR_PREFIX + "row"
-# Never saved: it tells a study which rows are no part of the population.
-HAS_TEXT = OUR_PREFIX + "has_text"

@@ -18,72 +18,21 @@ from dippi_llm.cells.numbers import readings
 from dippi_llm.cells.spelling import MISSING, TRUTH_WORDS, as_text, match_classes, word_key
 from dippi_llm.errors import option, warn
 
-# Where these tools keep the label inside an annotation, outermost first.
-_KEYS = ("result", "value", "choices", "rating", "number", "labels", "label", "taxonomy", "text")
+# Where labeling tools keep the label inside an annotation, outermost first.
+_ANNOTATION_KEYS = (
+    "result",
+    "value",
+    "choices",
+    "rating",
+    "number",
+    "labels",
+    "label",
+    "taxonomy",
+    "text",
+)
 _CONTAINERS = (list, tuple, set, dict, np.ndarray)
-
-
-def unlisted(cells: pd.Series, joined_by: str | None = None) -> pd.Series:
-    """Each list replaced by its one label, or by all `joined_by` a mark; missing if it is empty."""
-    if cells.dtype.kind != "O":
-        return cells
-    if cells.dtype == object and any(isinstance(cell, _CONTAINERS) for cell in cells.tolist()):
-        cells = pd.Series(map(_as_json, cells), cells.index, object, cells.name)
-    distinct = DistinctCells(cells)
-    lists = {cell: _parsed(cell) for cell in distinct.counts if isinstance(cell, str)}
-    items = {cell: list(_labels_in(value)) for cell, value in lists.items() if value is not None}
-    if not items:
-        return cells
-    if joined_by is not None:
-        items = {
-            cell: [joined_by.join(map(str, found))] * bool(found) for cell, found in items.items()
-        }
-    if several := [cell for cell, found in items.items() if len(set(map(word_key, found))) > 1]:
-        distinct.refuse(
-            several,
-            "which is several labels",
-            "If they are different raters', settle on one, or give each rater a row. If a text "
-            "can have several codes, ask with a codebook of several, or write them as 'a; b'.",
-        )
-    labels = {cell: next(iter(found), None) for cell, found in items.items()}
-    return distinct.mapped({cell: cell for cell in distinct.counts} | labels, object)
-
-
-def _as_json(cell: Any) -> Any:
-    if not isinstance(cell, _CONTAINERS):
-        return cell
-    return json.dumps(
-        cell, ensure_ascii=False, default=lambda x: x.tolist() if hasattr(x, "tolist") else list(x)
-    )
-
-
-def _parsed(text: str) -> Any:
-    """The list or object that `text` spells, in JSON or as pandas writes one to a CSV file."""
-    text = text.strip()
-    if text[:1] + text[-1:] in ("[]", "{}"):
-        for parse in (json.loads, ast.literal_eval):
-            try:
-                return parse(text)
-            except (ValueError, SyntaxError, TypeError, RecursionError):
-                continue
-    return None
-
-
-def _labels_in(value: Any) -> Iterator[Any]:
-    if isinstance(value, list | tuple | set):
-        for item in value:
-            yield from _labels_in(item)
-    elif isinstance(value, dict):
-        if not value.get("was_cancelled") and value.get("status") not in ("discarded", "draft"):
-            key = next((key for key in _KEYS if key in value), None)
-            yield from _labels_in(list(value.values()) if key is None else value[key])
-    elif value is not None:
-        yield value
-
-
 # What the estimate needs of the labels. A function such as I(stars > 3) takes them as they are.
 Need = Literal["numbers", "classes", "either"]
-
 # Spellings of "missing" that a coder may mean as a verdict. With them, those that say "I cannot
 # tell" or that a formula failed.
 MAY_BE_CLASSES = frozenset({"none", "-", "n/a", "na", "n.a", "nil"})
@@ -301,3 +250,61 @@ class LabelColumn(Column):
 
 def _if_a_label() -> str:
     return f"If it is a label, read the file with {option('missing', '')}."
+
+
+def unlisted(cells: pd.Series, joined_by: str | None = None) -> pd.Series:
+    """Each list replaced by its one label, or by all `joined_by` a mark; missing if it is empty."""
+    if cells.dtype.kind != "O":
+        return cells
+    if cells.dtype == object and any(isinstance(cell, _CONTAINERS) for cell in cells.tolist()):
+        cells = pd.Series(map(_as_json, cells), cells.index, object, cells.name)
+    distinct = DistinctCells(cells)
+    lists = {cell: _parsed(cell) for cell in distinct.counts if isinstance(cell, str)}
+    items = {cell: list(_labels_in(value)) for cell, value in lists.items() if value is not None}
+    if not items:
+        return cells
+    if joined_by is not None:
+        items = {
+            cell: [joined_by.join(map(str, found))] * bool(found) for cell, found in items.items()
+        }
+    if several := [cell for cell, found in items.items() if len(set(map(word_key, found))) > 1]:
+        distinct.refuse(
+            several,
+            "which is several labels",
+            "If they are different raters', settle on one, or give each rater a row. If a text "
+            "can have several codes, ask with a codebook of several, or write them as 'a; b'.",
+        )
+    labels = {cell: next(iter(found), None) for cell, found in items.items()}
+    return distinct.mapped({cell: cell for cell in distinct.counts} | labels, object)
+
+
+def _as_json(cell: Any) -> Any:
+    if not isinstance(cell, _CONTAINERS):
+        return cell
+    return json.dumps(
+        cell, ensure_ascii=False, default=lambda x: x.tolist() if hasattr(x, "tolist") else list(x)
+    )
+
+
+def _parsed(text: str) -> Any:
+    """The list or object that `text` spells, in JSON or as pandas writes one to a CSV file."""
+    text = text.strip()
+    if text[:1] + text[-1:] in ("[]", "{}"):
+        for parse in (json.loads, ast.literal_eval):
+            try:
+                return parse(text)
+            except (ValueError, SyntaxError, TypeError, RecursionError):
+                continue
+    return None
+
+
+def _labels_in(value: Any) -> Iterator[Any]:
+    if isinstance(value, list | tuple | set):
+        for item in value:
+            yield from _labels_in(item)
+    elif isinstance(value, dict):
+        if not value.get("was_cancelled") and value.get("status") not in ("discarded", "draft"):
+            key = next((key for key in _ANNOTATION_KEYS if key in value), None)
+            yield from _labels_in(list(value.values()) if key is None else value[key])
+    elif value is not None:
+        yield value

@@ -24,6 +24,9 @@ _LONGEST = 40
 _FIRST_CHARACTERS = frozenset("-9#Nn<\\")
 _NUMERAL = re.compile(r"[-+]?[\d.,]+")
 _CELLS_SAMPLED = 2000
+# A mark for unlabeled rows fills this share of a column, and lies this far from its scale.
+_LEAST_SHARE = 0.05
+_LEAST_GAP = 4
 
 
 def lacks_text(texts: Iterable[Any]) -> NDArray[np.bool_]:
@@ -62,10 +65,6 @@ def _are_words(cells: Any, codes: set[str]) -> bool:
     sample = map(_shown, cells[:: len(cells) // _CELLS_SAMPLED + 1])
     others = [text for text in sample if text and text not in codes]
     return sum(bool(_NUMERAL.fullmatch(text)) for text in others) < len(others) / 10
-
-
-_LEAST_SHARE = 0.05
-_LEAST_GAP = 4
 
 
 class Placeholder(NamedTuple):

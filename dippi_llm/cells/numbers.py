@@ -15,6 +15,10 @@ _PLAIN = re.compile(r"(?:-?(?:0|[1-9][0-9]{0,10})(?:\.[0-9]+)?(?:e-[0-9]+)?\n)++
 _CLEARLY_DECIMAL = re.compile(r"\.(?![0-9]{3}$)[0-9]", re.MULTILINE)
 _CURRENCY = re.compile(r"[$€£¥₹]")
 _WITH_UNIT = re.compile(r"[+-]?\d[\d.,]* ?(%|°?[^\W\d]+(?:/\w+)?)")
+# A column with fewer different values may hold lists of codes, such as "1,3".
+_MOST_CODE_LISTS = 50
+# Raises for these cells, given what is wrong with them and the remedy.
+Refusal = Callable[[Collection[Any], str, str], NoReturn]
 
 
 def _style(decimal: str, other: str) -> re.Pattern[str]:
@@ -72,12 +76,6 @@ def unit_of(cell: Any) -> str | None:
     """The unit in "12 kg", "4 stars" or "15%"."""
     match = _WITH_UNIT.fullmatch(tidy(cell))
     return match[1].casefold().removesuffix("s") if match else None
-
-
-# Raises for these cells, given what is wrong with them and the remedy.
-Refusal = Callable[[Collection[Any], str, str], NoReturn]
-# A column with fewer different values may hold lists of codes, such as "1,3".
-_MOST_CODE_LISTS = 50
 
 
 def one_number_each(

@@ -54,8 +54,8 @@ shown = flags.together(
 def check(shown: Flags, inputs: list[Path]) -> None:
     """All that can be checked before any request is sent."""
     from dippi_llm.extras import check_report_extra
-    from dippi_llm.report.plots import check_picture_path
-    from dippi_llm.report.tabulating import check_table_path
+    from dippi_llm.report.plots import check_plot_path
+    from dippi_llm.report.tables import check_table_path
     from dippi_llm.tables.writing import check_format
 
     if len(given := [name for name in _IN_PLACE_OF_COEFFICIENTS if name in shown]) > 1:
@@ -71,7 +71,7 @@ def check(shown: Flags, inputs: list[Path]) -> None:
     if "table" in files:
         check_table_path(files["table"])
     if "plot" in files:
-        check_picture_path(files["plot"])
+        check_plot_path(files["plot"])
 
 
 def studies(keywords: Flags, shown: Flags) -> list[Flags]:

@@ -2,16 +2,14 @@
 
 from collections.abc import Callable
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
+from dippi_llm import Distributions
 from dippi_llm.cells.spelling import match_classes
-from dippi_llm.report.plots import ALONE, OURS, name_ticks, page_figure
-
-if TYPE_CHECKING:
-    from dippi_llm import Distributions
+from dippi_llm.report.plots import BLUE, GREY, name_ticks, page_figure
 
 _MOST_CLASSES = 12
 _MOST_BINS = 8
@@ -22,7 +20,7 @@ _PROBABILITY_EDGES = [0.05, 0.2, 0.4, 0.6, 0.8, 0.95]
 class Calibration:
     """Offers the figures that make sense for this kind of label and this kind of Q."""
 
-    def __init__(self, q: "Distributions", labels: pd.Series, weights: pd.Series) -> None:
+    def __init__(self, q: Distributions, labels: pd.Series, weights: pd.Series) -> None:
         rows = (weights > 0).to_numpy() & ~q.failed
         self.size = int(rows.sum())
         self._q, self._labels = q[rows], labels[rows].reset_index(drop=True)
@@ -90,7 +88,7 @@ class Calibration:
     def _draw_means(self, ax: Any) -> None:
         guesses, labels = self._q.mean(), self._labels.to_numpy(dtype=float)
         said, true = (_by_group(one, self._weights, _bins(guesses)) for one in (guesses, labels))
-        ax.errorbar(said.means, true.means, 2 * true.errors, fmt="o-", color=OURS, lw=1.2)
+        ax.errorbar(said.means, true.means, 2 * true.errors, fmt="o-", color=BLUE, lw=1.2)
         shared = max(guesses.min(), labels.min()), min(guesses.max(), labels.max())
         if shared[0] < shared[1]:
             _diagonal(ax, *shared)
@@ -107,7 +105,7 @@ class Calibration:
             _by_group(v.ravel(), weights, bins) for v in (self._probabilities, self._hits)
         )
         _diagonal(ax, 0, 1)
-        ax.plot(stated.means, hits.means, "o-", color=OURS, lw=1.2)
+        ax.plot(stated.means, hits.means, "o-", color=BLUE, lw=1.2)
         for said, true, count in zip(stated.means, hits.means, hits.counts, strict=True):
             place = {"xytext": (0, 7), "textcoords": "offset points", "ha": "center"}
             ax.annotate(f"{count:,}", (said, true), fontsize=7.5, color="#555b63", **place)
@@ -165,4 +163,4 @@ def _bins(values: Any) -> Any:
 
 
 def _diagonal(ax: Any, low: float, high: float) -> None:
-    ax.plot([low, high], [low, high], "--", color=ALONE, linewidth=0.9, zorder=0)
+    ax.plot([low, high], [low, high], "--", color=GREY, linewidth=0.9, zorder=0)

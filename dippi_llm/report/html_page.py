@@ -3,13 +3,12 @@
 import os
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from dippi_llm import __version__
+from dippi_llm import Distributions, Result, __version__
 from dippi_llm.errors import InputError
 from dippi_llm.extras import check_report_extra
 from dippi_llm.files import atomic_write
-from dippi_llm.report import wording
 from dippi_llm.report.calibration import Calibration
 from dippi_llm.report.methods_paragraph import CITATION, cites_the_paper, methods_paragraph
 from dippi_llm.report.plots import (
@@ -19,17 +18,14 @@ from dippi_llm.report.plots import (
     forest_figure,
     page_style,
 )
-from dippi_llm.report.tabulating.crossing import Crossed
-from dippi_llm.report.tabulating.typesetting import Style, one_line_cells
+from dippi_llm.report.summary import estimate_rows, llm_only_estimates, qs_of, study_facts
+from dippi_llm.report.tables import Style, Table, one_line_cells
 from dippi_llm.text import printable
-
-if TYPE_CHECKING:
-    from dippi_llm import Distributions, Result
 
 _MOST_DIFFERENCES = 120
 
 
-def html_report(result: "Result", path: str | os.PathLike[str] | None = None) -> str:
+def html_report(result: Result, path: str | os.PathLike[str] | None = None) -> str:
     """The page, which is also written to `path` if that is given."""
     check_report_extra()
     import jinja2
@@ -42,22 +38,24 @@ def html_report(result: "Result", path: str | os.PathLike[str] | None = None) ->
         lstrip_blocks=True,
         finalize=_visible,
     )
-    trusted = wording.trusted_estimates(result)
-    validations = _validations(result, [*trusted, *(name or "q" for name in wording.qs_of(result))])
+    llm_only = llm_only_estimates(result)
+    validations = _validations(result, [*llm_only, *(name or "q" for name in qs_of(result))])
     with page_style():
         page = templates.get_template("report.html").render(
             result=result,
             version=__version__,
-            facts=wording.facts(result),
-            estimates=wording.estimates(result, trusted),
-            has_trusted=not trusted.empty,
-            crossed=_crossed(result),
+            facts=study_facts(result),
+            estimates=estimate_rows(result, llm_only),
+            has_llm_only=not llm_only.empty,
+            subgroups=_as_rows(result) if _has_shares_by_subgroup(result) else None,
             ranks=_ranks(result),
             differences=_differences(result),
             plot=as_data_url(
-                bar_figure(result) if _is_crossed(result) else forest_figure(result, trusted)
+                bar_figure(result)
+                if _has_shares_by_subgroup(result)
+                else forest_figure(result, llm_only)
             ),
-            most_terms=len(trusted) if _is_crossed(result) else MOST_TERMS_ON_PAGE,
+            most_terms=len(llm_only) if _has_shares_by_subgroup(result) else MOST_TERMS_ON_PAGE,
             worth=_worth(result),
             learned_from_more=bool({"auxiliary", "text"} & set(result.design)),
             sources=_sources(result),
@@ -79,32 +77,28 @@ def _visible(value: Any) -> Any:
     return "\n".join(printable(line.expandtabs(4)) for line in str(value).split("\n"))
 
 
-def _is_crossed(result: "Result") -> bool:
+def _has_shares_by_subgroup(result: Result) -> bool:
     """Whether the terms are shares in subgroups, which read best side by side."""
-    first, *others = Crossed.of(result).columns
+    first, *others = Table.of(result).columns
     return first.are_shares and bool(others)
 
 
-def _crossed(result: "Result") -> list[list[str]] | None:
-    return _as_rows(result) if _is_crossed(result) else None
+def _as_rows(result: Result) -> list[list[str]]:
+    return one_line_cells(Table.of(result), Style("interval", None, stars=False))
 
 
-def _as_rows(result: "Result") -> list[list[str]]:
-    return one_line_cells(Crossed.of(result), Style("interval", None, stars=False))
-
-
-def _differences(result: "Result") -> list[list[str]] | None:
+def _differences(result: Result) -> list[list[str]] | None:
     subgroups = result.tidy(for_display=True)["subgroup"].nunique()
     if "by" not in result.design or len(result.params) * (subgroups - 1) > 2 * _MOST_DIFFERENCES:
         return None
     try:
-        return wording.estimates(result.differences()) if subgroups > 1 else None
+        return estimate_rows(result.differences()) if subgroups > 1 else None
     except InputError:
         # A quantile of tied labels.
         return None
 
 
-def _ranks(result: "Result") -> list[list[str]] | None:
+def _ranks(result: Result) -> list[list[str]] | None:
     """For strengths, win rates, and the means of three or more subgroups."""
     table = result.tidy(for_display=True)
     are_means = 2 < table["subgroup"].nunique() == len(table) and result.family == "linear"
@@ -118,7 +112,7 @@ def _ranks(result: "Result") -> list[list[str]] | None:
     return [["Term", "Rank", "At best", "At worst"], *map(list, ranks.itertuples())]
 
 
-def _validations(result: "Result", names: Iterable[str]) -> dict[str, "Result"]:
+def _validations(result: Result, names: Iterable[str]) -> dict[str, Result]:
     """By name, for the Qs that are on the labels' scale."""
     validations = {}
     for name in () if result.family == "validation" else dict.fromkeys(names):
@@ -127,13 +121,13 @@ def _validations(result: "Result", names: Iterable[str]) -> dict[str, "Result"]:
     return validations
 
 
-def _agreement(name: str, validation: "Result") -> dict[str, Any]:
-    notes = Style("interval", None, stars=False).notes(Crossed.of(validation))
+def _agreement(name: str, validation: Result) -> dict[str, Any]:
+    notes = Style("interval", None, stars=False).notes(Table.of(validation))
     # The last two rows count labels and rows, which the page's heading gives.
     return {"name": "" if name == "q" else name, "rows": _as_rows(validation)[:-2], "notes": notes}
 
 
-def _calibration(name: str, q: "Distributions", result: "Result") -> dict[str, Any]:
+def _calibration(name: str, q: Distributions, result: Result) -> dict[str, Any]:
     # Numbered classes have no mean and no correlation.
     are_classes = result.family in ("shares", "multinomial")
     labels = result.labels.astype("category") if are_classes else result.labels
@@ -147,16 +141,16 @@ def _calibration(name: str, q: "Distributions", result: "Result") -> dict[str, A
     }
 
 
-def _calibrations(result: "Result", validations: dict[str, "Result"]) -> list[dict[str, Any]]:
+def _calibrations(result: Result, validations: dict[str, Result]) -> list[dict[str, Any]]:
     """Of each Q against its own variable. A Q of one code among many has the table alone."""
-    qs = {n: q for n, q in wording.qs_of(result).items() if "code" not in q.provenance}
+    qs = {n: q for n, q in qs_of(result).items() if "code" not in q.provenance}
     own = {name: one for name, one in validations.items() if name == one.labels.name and name in qs}
     if own:
         return [_calibration(name, qs[name], one) for name, one in own.items()]
     return [_calibration(name, q, result) for name, q in qs.items()]
 
 
-def _worth(result: "Result") -> dict[str, Any] | None:
+def _worth(result: Result) -> dict[str, Any] | None:
     if result.method == "classical":
         return None
     effective = result.effective_n
@@ -169,10 +163,10 @@ def _worth(result: "Result") -> dict[str, Any] | None:
     }
 
 
-def _sources(result: "Result") -> list[dict[str, Any]]:
+def _sources(result: Result) -> list[dict[str, Any]]:
     sources = []
     asked: list[tuple[Any, Any]] = []
-    for name, q in wording.qs_of(result).items():
+    for name, q in qs_of(result).items():
         provenance = q.provenance
         if "code" in provenance:
             # The codes of one codebook were asked for in one run.
@@ -184,7 +178,7 @@ def _sources(result: "Result") -> list[dict[str, Any]]:
     return sources
 
 
-def _details(q: "Distributions") -> dict[str, str]:
+def _details(q: Distributions) -> dict[str, str]:
     provenance, usage = q.provenance, q.usage
     details = {
         "Model": provenance["model"],

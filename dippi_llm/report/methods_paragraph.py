@@ -1,13 +1,10 @@
 """A methods paragraph that is true of the analysis that was run."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-from dippi_llm import __version__
-from dippi_llm.report import wording
+from dippi_llm import Result, __version__
+from dippi_llm.report.summary import interval_name, qs_of
 from dippi_llm.text import counted
-
-if TYPE_CHECKING:
-    from dippi_llm import Result
 
 CITATION = (
     "Maoyu Zhang, Jingfei Zhang and Xuming He. “Beyond Point Predictions: Distribution-Informed "
@@ -56,14 +53,14 @@ _DESIGN = {
 }
 
 
-def cites_the_paper(result: "Result") -> bool:
+def cites_the_paper(result: Result) -> bool:
     return result.method.startswith("dippi")
 
 
-def methods_paragraph(result: "Result") -> str:
+def methods_paragraph(result: Result) -> str:
     """Square brackets mark what only the author can know."""
     method, variance = _METHODS[result.method]
-    design, level = result.design, wording.interval_name(result)
+    design, level = result.design, interval_name(result)
     sentences = [
         f"Of {result.n_labeled + result.n_unlabeled:,} rows, {result.n_labeled:,} had a human "
         f"label for {result.labels.name} [say who labeled them, and how they were drawn at random]."
@@ -72,11 +69,11 @@ def methods_paragraph(result: "Result") -> str:
         counts = [f"{count:,} rows {reason}" for reason, count in result.left_out.items()]
         sentences.append(f"These counts leave out {_and(counts)}.")
     if result.method != "classical":
-        sources = dict.fromkeys(_source(q.provenance) for q in wording.qs_of(result).values())
-        count = len(wording.qs_of(result))
+        sources = dict.fromkeys(_source(q.provenance) for q in qs_of(result).values())
+        count = len(qs_of(result))
         what = "a predictive distribution" if count == 1 else f"{count} predictive distributions"
         what += " of the label"
-        if all("code" in q.provenance for q in wording.qs_of(result).values()):
+        if all("code" in q.provenance for q in qs_of(result).values()):
             what = "the probability of each code"
         sentences.append(f"For each row we obtained {what} from {_and([*sources])}.")
         if result.n_failed:
@@ -118,7 +115,7 @@ def _source(provenance: dict[str, Any]) -> str:
     return f"the language model {model} ({_ELICITATIONS[provenance['method']]})"
 
 
-def _estimand(result: "Result") -> str:
+def _estimand(result: Result) -> str:
     outcome, _, terms = (side.strip() for side in result.formula.partition("~"))
     family, _, level = result.family.partition(" ")
     if family == "custom":

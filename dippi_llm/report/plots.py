@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -15,22 +15,36 @@ from dippi_llm import Result
 from dippi_llm.errors import InputError
 from dippi_llm.extras import check_report_extra
 from dippi_llm.files import atomic_write
-from dippi_llm.report import wording
-from dippi_llm.report.tabulating.crossing import Crossed, ResultColumn
+from dippi_llm.report.summary import METHOD_NAMES, interval_name
+from dippi_llm.report.tables import Table, TableColumn
 from dippi_llm.text import printable
 
-OURS, ALONE, TRUSTED, FAINT = "#1f5fa8", "#8a9099", "#c4500a", "#d5d9de"
-PAGE_INCHES = 9.4
+BLUE, GREY, _ORANGE, _LIGHT_GREY = "#1f5fa8", "#8a9099", "#c4500a", "#d5d9de"
+_PAGE_INCHES = 9.4
 
 _PAGE_STYLE = {
     "font.size": 9.5,
     "font.sans-serif": ["DejaVu Sans", "Verdana", "Arial"],
     "axes.titlesize": 10,
-    "axes.edgecolor": ALONE,
+    "axes.edgecolor": GREY,
     # Text stays text, so that the browser finds a font for any script.
     "svg.fonttype": "none",
     "svg.hashsalt": "dippi",
 }
+MOST_TERMS_ON_PAGE = 60
+_INCHES_PER_TERM = 0.42
+# On a shared axis, the shortest interval must take at least this share of the width.
+_LEGIBLE_SHARE = 0.07
+_ON_ONE_SCALE = ("shares", "win-rate", "bradley-terry")
+_LLM_ONLY = "LLM only"
+_POSITIONS = ["estimate", "conf_low", "conf_high"]
+# Okabe and Ito's, which colour-blind readers can tell apart, after our own blue.
+_COLOURS = [BLUE, "#e69f00", "#009e73", "#cc79a7"]
+_PANELS_ACROSS = 4
+_FORMATS = (".png", ".pdf", ".svg")
+
+# By the name of a method, its tidy table.
+Layers = dict[str, pd.DataFrame]
 
 
 def name_ticks(axis: Any, names: list[str], longest: int = 44, **style: Any) -> None:
@@ -58,10 +72,10 @@ def page_style() -> Iterator[None]:
 def page_figure(height: float) -> Any:
     from matplotlib.figure import Figure
 
-    return Figure(figsize=(PAGE_INCHES, height), layout="constrained")
+    return Figure(figsize=(_PAGE_INCHES, height), layout="constrained")
 
 
-def own_figure(height: float) -> Any:
+def _pyplot_figure(height: float) -> Any:
     """One that pyplot knows of, so that a script or a notebook can show it."""
     from matplotlib import pyplot
 
@@ -74,41 +88,27 @@ def as_data_url(figure: Any) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
-if TYPE_CHECKING:
-    from dippi_llm import Result
-
-MOST_TERMS_ON_PAGE = 60
-_INCHES_PER_TERM = 0.42
-# On a shared axis, the shortest interval must take at least this share of the width.
-_LEGIBLE_SHARE = 0.07
-_ON_ONE_SCALE = ("shares", "win-rate", "bradley-terry")
-_TRUSTED = "LLM only"
-_POSITIONS = ["estimate", "conf_low", "conf_high"]
-
-Layers = dict[str, pd.DataFrame]
-
-
-def forest_plot(result: "Result", ax: Any = None) -> Any:
+def forest_plot(result: Result, ax: Any = None) -> Any:
     """Draw every term on `ax`, or in panels on a new figure, and return the top Axes."""
     check_report_extra()
     if ax is not None:
         _draw_forest(ax, _layers(result))
         _explain(result, top=ax, bottom=ax)
         return ax
-    return _in_panels(result, _layers(result), len(result.params), own_figure).axes[0]
+    return _in_panels(result, _layers(result), len(result.params), _pyplot_figure).axes[0]
 
 
-def forest_figure(result: "Result", trusted: pd.DataFrame) -> Any:
+def forest_figure(result: Result, llm_only: pd.DataFrame) -> Any:
     """The same plot, sized for the report, with a cross for each of the LLM's own estimates."""
     layers = _layers(result)
-    if not trusted.empty:
+    if not llm_only.empty:
         ours = next(iter(layers.values()))
-        ours[_TRUSTED] = list(trusted.to_numpy())
+        ours[_LLM_ONLY] = list(llm_only.to_numpy())
     return _in_panels(result, layers, min(len(result.params), MOST_TERMS_ON_PAGE), page_figure)
 
 
 def _in_panels(
-    result: "Result", layers: Layers, count: int, new_figure: Callable[[float], Any]
+    result: Result, layers: Layers, count: int, new_figure: Callable[[float], Any]
 ) -> Any:
     """Several panels where one scale would make some intervals mere dots."""
     # Shares are there to be compared, however narrow their intervals.
@@ -124,11 +124,10 @@ def _in_panels(
     return figure
 
 
-def _layers(result: "Result") -> Layers:
+def _layers(result: Result) -> Layers:
     # For the classical method the two are one.
     return {
-        wording.METHOD_NAMES[one.method]: one.tidy(for_display=True)
-        for one in (result, result.classical)
+        METHOD_NAMES[one.method]: one.tidy(for_display=True) for one in (result, result.classical)
     }
 
 
@@ -155,13 +154,13 @@ def _panels(layers: Layers, count: int) -> list[list[int]]:
 def _draw_forest(ax: Any, layers: Layers) -> None:
     positions = np.concatenate([table[_POSITIONS].to_numpy().ravel() for table in layers.values()])
     ours = next(iter(layers.values()))
-    trusted = np.array(ours[_TRUSTED].tolist()) if _TRUSTED in ours else np.empty((len(ours), 0))
-    positions = np.append(positions, trusted)
+    llm_only = np.array(ours[_LLM_ONLY].tolist()) if _LLM_ONLY in ours else np.empty((len(ours), 0))
+    positions = np.append(positions, llm_only)
     finite = positions[np.isfinite(positions)] if np.isfinite(positions).any() else np.zeros(1)
     margin = np.ptp(finite) * (0.25 if np.isinf(positions).any() else 0.06) or 1
     left, right = finite.min() - margin, finite.max() + margin
     offsets = [-0.16, 0.16] if len(layers) > 1 else [0]
-    styles = zip(offsets, (OURS, ALONE), "os", strict=False)
+    styles = zip(offsets, (BLUE, GREY), "os", strict=False)
     for (name, table), (offset, color, marker) in zip(layers.items(), styles, strict=True):
         heights = np.arange(len(table)) + offset
         ax.hlines(
@@ -171,51 +170,43 @@ def _draw_forest(ax: Any, layers: Layers) -> None:
         for ends, edge, arrow in ((table.conf_low, left, "<"), (table.conf_high, right, ">")):
             if (is_open := np.isinf(ends.to_numpy())).any():
                 ax.plot([edge] * is_open.sum(), heights[is_open], arrow, c=color, clip_on=False)
-    if trusted.size:
-        heights = np.repeat(np.arange(len(ours)), trusted.shape[1])
-        ax.plot(trusted.ravel(), heights, "x", color=TRUSTED, markersize=5, label=_TRUSTED)
+    if llm_only.size:
+        heights = np.repeat(np.arange(len(ours)), llm_only.shape[1])
+        ax.plot(llm_only.ravel(), heights, "x", color=_ORANGE, markersize=5, label=_LLM_ONLY)
     if len(nulls := ours["null"].dropna().unique()) == 1 and left < nulls[0] < right:
-        ax.axvline(nulls[0], color=ALONE, linewidth=0.8, linestyle="--", zorder=0)
+        ax.axvline(nulls[0], color=GREY, linewidth=0.8, linestyle="--", zorder=0)
     marks = np.where(ours.conf_low.isna(), " (too few labels)", "")
     name_ticks(ax.yaxis, (ours.term + marks).tolist())
     ax.set(xlim=(left, right), ylim=(len(table) - 0.5, -0.5), axisbelow=True)
     ax.ticklabel_format(axis="x", useOffset=False)
-    ax.grid(axis="x", color=FAINT, linewidth=0.5)
+    ax.grid(axis="x", color=_LIGHT_GREY, linewidth=0.5)
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right", "left"]].set_visible(False)
 
 
-def _explain(result: "Result", *, top: Any, bottom: Any) -> None:
+def _explain(result: Result, *, top: Any, bottom: Any) -> None:
     top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
-    bottom.set_xlabel(f"Estimate and {wording.interval_name(result)}")
+    bottom.set_xlabel(f"Estimate and {interval_name(result)}")
 
 
-if TYPE_CHECKING:
-    from dippi_llm import Result
-
-# Okabe and Ito's, which colour-blind readers can tell apart, after our own blue.
-_COLOURS = [OURS, "#e69f00", "#009e73", "#cc79a7"]
-_PANELS_ACROSS = 4
-
-
-def bar_chart(result: "Result", ax: Any = None) -> Any:
+def bar_chart(result: Result, ax: Any = None) -> Any:
     """Draw on `ax`, or on a new figure with panels if the subgroups are many."""
     check_report_extra()
     if ax is not None:
-        crossed = Crossed.of(result)
-        _draw_bars(ax, crossed.terms, crossed.columns)
-        ax.set_xlabel(_caption(result, crossed))
+        table = Table.of(result)
+        _draw_bars(ax, table.terms, table.columns)
+        ax.set_xlabel(_caption(result, table))
         return ax
-    return bar_figure(result, own_figure).axes[0]
+    return bar_figure(result, _pyplot_figure).axes[0]
 
 
-def bar_figure(result: "Result", new_figure: Callable[[float], Any] = page_figure) -> Any:
-    crossed = Crossed.of(result)
-    terms, columns = crossed.terms, crossed.columns
+def bar_figure(result: Result, new_figure: Callable[[float], Any] = page_figure) -> Any:
+    table = Table.of(result)
+    terms, columns = table.terms, table.columns
     if len(columns) <= len(_COLOURS):
         figure = new_figure(1.1 + len(terms) * (0.14 + 0.1 * len(columns)))
         _draw_bars(figure.subplots(), terms, columns)
-        figure.axes[0].set_xlabel(_caption(result, crossed))
+        figure.axes[0].set_xlabel(_caption(result, table))
         return figure
     down = -(-len(columns) // _PANELS_ACROSS)
     figure = new_figure(0.5 + down * (0.7 + 0.19 * len(terms)))
@@ -226,11 +217,11 @@ def bar_figure(result: "Result", new_figure: Callable[[float], Any] = page_figur
         ax.tick_params(labelbottom=True)
     for ax in axes[len(columns) :]:
         ax.remove()
-    figure.supxlabel(_caption(result, crossed), fontsize="medium")
+    figure.supxlabel(_caption(result, table), fontsize="medium")
     return figure
 
 
-def _draw_bars(ax: Any, terms: list[str], columns: list[ResultColumn]) -> None:
+def _draw_bars(ax: Any, terms: list[str], columns: list[TableColumn]) -> None:
     from matplotlib import colormaps
 
     series = {one.title: [one.cells[term] for term in terms] for one in columns}
@@ -260,21 +251,18 @@ def _draw_bars(ax: Any, terms: list[str], columns: list[ResultColumn]) -> None:
     if columns[0].are_shares:
         ax.xaxis.set_major_formatter(lambda share, _: f"{100 * share:g}%")
     ax.set(ylim=(len(terms) - 0.5, -0.5), axisbelow=True)
-    ax.grid(axis="x", color=FAINT, linewidth=0.5)
+    ax.grid(axis="x", color=_LIGHT_GREY, linewidth=0.5)
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right"]].set_visible(False)
 
 
-def _caption(result: "Result", crossed: Crossed) -> str:
-    what = "Share" if crossed.columns[0].are_shares else "Estimate"
-    thin = " († too few labels for one)" if crossed.has_thin_cells else ""
-    return f"{what} and {wording.interval_name(result)}{thin}"
+def _caption(result: Result, table: Table) -> str:
+    what = "Share" if table.columns[0].are_shares else "Estimate"
+    thin = " († too few labels for one)" if table.lacks_some_interval else ""
+    return f"{what} and {interval_name(result)}{thin}"
 
 
-_FORMATS = (".png", ".pdf", ".svg")
-
-
-def check_picture_path(path: Path) -> None:
+def check_plot_path(path: Path) -> None:
     if path.suffix.lower() not in _FORMATS:
         raise InputError(f"End the plot's file in one of {', '.join(_FORMATS)}.")
 

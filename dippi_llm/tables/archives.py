@@ -16,23 +16,6 @@ from dippi_llm.errors import InputError, listing, option, recorded_warnings, sug
 from dippi_llm.tables.decoding import decode
 from dippi_llm.tables.limits import MOST_BYTES, MOST_BYTES_UNPACKED, check_limit
 
-
-def choose_part(names: list[str], fits: Mapping[str, int], named: str | None) -> str:
-    """The part that is `named`, or else the one with most of the wanted columns, as `fits` says."""
-    if named is not None:
-        for name in names:
-            if name_key(named) in (name_key(name), name_key(name.rpartition("/")[2])):
-                return name
-        raise InputError(f"There is no sheet {named!r}. {suggestion(named, names)}")
-    best = [name for name, matches in fits.items() if matches == max(fits.values())]
-    if len(best) > 1:
-        raise InputError(
-            f"The file holds several tables that could be meant: {listing(best)}. Choose one with "
-            f"{option('sheet')}."
-        )
-    return best[0] if best else names[0]
-
-
 ZIP = b"PK\x03\x04"
 _COMPRESSED = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ\0": lzma}
 _TEXT_SUFFIXES = (".txt", ".md", ".text")
@@ -70,6 +53,22 @@ def decompressed(data: bytes, name: str) -> tuple[bytes, str]:
             check_limit(size, "bytes when unpacked")
             return b"".join(pieces), Path(name).stem
     return data, name
+
+
+def choose_part(names: list[str], fits: Mapping[str, int], named: str | None) -> str:
+    """The part that is `named`, or else the one with most of the wanted columns, as `fits` says."""
+    if named is not None:
+        for name in names:
+            if name_key(named) in (name_key(name), name_key(name.rpartition("/")[2])):
+                return name
+        raise InputError(f"There is no sheet {named!r}. {suggestion(named, names)}")
+    best = [name for name, matches in fits.items() if matches == max(fits.values())]
+    if len(best) > 1:
+        raise InputError(
+            f"The file holds several tables that could be meant: {listing(best)}. Choose one with "
+            f"{option('sheet')}."
+        )
+    return best[0] if best else names[0]
 
 
 class Archive:

@@ -16,7 +16,7 @@ from dippi_llm.cells.labels import TELLING_GAPS
 from dippi_llm.cells.numbers import are_plain_numerals, marks_proved_by, readings
 from dippi_llm.cells.spelling import MISSING, is_blank, word_key
 from dippi_llm.errors import InputError, recorded_warnings
-from dippi_llm.tables.escaping import unescaped
+from dippi_llm.tables.writing import unescaped
 
 _ROWS_SAMPLED = 2000
 _BOOLEANS = ("False", "True")
@@ -34,7 +34,7 @@ def proved_marks(cells: pd.DataFrame, known: str) -> str:
     return "".join(sorted(marks))
 
 
-def typed(
+def typed_table(
     cells: pd.DataFrame,
     conventions: Conventions,
     as_written: Collection[str | None],

@@ -22,7 +22,6 @@ _CODE_PAGES = (
 )
 _SAMPLE_BYTES = 1_000_000
 _WORD_BEYOND_ASCII = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][\x40-\xff]{0,200}")
-_REMEDY = "Save the file as CSV UTF-8, or name its encoding with encoding=."
 
 
 def decode(data: bytes, encoding: str | None) -> str:
@@ -38,10 +37,14 @@ def decode(data: bytes, encoding: str | None) -> str:
             line = data[: error.start].decode(encoding or "utf-8", "replace").count("\n") + 1
             raise InputError(
                 f"The file's encoding is {encoding or 'utf-8'}, but line {line:,} holds the byte "
-                f"0x{data[error.start]:02x}, which is not. Retype that character. {_REMEDY}"
+                f"0x{data[error.start]:02x}, which is not. Retype that character. {_remedy()}"
             ) from None
         text = _decode_legacy(data)
     return text.lstrip("\ufeff")
+
+
+def _remedy() -> str:
+    return f"Save the file as CSV UTF-8, or name its encoding with {option('encoding')}."
 
 
 def _marked(data: bytes) -> str | None:
@@ -78,7 +81,7 @@ def _decode_legacy(data: bytes) -> str:
             f"{sample!r}. If that looks wrong, name its encoding with {option('encoding')}."
         )
         return text
-    raise InputError(f"The file is not text in UTF-8 or in a usual code page. {_REMEDY}")
+    raise InputError(f"The file is not text in UTF-8 or in a usual code page. {_remedy()}")
 
 
 def _likely_code_pages(sample: bytes) -> list[str]:

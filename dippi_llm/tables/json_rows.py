@@ -1,4 +1,4 @@
-"""Reading JSON and JSON Lines."""
+"""JSON and JSON Lines, as pandas, APIs and labeling tools write them."""
 
 import json
 import re
@@ -12,8 +12,7 @@ from dippi_llm.cells.column import bare_key
 from dippi_llm.cells.spelling import name_key
 from dippi_llm.errors import InputError
 from dippi_llm.tables.archives import choose_part
-from dippi_llm.tables.headers import within_limits
-from dippi_llm.tables.limits import check_shape
+from dippi_llm.tables.limits import check_shape, within_limits
 
 # In one document, no object starts a line without a comma, a colon or a bracket before it.
 _SECOND_OBJECT = re.compile(r"[^,:\[\s]\s*[\r\n]\s*\{")

@@ -1,5 +1,8 @@
 """How large a table may be."""
 
+from collections.abc import Collection, Iterable, Iterator
+from typing import Any, TypeVar
+
 from dippi_llm.errors import InputError
 
 _LIMITS = {
@@ -12,6 +15,8 @@ _LIMITS = {
 MOST_BYTES = _LIMITS["bytes"]
 MOST_BYTES_UNPACKED = _LIMITS["bytes when unpacked"]
 MOST_CHARACTERS_IN_A_CELL = 1_000_000
+
+_Row = TypeVar("_Row", bound=Collection[Any])
 
 
 def check_limit(count: int, what: str) -> None:
@@ -26,3 +31,12 @@ def check_shape(rows: int, columns: int) -> None:
     check_limit(rows, "rows")
     check_limit(columns, "columns")
     check_limit(rows * columns, "cells")
+
+
+def within_limits(rows: Iterable[_Row]) -> Iterator[_Row]:
+    width = 0
+    for count, row in enumerate(rows):
+        if len(row) > width or count % 1000 == 1:
+            width = max(width, len(row))
+            check_shape(count, width)
+        yield row

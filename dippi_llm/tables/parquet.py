@@ -1,4 +1,4 @@
-"""Reading Parquet."""
+"""Parquet files."""
 
 import io
 import json

@@ -4,6 +4,9 @@ import csv
 import io
 import json
 import math
+import re
+from datetime import date
+from numbers import Number
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -13,10 +16,14 @@ from dippi_llm.cells.conventions import Conventions
 from dippi_llm.errors import InputError
 from dippi_llm.extras import require
 from dippi_llm.files import atomic_write
-from dippi_llm.tables import excel
-from dippi_llm.tables.escaping import escaped, keeping_apostrophe
 
 _SUFFIXES = (".csv", ".tsv", ".xlsx", ".jsonl")
+_MOST_EXCEL_ROWS = 1_048_575
+_MOST_EXCEL_CHARACTERS = 32_767
+# Excel spells the characters that XML cannot hold as _x001B_.
+_NOT_XML = re.compile("[\0-\x08\x0b\x0c\x0e-\x1f\ud800-\udfff\ufffe\uffff]|_(?=x[0-9A-Fa-f]{4}_)")
+_WIDEST_COLUMN = 80
+_FORMULA_START = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 
 
 def check_format(path: Path, *others: str) -> None:
@@ -35,8 +42,8 @@ def write_table(table: pd.DataFrame, path: Path, like: Conventions | None = None
     rows = [list(map(_plain, row)) for row in table.astype(object).to_numpy().tolist()]
     with atomic_write(path) as file:
         if suffix == ".xlsx":
-            excel.check_fits(table)
-            excel.write(names, rows, file)
+            _check_fits_excel(table)
+            _write_excel(names, rows, file)
         elif suffix == ".jsonl":
             _write_json_lines(names, rows, file)
         else:
@@ -61,7 +68,7 @@ def _write_delimited(rows: list[list[Any]], separator: str, mark: str, file: Bin
             # A fourth decimal keeps 1.234 from reading as a thousand and more.
             padding = "0" if abs(cell) > 1 and repr(cell)[-4:-3] == "." else ""
             return repr(cell).replace(".", mark) + padding
-        return escaped(cell) if isinstance(cell, str) else cell
+        return _escaped(cell) if isinstance(cell, str) else cell
 
     # Without the byte-order mark, Excel reads UTF-8 in the local code page.
     text = io.TextIOWrapper(file, "utf-8-sig", errors="backslashreplace", newline="")
@@ -73,5 +80,67 @@ def _write_json_lines(names: list[str], rows: list[list[Any]], file: BinaryIO) -
     if len(set(names)) < len(names):
         raise InputError("JSON cannot hold two columns of one name. Rename one, or write .csv.")
     for row in rows:
-        record = dict(zip(names, map(keeping_apostrophe, row), strict=True))
+        record = dict(zip(names, map(_keeping_apostrophe, row), strict=True))
         file.write(json.dumps(record, default=str).encode() + b"\n")
+
+
+def _check_fits_excel(table: pd.DataFrame) -> None:
+    texts = (cell for _, cells in table.items() for cell in cells if isinstance(cell, str))
+    if len(table) > _MOST_EXCEL_ROWS or max(map(len, texts), default=0) > _MOST_EXCEL_CHARACTERS:
+        raise InputError(
+            f"An Excel sheet holds {_MOST_EXCEL_ROWS:,} rows and {_MOST_EXCEL_CHARACTERS:,} "
+            "characters in a cell, and this table needs more. Write a .csv file instead."
+        )
+
+
+def _write_excel(names: list[str], rows: list[list[Any]], file: BinaryIO) -> None:
+    from openpyxl import Workbook
+    from openpyxl.cell import WriteOnlyCell
+    from openpyxl.styles import Alignment, Font
+    from openpyxl.utils import get_column_letter
+
+    book = Workbook(write_only=True)
+    sheet = book.create_sheet("dippi")
+    sheet.freeze_panes = "A2"
+    for number, column in enumerate(zip(names, *rows[:200], strict=True), start=1):
+        width = max(len(cell) if isinstance(cell, str) else 8 for cell in column) + 2
+        sheet.column_dimensions[get_column_letter(number)].width = min(width, _WIDEST_COLUMN)
+    wrapped, bold = Alignment(wrap_text=True, vertical="top"), Font(bold=True)
+
+    def cell_for(value: Any, font: Font | None = None) -> Any:
+        is_date = isinstance(value, date) and getattr(value, "tzinfo", None) is None
+        if value is None or is_date or isinstance(value, Number):
+            return value
+        # Excel has no type for the rest, such as a list or a time with its zone.
+        value = str(value)
+        text = _keeping_apostrophe(value)
+        cell = WriteOnlyCell(sheet, _NOT_XML.sub(lambda match: f"_x{ord(match[0]):04X}_", text))
+        cell.data_type = "s"
+        if _escaped(value) != value:
+            cell.quotePrefix = True
+        if len(value) > _WIDEST_COLUMN or "\n" in value:
+            cell.alignment = wrapped
+        if font:
+            cell.font = font
+        return cell
+
+    sheet.append([cell_for(name, bold) for name in names])
+    for row in rows:
+        sheet.append([cell_for(value) for value in row])
+    book.save(file)
+
+
+def _escaped(text: str) -> str:
+    """`text` behind an apostrophe if a spreadsheet would take it for a formula."""
+    return "'" + text if _FORMULA_START.match(text) else text
+
+
+def _keeping_apostrophe(cell: Any) -> Any:
+    """For formats that type their cells: escape only what `unescaped` would otherwise shorten."""
+    return _escaped(cell) if isinstance(cell, str) and cell.startswith("'") else cell
+
+
+def unescaped(cell: Any) -> Any:
+    """The inverse of `_escaped`."""
+    is_escaped = isinstance(cell, str) and cell.startswith("'") and _FORMULA_START.match(cell)
+    return cell[1:] if is_escaped else cell

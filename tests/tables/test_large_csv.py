@@ -6,7 +6,7 @@ import pytest
 
 from dippi_llm import InputError
 from dippi_llm.errors import recorded_warnings
-from dippi_llm.tables import large_csv
+from dippi_llm.tables import delimited
 
 ROWS = 2400
 _rng = np.random.default_rng(0)
@@ -60,8 +60,8 @@ def outcome(read, content, **keywords):
     ids=range(18),
 )
 def test_both_ways_agree(read, content, is_quick, monkeypatch):
-    monkeypatch.setattr(large_csv, "_FEWEST_BYTES", 0)
-    assert (large_csv.read(content.encode(), ["text"]) is not None) == is_quick
+    monkeypatch.setattr(delimited, "_FEWEST_BYTES", 0)
+    assert (delimited.read_large_csv(content.encode(), ["text"]) is not None) == is_quick
     # A named encoding rules the shortcut out.
     (table, said), careful = outcome(read, content), outcome(read, content, encoding="utf-8")
     pd.testing.assert_frame_equal(table, careful[0], rtol=1e-14)

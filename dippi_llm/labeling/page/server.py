@@ -15,7 +15,7 @@ from urllib.parse import urlsplit
 from aiohttp import web
 
 from dippi_llm.cells.conventions import Conventions
-from dippi_llm.errors import DippiError, InputError
+from dippi_llm.errors import DippiError, InputError, option
 from dippi_llm.extras import check_report_extra
 from dippi_llm.labeling.labeling import setting_of
 from dippi_llm.labeling.page.desk import Desk
@@ -57,7 +57,8 @@ class Server:
         except OSError as error:
             raise InputError(
                 f"Cannot serve the page at {host}, port {port}: {error.strerror or error}. Give "
-                "an address of this machine as host=, or a free port as port=."
+                f"an address of this machine as {option('host')}, or a free port as "
+                f"{option('port')}."
             ) from error
         name = socket.gethostname() if host in ("0.0.0.0", "::") else host
         self._names = {name.lower(), "localhost"}

@@ -1,4 +1,4 @@
-"""Reading Stata, SPSS and SAS files, whose numbers may stand for words."""
+"""Stata, SPSS and SAS files, whose numbers may stand for words."""
 
 import io
 import tempfile
