@@ -1,0 +1,3 @@
+from tests.tables.conftest import read
+
+__all__ = ["read"]
