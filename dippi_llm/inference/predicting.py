@@ -1,208 +1,422 @@
-"""The out-of-fold prediction for any study.
+"""From a study to the learner's targets, and from its predictions to the correction h.
 
-The learner predicts one annotated variable from covariates that are known. A study of another
-shape hands it stand-ins, and puts their predictions together.
+Outcomes, annotated covariates, pairs, codes and fixed effects differ here and nowhere else: each
+has a `Corrector`. The learner sees only arrays, and the equation only h.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtr
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import Array, Rows
 from dippi_llm.distributions import Distributions
-from dippi_llm.families.glm import Linear
-from dippi_llm.inference.dippi import predict_variable
-from dippi_llm.inference.equation import Correction, Imputation, ImputedScores
+from dippi_llm.errors import InputError
+from dippi_llm.families.glm import Glm, Linear, Multinomial
+from dippi_llm.families.quantile import SmoothedQuantile
+from dippi_llm.inference.equation import Correction, Imputation, ImputedScores, PredictedScores
 from dippi_llm.inference.inputs import q_measures
-from dippi_llm.inference.learning.learner import Stage
-from dippi_llm.inference.learning.prediction import Prediction
-from dippi_llm.inference.learning.targets import NORMAL_NODES, Target, target_for
+from dippi_llm.inference.learning.folds import make_folds
+from dippi_llm.inference.learning.learner import Learner, Stage, ridge_folds
+from dippi_llm.inference.learning.sklearn import learner_inputs, predict_with_estimator
+from dippi_llm.inference.learning.targets import Coding, Target, Transform
 from dippi_llm.inference.options import Options
 from dippi_llm.inference.variance import Leverage
-from dippi_llm.study.formula import parse
-from dippi_llm.study.outcome import Outcome, indicators
+from dippi_llm.study.auxiliary import Side, refuse_copies_of_labels
+from dippi_llm.study.features import SparseFeatures
+from dippi_llm.study.formula import outcome_values
+from dippi_llm.study.outcome import indicators
 from dippi_llm.study.regressors import PairRegressors, as_shares_won
 from dippi_llm.study.study import Study
-from dippi_llm.study.table import Table
+from dippi_llm.study.table import is_categorical
 from dippi_llm.study.variables import code_of
 
-_MOST_LEADS = 4
+# Gauss–Hermite points and weights, which match a normal distribution's first five moments.
+_NORMAL_NODES = ((-np.sqrt(3), 1 / 6), (0.0, 2 / 3), (np.sqrt(3), 1 / 6))
+_ESTIMATOR_FOLDS = 10
+# The loss weight of a row whose outcome is average, relative to the outcome's variance.
+_LEAST_LOSS_WEIGHT = 0.3
+_MOST_LLM_PREDICTIONS = 4
 # Demeaning a prediction changes no estimate, so it need not be exact.
-_ROUGHLY = 1e-4
+_DEMEANING_TOLERANCE = 1e-4
 
 
-def needs_stand_ins(study: Study) -> bool:
-    is_joint = study.annotates_covariate and bool(study.further_labels)
-    is_pairwise = isinstance(study.regressors, PairRegressors)
-    return is_joint or is_pairwise or study.outcome.are_codes or study.absorbed is not None
+@dataclass(frozen=True)
+class Prediction:
+    """`values` is (all rows, outputs), and no row's has seen a label from its own fold."""
+
+    # Its `study` is the one to solve.
+    corrector: "Corrector"
+    values: Array
+    # The share by which the labels' part of the variance exceeds their sum of squares.
+    overlap: float
+    # The labeled rows' values as each of the LLM, the columns and the text joins those before it.
+    # Empty when the LLM is all there is.
+    stages: dict[str, Stage]
+
+    def correction(self) -> Correction:
+        return self.corrector.correction(self.values)
+
+    @property
+    def target(self) -> "Corrector":
+        return self.corrector
 
 
 def predict(
     study: Study, qs: Sequence[Distributions], pilot: Array, options: Options
 ) -> Prediction:
-    """The prediction's own `target.study` is the one to solve."""
+    """The out-of-fold prediction for any study. `pilot` is the labeled-only estimate."""
+    return corrector_for(study, pilot).predict(qs, options)
+
+
+def corrector_for(study: Study, pilot: Array) -> "Corrector":
     if study.absorbed is not None:
-        return _within_levels(study, qs, pilot, options)
+        return _FixedEffects(study, pilot)
+    if study.annotates_covariate:
+        return (_SeveralVariables if len(study.annotated) > 1 else _Covariate)(study, pilot)
     if study.outcome.are_codes:
-        assert study.outcome.classes is not None
-        parts = []
-        for code, values in zip(study.outcome.classes, study.y.T, strict=True):
-            own = [q for q in qs if code_of(q) == code] or [q for q in qs if code_of(q) is None]
-            parts.append(_of_variable(study, values[:, None], study.x, own, options))
-        return _side_by_side(target_for(study, pilot), parts)
-    if study.annotates_covariate and study.further_labels:
-        target = _SeveralVariables(study, pilot)
-        parts = [
-            _of_variable(study, values, target.covariates, qs, options, labels, classes)
-            for labels, classes, values in target.variables
-        ]
-        return _side_by_side(target, parts)
-    stand_in = _for_the_learner(study)
+        return _Codes(study, pilot)
     if isinstance(study.regressors, PairRegressors):
-        won = pd.Series(study.y[:, 0], name=study.labels.name).where(
-            study.labels.notna().to_numpy()
-        )
-        stand_in = replace(stand_in, labels=won)
-        qs = [as_shares_won(q, list(study.regressors.frame)) for q in qs]
-    prediction = predict_variable(stand_in, qs, pilot, options)
-    return prediction if stand_in is study else replace(prediction, target=target_for(study, pilot))
+        return _Pairs(study, pilot)
+    if isinstance(study.family, SmoothedQuantile):
+        return _BelowQuantile(study, pilot)
+    if isinstance(study.family, Multinomial):
+        return _AllClasses(study, pilot)
+    return (_Outcome if study.family.linear_in_y else _Score)(study, pilot)
 
 
-def _for_the_learner(study: Study) -> Study:
-    """Where x has a term for each cluster, folds of whole clusters could not learn those terms."""
-    design = study.design
-    if design.clusters is None or design.labeled_unit_count < design.unit_count:
-        return study
-    leverage = Leverage(design, study.labeled[0], design.label_weights, design.labeled)
-    if not len(leverage.directions_of_one_cluster()):
-        return study
-    return replace(study, design=replace(design, clusters=None))
+def needs_stand_ins(study: Study) -> bool:
+    is_joint = study.annotates_covariate and len(study.annotated) > 1
+    is_pairwise = isinstance(study.regressors, PairRegressors)
+    return is_joint or is_pairwise or study.outcome.are_codes or study.absorbed is not None
 
 
-def _of_variable(
-    study: Study,
-    values: Array,
-    covariates: Array,
+class Corrector(ABC):
+    """What the learner predicts in one kind of study, and how that becomes h."""
+
+    def __init__(self, study: Study, pilot: Array) -> None:
+        self.study, self.pilot = study, pilot
+
+    @cached_property
+    def target(self) -> Target:
+        return self._make_target()
+
+    @abstractmethod
+    def _make_target(self) -> Target: ...
+
+    @abstractmethod
+    def correction(self, predictions: Array) -> Correction:
+        """h, from predictions of `target` on all rows."""
+
+    def predict(self, qs: Sequence[Distributions], options: Options) -> Prediction:
+        target, design = self.target, self.study.design
+        if design.clusters is not None and design.labeled_unit_count == design.unit_count:
+            x = self.study.labeled[0]
+            leverage = Leverage(design, x, design.label_weights, design.labeled)
+            if len(leverage.directions_of_one_cluster()):
+                # Folds of whole clusters could not learn the terms that x has for each cluster.
+                target = replace(target, design=replace(design, clusters=None))
+        return self._cross_fit(target, qs, options)
+
+    def on_labeled_rows(self) -> "Corrector":
+        return corrector_for(self.study.labeled_alone(), self.pilot)
+
+    def _target_of(self, values: Array, covariates: Array, **traits: Any) -> Target:
+        design = self.study.design
+        is_classes = values.shape[1] > 1 and "transform" not in traits
+        target = Target(values, covariates, design, design.label_weights, is_classes)
+        return replace(target, **traits)
+
+    def _cross_fit(
+        self, target: Target, qs: Sequence[Distributions], options: Options
+    ) -> Prediction:
+        side, design = self.study.side, target.design
+        labels = self.study.known_labels if target.coding is None else target.coding.labels
+        refuse_copies_of_labels(side.named, labels, qs, design)
+        # The design's own columns are nobody's addition.
+        added = ["columns"] * bool(side.named) + ["text"] * (side.text is not None)
+        if options.learner is None:
+            folds = ridge_folds(options.folds, design, options.seed)
+            learner = Learner(target, qs, options.features, side.sources, folds)
+            names = ["LLM", *added] if added else []
+            stages = {name: learner.on_labeled(added[done:]) for done, name in enumerate(names)}
+            overlap = 0.0
+            if side:
+                overlap = (stages[added[-1]] if added else learner.on_labeled()).overlap
+            return Prediction(self, learner.predictions(), overlap, stages)
+
+        values, last = _with_estimator(target, qs, side.sources, options)
+        stages = {}
+        if added:
+            # Each stage costs the user's learner a whole refit, so columns and text share one.
+            first = _with_estimator(target, qs, Side(offered=side.offered).sources, options)[1]
+            stages = {"LLM": first, " and ".join(added): last}
+        return Prediction(self, values, last.overlap, stages)
+
+    def _predict_variable(
+        self,
+        values: Array,
+        covariates: Array,
+        qs: Sequence[Distributions],
+        options: Options,
+        coding: Coding | None = None,
+    ) -> Prediction:
+        """Predict `values` apart from the model, as one part of the target."""
+        if not np.ptp(values, axis=0).any():
+            return Prediction(self, np.tile(values[0], (len(covariates), 1)), 0, {})
+        if coding is None and values.shape[1] == 1:
+            coding = Coding(pd.Series(values[:, 0]), partial(_coded, None))
+        return self._cross_fit(self._target_of(values, covariates, coding=coding), qs, options)
+
+    def _side_by_side(self, parts: Sequence[Prediction]) -> Prediction:
+        labeled, stages = self.study.design.labeled, {}
+        for name in max((part.stages for part in parts), key=len):
+            own = [part.stages.get(name) or Stage(part.values[labeled], 0) for part in parts]
+            overlap = float(np.mean([stage.overlap for stage in own]))
+            stages[name] = Stage(np.hstack([stage.values for stage in own]), overlap)
+        overlap = float(np.mean([part.overlap for part in parts]))
+        return Prediction(self, np.hstack([part.values for part in parts]), overlap, stages)
+
+
+def _with_estimator(
+    target: Target,
     qs: Sequence[Distributions],
+    auxiliary: Mapping[str, SparseFeatures],
     options: Options,
-    labels: pd.Series | None = None,
-    classes: list[Any] | None = None,
-) -> Prediction:
-    """Predict `values`, which are `labels` as numbers or as indicators of `classes`."""
-    design = study.design
-    if labels is None:
-        labels = pd.Series(values[:, 0]).mask(design.unlabeled)
-    # A name that no column of the formula can have.
-    labels = labels.rename("dippi_label")
-    stand_in = replace(
-        study,
-        family=Linear(),
-        outcome=Outcome(values[design.labeled], classes),
-        x=covariates,
-        y=values,
-        labels=labels,
-        parsed=parse("dippi_label ~ 1", Table(labels.iloc[:1].to_frame())),
-        further_labels={},
-        absorbed=None,
+) -> tuple[Array, Stage]:
+    folds = make_folds(options.folds, target.design, options.seed, default=_ESTIMATOR_FOLDS)
+    without_q = Learner(target, [], "auto", auxiliary, folds)
+    inputs = learner_inputs(target, qs, options.features, auxiliary)
+    values = predict_with_estimator(
+        options.learner, target, inputs, folds, without_q.predictions(), options.seed
     )
-    pilot, seen = np.zeros(covariates.shape[1] * values.shape[1]), values[design.labeled]
-    if not np.ptp(seen, axis=0).any():
-        return Prediction(target_for(stand_in, pilot), np.tile(seen[0], (design.size, 1)), 0, {})
-    return predict_variable(stand_in, qs, pilot, options)
+    # The ridge regressions read the same columns and text, so their overlap stands in.
+    return values, Stage(values[target.design.labeled], without_q.on_labeled().overlap)
 
 
-def _side_by_side(target: Target, parts: Sequence[Prediction]) -> Prediction:
-    labeled = target.study.design.labeled
-    stages = {}
-    for name in max((part.stages for part in parts), key=len):
-        own = [part.stages.get(name) or Stage(part.values[labeled], 0) for part in parts]
-        overlap = float(np.mean([stage.overlap for stage in own]))
-        stages[name] = Stage(np.hstack([stage.values for stage in own]), overlap)
-    overlap = float(np.mean([part.overlap for part in parts]))
-    return Prediction(target, np.hstack([part.values for part in parts]), overlap, stages)
+def _coded(classes: list[Any] | None, labels: Any) -> Array | None:
+    """Labels as indicators of `classes`, or without classes as numbers."""
+    if classes is not None:
+        return indicators(labels, classes)
+    values = np.array(labels, dtype=float)[:, None]
+    return values if np.isfinite(values).all() else None
 
 
-def _within_levels(
-    study: Study, qs: Sequence[Distributions], pilot: Array, options: Options
-) -> Prediction:
-    """Take from the labels only those level effects that Q does not already see."""
-    absorbed, labeled = study.absorbed, study.design.labeled
-    assert absorbed is not None
-    leads = _leads(qs, study.design.size)
-    y = np.zeros_like(study.y)
-    inputs = np.column_stack([leads[labeled], study.labeled[0]])
-    y[labeled], slopes = absorbed.removed_from(study.outcome.values, inputs)
-    # Q's level means are a covariate, since Q may be more biased in some levels than in others.
-    lead = leads @ slopes[: leads.shape[1]]
-    covariates = np.column_stack([study.x, lead - absorbed.demeaned(lead, _ROUGHLY)])
-    prediction = _of_variable(study, y, covariates, qs, options)
-    within = absorbed.demeaned(prediction.values, _ROUGHLY)
-    between = (prediction.values - within)[labeled]
-    y[labeled] -= between
-    stages = {n: replace(one, values=one.values - between) for n, one in prediction.stages.items()}
-    return Prediction(target_for(replace(study, y=y), pilot), within, prediction.overlap, stages)
+class _Outcome(Corrector):
+    """The score is linear in y, so h is the score at the predicted y."""
+
+    def _make_target(self) -> Target:
+        study, family = self.study, self.study.family
+        coding = Coding(self._labels, self._outcome_at)
+        target = self._target_of(self._outputs(study.labeled[1]), study.x, coding=coding)
+        if not isinstance(family, Glm) or isinstance(family, Linear):
+            return target
+        baseline = self._outputs(family.mean(self.pilot, study.x))
+        return replace(target, baseline=baseline, baseline_variance=family.variance(baseline))
+
+    def correction(self, predictions: Array) -> Correction:
+        y = predictions[:, : self.study.y.shape[1]]
+        return ImputedScores(self.study.family, [Imputation(self.study.x, y)])
+
+    @property
+    def _labels(self) -> pd.Series:
+        return self.study.known_labels
+
+    def _outputs(self, y: Array) -> Array:
+        return y
+
+    def _outcome_at(self, labels: list[Any]) -> Array | None:
+        """The formula's left side, coded as the target is, for labels that no row need have."""
+        study, known = self.study, self._labels
+        if study.parsed.outcome_variables != [known.name]:
+            return None
+        column = pd.Series(labels)
+        if is_categorical(known):
+            categories = list(dict.fromkeys([*known.dtype.categories, *labels]))
+            column = pd.Series(pd.Categorical(labels, categories, known.dtype.ordered))
+        try:
+            values = outcome_values(study.parsed, column.to_frame(known.name))
+            y = _coded(study.outcome.classes, values)
+        except (InputError, ValueError):
+            # The formula need not be defined for a class that people never gave.
+            return None
+        return None if y is None else self._outputs(y)
 
 
-def _leads(qs: Sequence[Distributions], size: int) -> Array:
-    """The Qs' guesses; their first principal components, if they are many."""
+class _AllClasses(_Outcome):
+    """The reference class is predicted too, or it would collect all the others' errors."""
+
+    def _outputs(self, y: Array) -> Array:
+        return np.column_stack([y, 1 - y.sum(axis=1)])
+
+
+class _Pairs(_Outcome):
+    """Labels and Q alike are read as the first system's share of the win."""
+
+    @property
+    def _labels(self) -> pd.Series:
+        return pd.Series(self.study.labeled[1][:, 0], name=self.study.labels.name)
+
+    def predict(self, qs: Sequence[Distributions], options: Options) -> Prediction:
+        systems = list(self.study.regressors.frame)
+        return super().predict([as_shares_won(q, systems) for q in qs], options)
+
+
+class _Codes(_Outcome):
+    """Each code is predicted apart, from its own Qs if it has any."""
+
+    def predict(self, qs: Sequence[Distributions], options: Options) -> Prediction:
+        study, parts = self.study, []
+        for code, values in zip(study.outcome.classes or [], study.labeled[1].T, strict=True):
+            own = [q for q in qs if code_of(q) == code] or [q for q in qs if code_of(q) is None]
+            parts.append(self._predict_variable(values[:, None], study.x, own, options))
+        return self._side_by_side(parts)
+
+
+class _FixedEffects(_Outcome):
+    """Only those level effects that Q does not already see are taken from the labels."""
+
+    def predict(self, qs: Sequence[Distributions], options: Options) -> Prediction:
+        study, absorbed, labeled = self.study, self.study.absorbed, self.study.design.labeled
+        assert absorbed is not None
+        of_llm = _llm_predictions(qs, study.design.size)
+        inputs = np.column_stack([of_llm[labeled], study.labeled[0]])
+        values, slopes = absorbed.removed_from(study.outcome.values, inputs)
+        # Q's level means are a covariate, since Q may be more biased in some levels than in others.
+        fitted = of_llm @ slopes[: of_llm.shape[1]]
+        level_means = fitted - absorbed.demeaned(fitted, _DEMEANING_TOLERANCE)
+        whole = self._predict_variable(values, np.column_stack([study.x, level_means]), qs, options)
+
+        within = absorbed.demeaned(whole.values, _DEMEANING_TOLERANCE)
+        between, y = (whole.values - within)[labeled], np.zeros_like(study.y)
+        y[labeled] = values - between
+        stages = {n: replace(one, values=one.values - between) for n, one in whole.stages.items()}
+        return Prediction(_Outcome(replace(study, y=y), self.pilot), within, whole.overlap, stages)
+
+
+def _llm_predictions(qs: Sequence[Distributions], size: int) -> Array:
+    """The Qs' own predictions, centred; their first principal components, if they are many."""
     measures = q_measures({str(number): q for number, q in enumerate(qs)}, slice(None))
-    leads = np.column_stack([np.empty((size, 0)), *(one[:, :-1] for one in measures.values())])
-    leads -= leads.mean(axis=0)
-    if leads.shape[1] <= _MOST_LEADS:
-        return leads
-    return leads @ np.linalg.eigh(leads.T @ leads)[1][:, -_MOST_LEADS:]
+    values = np.column_stack([np.empty((size, 0)), *(one[:, :-1] for one in measures.values())])
+    values -= values.mean(axis=0)
+    if values.shape[1] <= _MOST_LLM_PREDICTIONS:
+        return values
+    return values @ np.linalg.eigh(values.T @ values)[1][:, -_MOST_LLM_PREDICTIONS:]
 
 
-class _SeveralVariables(Target):
+class _BelowQuantile(Corrector):
+    """The score is x times one number, so that number is all there is to predict."""
+
+    def _make_target(self) -> Target:
+        study, family = self.study, self.study.family
+        assert isinstance(family, SmoothedQuantile)
+        values = family.share_below(self.pilot, *study.labeled)
+        transform = Transform(study.labeled[1], self._expected)
+        return self._target_of(values, study.x, transform=transform, bounds=(0, 1))
+
+    def correction(self, predictions: Array) -> Correction:
+        assert isinstance(self.study.family, SmoothedQuantile)
+        return PredictedScores(self.study.x * (self.study.family.level - predictions))
+
+    def _expected(self, rows: Rows, mean: Array, sd: float) -> Array:
+        return ndtr(((self.study.x[rows] @ self.pilot)[:, None] - mean) / sd)
+
+
+class _Score(Corrector):
+    """Any other score is predicted itself, at the pilot estimate."""
+
+    def _make_target(self) -> Target:
+        study = self.study
+        values = study.family.score(self.pilot, *study.labeled)
+        transform = Transform(study.labeled[1], self._expected)
+        return self._target_of(values, study.x, transform=transform)
+
+    def correction(self, predictions: Array) -> Correction:
+        return PredictedScores(predictions)
+
+    def _expected(self, rows: Rows, mean: Array, sd: float) -> Array:
+        x, seen = self.study.x[rows], self.study.labeled[1]
+        # Within the labels' range, because the user's score may be undefined outside it.
+        nodes = [(np.clip(mean + z * sd, seen.min(), seen.max()), w) for z, w in _NORMAL_NODES]
+        scores = sum(w * self.study.family.score(self.pilot, x, y) for y, w in nodes)
+        return np.nan_to_num(scores, posinf=0, neginf=0)
+
+
+class _SeveralVariables(Corrector):
     """Annotated covariates and perhaps the outcome, each imputed as if apart from the others."""
 
     def __init__(self, study: Study, pilot: Array) -> None:
-        labeled = study.design.labeled
-        # For each variable its labels, its classes, and its values on all rows.
-        self.variables: list[tuple[pd.Series | None, list[Any] | None, Array]] = []
-        for name in study.annotated_covariates:
-            labels, classes = study.annotated[name], study.classes_of_covariate(name)
-            filled = study.regressors.frame[name]
-            values = (
-                filled.to_numpy(float)[:, None] if classes is None else indicators(filled, classes)
+        super().__init__(study, pilot)
+        self._imputes_outcome = study.annotates_outcome and len(study.annotated) > 1
+        self._classes = {n: study.classes_of_covariate(n) for n in study.annotated_covariates}
+        self._codings: list[Coding | None] = []
+        self._values: list[Array] = []
+        for name, classes in self._classes.items():
+            labels = study.annotated[name].iloc[study.design.labeled]
+            self._codings.append(Coding(labels, partial(_coded, classes)))
+            self._values.append(
+                labels.to_numpy(float)[:, None] if classes is None else indicators(labels, classes)
             )
-            self.variables.append((labels, classes, values))
-        covariates = study.x[:, study.known_columns]
-        if study.annotates_outcome:
-            self.variables.append((None, None, study.y))
-        else:
-            covariates = np.column_stack([covariates, study.y])
-        values = np.hstack([values[labeled] for _, _, values in self.variables])
-        super().__init__(study, pilot, values, covariates)
+        if self._imputes_outcome:
+            self._codings.append(None)
+            self._values.append(study.labeled[1])
 
-    def on_labeled_rows(self) -> Target:
-        return _SeveralVariables(self.study.labeled_alone(), self.pilot)
+    def _make_target(self) -> Target:
+        covariates = self.study.x[:, self.study.known_columns]
+        if not self._imputes_outcome:
+            covariates = np.column_stack([covariates, self.study.y])
+        return self._target_of(np.hstack(self._values), covariates)
+
+    def predict(self, qs: Sequence[Distributions], options: Options) -> Prediction:
+        parts = [
+            self._predict_variable(values, self.target.covariates, qs, options, coding)
+            for values, coding in zip(self._values, self._codings, strict=True)
+        ]
+        return self._side_by_side(parts)
 
     def correction(self, predictions: Array) -> Correction:
-        study, labeled = self.study, self.study.design.labeled
-        ends = np.cumsum([values.shape[1] for _, _, values in self.variables])
+        ends = np.cumsum([values.shape[1] for values in self._values])
         parts = np.split(predictions, ends[:-1], axis=1)
-        choices = []
-        for (labels, classes, values), predicted in zip(self.variables, parts, strict=True):
-            if labels is None:
-                continue
-            if classes is None:
-                errors = (values - predicted)[labeled, 0]
-                spread = np.sqrt(study.design.label_weights @ errors**2)
-                nodes = [(predicted[:, 0] + z * spread, chance) for z, chance in NORMAL_NODES]
-                choices.append([(np.clip(v, values.min(), values.max()), p) for v, p in nodes])
-            else:
-                chances = np.maximum(predicted, 1e-12)
-                choices.append(list(zip(classes, chances.T / chances.sum(axis=1), strict=True)))
-        y, imputations = parts[-1] if study.annotates_outcome else study.y, []
-        for choice in product(*choices):
-            filled, chances = zip(*choice, strict=True)
-            x = study.regressors.with_columns(
-                dict(zip(study.annotated_covariates, filled, strict=True))
-            )
-            imputations.append(Imputation(x, y, np.prod(np.broadcast_arrays(*chances), axis=0)))
-        return ImputedScores(study.family, imputations)
+        y, imputations = parts[-1] if self._imputes_outcome else self.study.y, []
+        for choice in product(*map(self._distribution, self._classes, self._values, parts)):
+            filled, probabilities = zip(*choice, strict=True)
+            x = self.study.regressors.with_columns(dict(zip(self._classes, filled, strict=True)))
+            probability = np.prod(np.broadcast_arrays(*probabilities), axis=0)
+            imputations.append(Imputation(x, y, probability))
+        return ImputedScores(self.study.family, imputations)
+
+    def _distribution(self, name: str, values: Array, predicted: Array) -> list[tuple[Any, Any]]:
+        """The values that one covariate may take on each row, each with its probability."""
+        design, classes = self.study.design, self._classes[name]
+        if classes is not None:
+            positive = np.maximum(predicted, 1e-12)
+            return list(zip(classes, positive.T / positive.sum(axis=1), strict=True))
+        sd = np.sqrt(design.label_weights @ (values - predicted[design.labeled])[:, 0] ** 2)
+        # A transform such as log may be undefined outside the labels' range.
+        is_free = len(self._values) == 1 and name in self.study.regressors.plain_variables()
+        limits = (-np.inf, np.inf) if is_free else (values.min(), values.max())
+        return [(np.clip(predicted[:, 0] + z * sd, *limits), w) for z, w in _NORMAL_NODES]
+
+
+class _Covariate(_SeveralVariables):
+    """One annotated covariate, predicted from the outcome, the other covariates and Q."""
+
+    def _make_target(self) -> Target:
+        target = super()._make_target()
+        weights, y = target.loss_weights, self.study.labeled[1]
+        if None not in self._classes.values():
+            # A row in the wrong class moves the estimates as far as its outcome is unusual.
+            squares = np.sum((y - weights @ y) ** 2, axis=1)
+            weights = weights * (squares + _LEAST_LOSS_WEIGHT * (weights @ squares) + 1e-300)
+            weights = weights / weights.sum()
+        is_classes = target.values.shape[1] > 2
+        return replace(target, loss_weights=weights, is_classes=is_classes, coding=self._codings[0])
+
+    def predict(self, qs: Sequence[Distributions], options: Options) -> Prediction:
+        return Corrector.predict(self, qs, options)

@@ -25,8 +25,8 @@ from dippi_llm.inference.learning.readings import (
     with_neutral_rows,
 )
 from dippi_llm.inference.learning.sklearn import fit_estimator, learner_inputs
-from dippi_llm.inference.learning.targets import target_for
 from dippi_llm.inference.options import Options
+from dippi_llm.inference.predicting import corrector_for
 from dippi_llm.study.auxiliary import refuse_copies_of_labels
 from dippi_llm.study.outcome import indicators
 from dippi_llm.study.study import Study
@@ -152,15 +152,16 @@ def fit_threefold(
 def _predicted_scores(
     training: Study, qs: Sequence[Distributions], pilot: Array, features: Features, options: Options
 ) -> Array:
-    target, design = target_for(training, pilot), training.design
+    corrector, design = corrector_for(training, pilot), training.design
+    target, auxiliary = corrector.target, training.side.sources
     if options.learner is None:
-        folds = ridge_folds(None, target, options.seed)
-        predictions = Learner(target, qs, features, folds).predictions()
+        folds = ridge_folds(None, design, options.seed)
+        predictions = Learner(target, qs, features, auxiliary, folds).predictions()
     else:
-        inputs = learner_inputs(target, qs, features)
+        inputs = learner_inputs(target, qs, features, auxiliary)
         known = inputs[design.labeled], target.values, design.label_weights
         predictions = fit_estimator(options.learner, *known, options.seed)(inputs)
-    return target.correction(predictions).values(pilot)
+    return corrector.correction(predictions).values(pilot)
 
 
 def _calibration(scores: Array, predicted: Array) -> Array:

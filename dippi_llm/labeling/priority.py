@@ -46,7 +46,7 @@ def error_variances(
     target: Target, predictions: Array, qs: Sequence[Distributions], folds: Folds
 ) -> Array:
     """For each row and output, the expected squared error of the prediction."""
-    design, variances = target.study.design, np.empty_like(predictions)
+    design, variances = target.design, np.empty_like(predictions)
     of_q = [_variance_of(q) for q in qs]
     for output, (labels, predicted) in enumerate(zip(target.values.T, predictions.T, strict=True)):
         distinct = np.unique(labels)
@@ -101,7 +101,7 @@ def _relative(values: Array) -> Array:
 
 def _shape_weights(shapes: Array, squares: Array, target: Target, folds: Folds) -> Array:
     """By the variance that drawing after each shape would give. No fold judges for itself."""
-    design, roots = target.study.design, np.sqrt(shapes)
+    design, roots = target.design, np.sqrt(shapes)
     parts = (design.label_weights * squares)[:, None] / roots[design.labeled]
     losses = np.maximum(folds.totals_without(parts), 0) * roots.mean(axis=0) + 1e-300
     excess = losses / losses.min(axis=1, keepdims=True) - 1
@@ -177,10 +177,10 @@ class Refit:
         self._qs = [q for q in qs if varies(q)]
         self._theta = Equation(study).solve()
         prediction = predict(study, self._qs, self._theta, options)
-        self._target, self._predictions = prediction.target, prediction.values
-        self._study = prediction.target.study
+        self._corrector, self._predictions = prediction.corrector, prediction.values
+        self._study, self._target = self._corrector.study, self._corrector.target
         self._bread = -inverse(Equation(self._study).jacobian(self._theta, for_variance=True))
-        self._folds = ridge_folds(None, self._target, options.seed)
+        self._folds = ridge_folds(None, study.design, options.seed)
 
     def expected_pulls(self) -> Array:
         """(rows, terms): each row's predicted pull on the estimates, before weighting."""
@@ -195,7 +195,7 @@ class Refit:
             aims = aims / np.maximum(np.sqrt(study.design.label_weights @ pulls**2), 1e-150)
         if target.values.shape[1] == 1:
             variances = self._from_numbers(aims)
-        elif target.is_indirect:
+        elif target.transform is not None:
             variances = self._from_typical_labels(aims)
         elif np.allclose(target.values.sum(axis=1), 1) and not study.outcome.are_codes:
             variances = self._from_classes(aims)
@@ -217,7 +217,7 @@ class Refit:
         return np.where(is_thin[groups, 0], equal, shares * (1 - is_thin.mean()))
 
     def _pulls(self, predictions: Array, aims: Array) -> Array:
-        return self._target.correction(predictions).values(self._theta) @ aims
+        return self._corrector.correction(predictions).values(self._theta) @ aims
 
     def _from_numbers(self, aims: Array) -> Array:
         """Each output is moved by one standard deviation, down and up."""

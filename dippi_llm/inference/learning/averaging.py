@@ -20,16 +20,16 @@ def candidate_weights(errors: Array, priors: Array, folds: Folds, target: Target
     A fold's weights leave out its own errors, so that choosing among many candidates cannot
     flatter its residuals. The last row uses every fold.
     """
-    design, squared, outputs = target.study.design, errors**2, 1
+    design, squared, outputs = target.design, errors**2, 1
     if target.is_classes:
         # Classes share one scale, and a rare one's few errors must not decide for all.
         squared, outputs = squared.sum(axis=2, keepdims=True), min(errors.shape[2], _MOST_OUTPUTS)
-    losses = folds.totals_without(target.stakes[:, None, None] * squared)
+    losses = folds.totals_without(target.loss_weights[:, None, None] * squared)
     losses = np.maximum(losses, 0) + 1e-12 * losses[-1].max(axis=0) + 1e-300
     excess = outputs * np.sum(losses / losses.min(axis=1, keepdims=True) - 1, axis=2)
-    unit_shares = np.bincount(design.labeled_units, target.stakes)
+    unit_shares = np.bincount(design.labeled_units, target.loss_weights)
     evidence = _SHARPNESS * excess / np.sum(unit_shares**2)
-    evidence *= _steadiness(squared / losses[-1].mean(axis=0), priors, folds, target.stakes)
+    evidence *= _steadiness(squared / losses[-1].mean(axis=0), priors, folds, target.loss_weights)
     weights = priors * np.exp(evidence.min(axis=1, keepdims=True) - evidence)
     return weights / weights.sum(axis=1, keepdims=True)
 

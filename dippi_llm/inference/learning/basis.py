@@ -24,7 +24,6 @@ from dippi_llm.inference.learning.folds import Folds
 from dippi_llm.inference.learning.readings import Features, Reader, readers_for, tempered
 from dippi_llm.inference.learning.targets import Target
 from dippi_llm.study.features import reference_rows
-from dippi_llm.study.table import is_categorical
 
 # Below this share of labels with a namesake, Q is on a scale of its own.
 _LEAST_MATCHED = 0.8
@@ -44,9 +43,11 @@ class Namesakes:
 
 def find_namesakes(target: Target, q: Distributions, features: Features) -> Namesakes | None:
     """None unless the labels are Q's classes, and the target is a known function of the label."""
-    if q.support is None or features not in ("auto", "probabilities", "mode") or q.failed.all():
+    if target.coding is None or q.support is None:
         return None
-    labels, support = target.study.known_labels, q.support.tolist()
+    if features not in ("auto", "probabilities", "mode") or q.failed.all():
+        return None
+    labels, support = target.coding.labels, q.support.tolist()
     codes, seen = pd.factorize(labels)
     if len(seen) > 2 * len(support):
         return None
@@ -54,12 +55,12 @@ def find_namesakes(target: Target, q: Distributions, features: Features) -> Name
     places = np.array([-1 if place is None else place for place in found])[codes]
     if np.mean(places >= 0) < _LEAST_MATCHED:
         return None
-    if not is_categorical(labels) and q.support.dtype.kind == "U":
+    if not isinstance(labels.dtype, pd.CategoricalDtype) and q.support.dtype.kind == "U":
         support = pd.to_numeric(support, errors="coerce").tolist()
     for label, place in zip(seen.tolist(), found, strict=True):
         if place is not None:
             support[place] = label
-    values = target.values_at(support)
+    values = target.coding.values_at(support)
     return None if values is None else Namesakes(q, places, values)
 
 
@@ -109,7 +110,7 @@ class Basis:
 
     def __init__(self, target: Target, qs: Sequence[Distributions], features: Features) -> None:
         self._target = target
-        design = target.study.design
+        design = target.design
         self._readers: list[Reader] = []
         # For each source whose classes are the label's.
         self.namesakes: dict[int, Namesakes] = {}
@@ -164,10 +165,10 @@ class Basis:
         lead = standard("lead", reading.lead, reading.lead_has_one_scale)
         blocks = {}
         if reading.lead_is_one_number and len(lead) > 1:
-            if not self._target.is_indirect:
+            if self._target.transform is None:
                 blocks["stated"] = lead[:1]
             lead = standard("blend", lead.sum(axis=0, keepdims=True))
-        if self._target.is_indirect:
+        if self._target.transform is not None:
             lead_alone, lead = (
                 lead,
                 standard("implied", self._implied(source, rows, covariates, lead)),
@@ -194,14 +195,16 @@ class Basis:
 
     def _implied(self, source: int, rows: Rows, covariates: Array, lead: Array) -> Array:
         """The target that follows from a straight-line recalibration of Q to the labels."""
+        transform = self._target.transform
+        assert transform is not None
         inputs = np.vstack([np.ones(lead.shape[1]), covariates, lead]).T
         if source not in self._label_fits:
-            known, labels = inputs[self._labeled_in_reference], self._target.study.labeled[1]
+            known, labels = inputs[self._labeled_in_reference], transform.labels
             slopes = least_squares(known, labels)
             spread = max(np.std(labels - known @ slopes), 1e-3 * labels.std(), 1e-300)
             self._label_fits[source] = slopes, float(spread)
         slopes, spread = self._label_fits[source]
-        return self._target.implied(rows, inputs @ slopes, spread).T
+        return transform.expected(rows, inputs @ slopes, spread).T
 
     def _standard(
         self,

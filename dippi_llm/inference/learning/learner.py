@@ -1,7 +1,7 @@
 """The default learner: many ridge regressions, averaged by their out-of-fold error."""
 
 from collections import defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,6 +22,8 @@ from dippi_llm.inference.learning.random_effects import Effects
 from dippi_llm.inference.learning.readings import Features
 from dippi_llm.inference.learning.ridge import Precision, RidgeFit, Ridges, overlap
 from dippi_llm.inference.learning.targets import Target
+from dippi_llm.study.design import Design
+from dippi_llm.study.features import SparseFeatures
 
 _MOST_CLUSTER_FOLDS = 50
 # A candidate with less weight is dropped, which may spare a pass over all the texts.
@@ -30,8 +32,8 @@ _NEGLIGIBLE = 1e-4
 _FELT = 0.02
 
 
-def ridge_folds(folds: Any, target: Target, seed: int) -> Folds:
-    design = target.study.design
+def ridge_folds(folds: Any, design: Design, seed: int) -> Folds:
+    """By default one label is left out at a time, or one of up to fifty groups of clusters."""
     most = len(design.labeled) if design.clusters is None else _MOST_CLUSTER_FOLDS
     return make_folds(folds, design, seed, default=most)
 
@@ -63,16 +65,21 @@ class Learner:
     """
 
     def __init__(
-        self, target: Target, qs: Sequence[Distributions], features: Features, folds: Folds
+        self,
+        target: Target,
+        qs: Sequence[Distributions],
+        features: Features,
+        auxiliary: Mapping[str, SparseFeatures],
+        folds: Folds,
     ) -> None:
         self._target, self._folds = target, folds
-        design = self._design = target.study.design
+        design = self._design = target.design
         self._basis = basis = Basis(target, qs, features)
         # Any fit is valid. Full weights would let a few labels rule it, and none would let an
         # oversampled group. Candidates are still judged under the full weights.
-        weights = np.sqrt(target.stakes)
+        weights = np.sqrt(target.loss_weights)
         weights = weights / weights.mean()
-        self._effects = Effects(target.study, basis, weights)
+        self._effects = Effects(auxiliary, basis, design.labeled, weights)
         self._starts = [
             CommonSlopes(tied, features, design.labeled, weights, folds)
             for tied in basis.namesakes.values()

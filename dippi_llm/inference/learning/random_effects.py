@@ -14,7 +14,6 @@ from dippi_llm.arrays import Array, Rows
 from dippi_llm.inference.learning.basis import Basis, Variances
 from dippi_llm.inference.learning.ridge import FromFeatures, FromKernel, Independent, Precision
 from dippi_llm.study.features import SparseFeatures
-from dippi_llm.study.study import Study
 
 # With more labels than this, a kernel's cube would be felt, and the weightiest features stand in.
 MOST_KERNEL_ROWS = 2000
@@ -81,14 +80,15 @@ _BY_LEAD = "columns by lead"
 class Effects:
     """`names` lists the blocks at hand, and `weights` are the labeled rows' in the fit."""
 
-    def __init__(self, study: Study, basis: Basis, weights: Array) -> None:
-        self._weights, labeled = weights, study.design.labeled
+    def __init__(
+        self, sources: Mapping[str, SparseFeatures], basis: Basis, labeled: Array, weights: Array
+    ) -> None:
+        self._weights = weights
         self._blocks: dict[str, Block] = {}
         self._factors: dict[str, Array] = {}
         self._grams: dict[tuple[str, str], Array] = {}
-        if study.side:
+        if sources:
             is_lead = basis.blocks == "lead"
-            sources = study.side.sources
             guides = {name: basis(one.reference)[:, is_lead] for name, one in sources.items()}
             self._blocks = {name: Block(sources[name], guides[name], labeled) for name in sources}
             if "columns" in sources and is_lead.any() and len(labeled) <= MOST_KERNEL_ROWS:

@@ -182,7 +182,7 @@ def overlap(
     `precisions` are those with columns or text, each with its weight. `linear_errors` are the
     out-of-fold errors before predictions were limited and sharpened, and `errors` those after.
     """
-    design, count = target.study.design, len(errors)
+    design, count = target.design, len(errors)
     some = np.arange(0, count, -(-(count**2) // _MOST_PAIRS))
     # How row i's prediction moves with label j, and j's with i's: (i, j in `some`).
     forth, back = np.zeros((2, count, len(some)))

@@ -1,6 +1,6 @@
 """A user's scikit-learn estimator as the learner."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -30,15 +30,20 @@ def check_learner(learner: Any) -> None:
         )
 
 
-def learner_inputs(target: Target, qs: Sequence[Distributions], features: Features) -> Array:
+def learner_inputs(
+    target: Target,
+    qs: Sequence[Distributions],
+    features: Features,
+    auxiliary: Mapping[str, SparseFeatures],
+) -> Array:
     """The covariates that vary, each Q's features and failed rows, and the columns and text."""
-    covariates, side = target.covariates, target.study.side
+    covariates = target.covariates
     columns = [covariates[:, np.ptp(covariates, axis=0) > 0]]
     for q in qs:
         columns.append(with_neutral_rows(checked_features(q, features), q.failed))
         if q.failed.any():
             columns.append(q.failed)
-    columns += [_condensed(source, len(covariates)) for source in side.sources.values()]
+    columns += [_condensed(source, len(covariates)) for source in auxiliary.values()]
     return np.column_stack(columns)
 
 
@@ -90,7 +95,7 @@ def predict_with_estimator(
     learner: Any, target: Target, inputs: Array, folds: Folds, without_q: Array, seed: int
 ) -> Array:
     """Cross-fitted predictions, shrunk toward `without_q` as far as their errors call for."""
-    design = target.study.design
+    design = target.design
     fold_of_row = folds.of_rows(design)
     free = fold_of_row == folds.count
     fold_of_row[free] = np.random.default_rng(seed).integers(folds.count, size=free.sum())
