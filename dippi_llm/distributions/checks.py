@@ -1,4 +1,4 @@
-"""Turning what users pass to the constructors into checked arrays."""
+"""Checking what users pass to the `from_...` constructors, and turning it into arrays."""
 
 from typing import Any
 

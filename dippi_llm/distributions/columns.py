@@ -13,7 +13,7 @@ from dippi_llm.cells.labels import MAY_BE_CLASSES, unlisted
 from dippi_llm.cells.numbers import readings
 from dippi_llm.cells.spelling import MISSING, TRUTH_WORDS, name_key, word_key
 from dippi_llm.distributions import checks
-from dippi_llm.distributions.forms import Array, Probabilities, Record
+from dippi_llm.distributions.forms import Array, Contents, Probabilities
 from dippi_llm.errors import InputError, listing, option, suggestion, warn
 
 # With more different numbers, verdicts are a score rather than classes.
@@ -25,7 +25,7 @@ _CONFIDENCE_WORDS = {
 }
 
 
-def from_probability_columns(table: pd.DataFrame, prefix: str) -> Record:
+def from_probability_columns(table: pd.DataFrame, prefix: str) -> Contents:
     """From the columns that start with `prefix`, or from the one column of that name."""
     suffixes = _suffixes(table, prefix)
     exact = find(table.columns, prefix)
@@ -58,7 +58,7 @@ def from_probability_columns(table: pd.DataFrame, prefix: str) -> Record:
     return _checked(_numbers(table, names), [support[name] for name in names], names)
 
 
-def from_verdict_column(table: pd.DataFrame, verdict: str, confidence: str | None) -> Record:
+def from_verdict_column(table: pd.DataFrame, verdict: str, confidence: str | None) -> Contents:
     """From a class or a score for each row, and perhaps how sure the model said it was."""
     verdicts = _verdicts(table, verdict)
     names = [str(verdicts.name)]
@@ -76,17 +76,19 @@ def from_verdict_column(table: pd.DataFrame, verdict: str, confidence: str | Non
                 f"Leave {option('confidence')} out, and pass {confidence!r} as "
                 f"{option('auxiliary')}."
             )
-        return _noting(Record.of(checks.checked_points(verdicts), table.index), names)
-    sureness = np.ones(len(table))
+        return _with_source_columns(
+            Contents.of(checks.checked_points(verdicts), table.index), names
+        )
+    confidences = np.ones(len(table))
     if confidence is not None:
         column = column_of(table, confidence)
-        sureness = _sureness(column, len(support))
+        confidences = _confidences(column, len(support))
         names.append(column.name)
-    p = np.repeat((1 - sureness[:, None]) / (len(support) - 1), len(support), axis=1)
-    p[np.arange(len(p)), places] = sureness
+    p = np.repeat((1 - confidences[:, None]) / (len(support) - 1), len(support), axis=1)
+    p[np.arange(len(p)), places] = confidences
     p[places < 0] = np.nan
     labels = np.array([_whole(label) for label in support.tolist()])
-    return _noting(Record.of(Probabilities(p, labels), table.index), names)
+    return _with_source_columns(Contents.of(Probabilities(p, labels), table.index), names)
 
 
 def _suffixes(table: pd.DataFrame, prefix: str) -> dict[str, str]:
@@ -104,7 +106,7 @@ def _class_in(name: str) -> str:
     return match[1] if match else "1"
 
 
-def _from_one_probability(table: pd.DataFrame, name: str, label: str) -> Record:
+def _from_one_probability(table: pd.DataFrame, name: str, label: str) -> Contents:
     column = column_of(table, name)
     p = _fractions(column)
     if ((p < 0) | (p > 1)).any():
@@ -138,8 +140,8 @@ def _verdicts(table: pd.DataFrame, name: str) -> pd.Series:
     return column.categorical(keys).astype(object)
 
 
-def _sureness(column: Column, classes: int) -> Array:
-    """The chance that each verdict is right, by the model's own account."""
+def _confidences(column: Column, classes: int) -> Array:
+    """The probability that each verdict is right, by the model's own account."""
     words = {cell: _CONFIDENCE_WORDS.get(word_key(cell)) for cell in column.counts}
     if any(words.values()):
         gaps = column.spelled_as(MISSING)
@@ -176,13 +178,13 @@ def _add_up(table: pd.DataFrame, names: list[str]) -> bool:
     return bool(np.allclose(_numbers(table, names).dropna().sum(axis=1), 1, atol=0.03))
 
 
-def _checked(p: pd.DataFrame, support: list[Any], names: list[str]) -> Record:
+def _checked(p: pd.DataFrame, support: list[Any], names: list[str]) -> Contents:
     try:
         form, totals = checks.checked_table(p.set_axis(range(p.shape[1]), axis=1), support)
     except InputError as error:
         raise InputError(f"In the columns {listing(names, most=12)}: {error}") from None
-    return _noting(Record.of(form, p.index, totals), names)
+    return _with_source_columns(Contents.of(form, p.index, totals), names)
 
 
-def _noting(record: Record, names: list[str]) -> Record:
-    return replace(record, provenance={"answer_columns": names})
+def _with_source_columns(contents: Contents, names: list[str]) -> Contents:
+    return replace(contents, provenance={"answer_columns": names})

@@ -14,7 +14,7 @@ from dippi_llm.cells.column import as_frame
 from dippi_llm.distributions import checks, pairing, saving
 from dippi_llm.distributions.columns import from_probability_columns, from_verdict_column
 from dippi_llm.distributions.features import features_of
-from dippi_llm.distributions.forms import Array, Draws, Probabilities, Record
+from dippi_llm.distributions.forms import Array, Contents, Draws, Probabilities
 from dippi_llm.errors import InputError, listing, option
 
 
@@ -25,15 +25,15 @@ class Distributions:
     whose elicitation failed keeps its place: `failed` marks it and its numbers are NaN.
     """
 
-    __slots__ = ("_record",)
+    __slots__ = ("_contents",)
 
-    def __init__(self, record: Record) -> None:
-        if not isinstance(record, Record):
+    def __init__(self, contents: Contents) -> None:
+        if not isinstance(contents, Contents):
             raise InputError(
                 "Build Distributions with from_probabilities, from_samples, from_scipy or "
                 "from_points."
             )
-        self._record = record
+        self._contents = contents
 
     @classmethod
     def from_probabilities(cls, p: Any, support: Any) -> "Distributions":
@@ -42,22 +42,22 @@ class Distributions:
         Each row must sum to about one, and is normalised. A row of NaN is a failed row.
         """
         table, totals = checks.checked_table(p, support)
-        return cls(Record.of(table, checks.index_of(p), totals))
+        return cls(Contents.of(table, checks.index_of(p), totals))
 
     @classmethod
     def from_samples(cls, draws: Any) -> "Distributions":
         """From a (rows, draws) table of numbers or words. NaN marks an invalid draw."""
-        return cls(Record.of(checks.checked_draws(draws), checks.index_of(draws)))
+        return cls(Contents.of(checks.checked_draws(draws), checks.index_of(draws)))
 
     @classmethod
     def from_scipy(cls, frozen: Any) -> "Distributions":
         """From a frozen scipy.stats distribution whose parameters are arrays, one value a row."""
-        return cls(Record.of(checks.checked_parametric(frozen), None))
+        return cls(Contents.of(checks.checked_parametric(frozen), None))
 
     @classmethod
     def from_points(cls, y_hat: Any) -> "Distributions":
         """From one prediction a row, a number or a word, which takes all the probability."""
-        return cls(Record.of(checks.checked_points(y_hat), checks.index_of(y_hat)))
+        return cls(Contents.of(checks.checked_points(y_hat), checks.index_of(y_hat)))
 
     @classmethod
     def from_columns(
@@ -93,15 +93,15 @@ class Distributions:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the batch with its index and provenance to exactly `path`, atomically."""
-        saving.save(self._record, path)
+        saving.save(self._contents, path)
 
     def __len__(self) -> int:
-        return len(self._record.form)
+        return len(self._contents.form)
 
     def __getitem__(self, rows: Any) -> "Distributions":
         """Select rows by position: a number, a slice, a list of numbers or a boolean mask."""
         if isinstance(rows, slice):
-            return Distributions(self._record.take(rows))
+            return Distributions(self._contents.take(rows))
         chosen = np.atleast_1d(np.asarray(rows))
         if chosen.ndim != 1 or (chosen.size and chosen.dtype.kind not in "biu"):
             raise InputError(
@@ -111,14 +111,14 @@ class Distributions:
         if chosen.dtype == bool and len(chosen) != len(self):
             raise InputError(f"The mask has {len(chosen):,} values for {len(self):,} rows.")
         positions = np.arange(len(self))[chosen] if chosen.size else np.empty(0, dtype=int)
-        return Distributions(self._record.take(positions))
+        return Distributions(self._contents.take(positions))
 
     def with_index(self, index: Any) -> "Distributions":
         """The same rows in the same order, under another index."""
         if not pd.api.types.is_list_like(index) or len(index) != len(self):
             raise InputError(f"The index needs one label for each of the {len(self):,} rows.")
         labels = index if isinstance(index, pd.Index) else pd.Index(index)
-        return Distributions(replace(self._record, index=labels.copy()))
+        return Distributions(replace(self._contents, index=labels.copy()))
 
     def paired_with(self, data: Any) -> "Distributions":
         """The distributions for the rows of `data`, in its order and under its index.
@@ -126,7 +126,7 @@ class Distributions:
         Rows are found by their texts if the batch is from `dippi elicit`, and by the column that
         its index is named for if there is one. Otherwise they pair by position, with a warning.
         """
-        return Distributions(pairing.paired(self._record, as_frame(data)))
+        return Distributions(pairing.paired(self._contents, as_frame(data)))
 
     def __repr__(self) -> str:
         over = "continuous" if self.support is None else f"over {listing(self.support, most=7)}"
@@ -135,45 +135,45 @@ class Distributions:
     @property
     def index(self) -> pd.Index:
         """The index of the rows that these distributions were made from."""
-        index = self._record.index
+        index = self._contents.index
         return pd.RangeIndex(len(self)) if index is None else index.copy()
 
     @property
     def support(self) -> Array | None:
         """The labels; None for numeric draws, numeric points and scipy distributions."""
-        form = self._record.form
+        form = self._contents.form
         return form.support if isinstance(form, Probabilities) else None
 
     @property
     def probabilities(self) -> Array | None:
         """A read-only (rows, labels) array; None when `support` is."""
-        form = self._record.form
+        form = self._contents.form
         return form.probabilities if isinstance(form, Probabilities) else None
 
     @property
     def failed(self) -> Array:
         """True for each row that has no distribution."""
-        return self._record.form.failed()
+        return self._contents.form.failed()
 
     @property
     def failure_reasons(self) -> dict[int, str]:
         """Why rows failed, by row position."""
-        return dict(self._record.failure_reasons)
+        return dict(self._contents.failure_reasons)
 
     @property
     def label_mass(self) -> Array:
         """How much probability fell on the labels before normalising."""
-        return self._record.label_mass
+        return self._contents.label_mass
 
     @property
     def in_prompt(self) -> Array:
         """True for each row whose text is an example in the prompt."""
-        return self._record.in_prompt
+        return self._contents.in_prompt
 
     @property
     def provenance(self) -> dict[str, Any]:
         """The model, prompt, method and usage behind elicited distributions."""
-        return deepcopy(self._record.provenance)
+        return deepcopy(self._contents.provenance)
 
     @property
     def usage(self) -> dict[str, Any]:
@@ -181,24 +181,24 @@ class Distributions:
         return self.provenance.get("usage", {})
 
     def mean(self) -> Array:
-        return self._record.form.mean()
+        return self._contents.form.mean()
 
     def sd(self) -> Array:
-        return self._record.form.sd()
+        return self._contents.form.sd()
 
     def mode(self) -> Array:
-        return self._record.form.mode()
+        return self._contents.form.mode()
 
     def entropy(self) -> Array:
         """In nats: of the labels, of the distinct draws, or scipy's differential entropy."""
-        return self._record.form.entropy()
+        return self._contents.form.entropy()
 
     def quantile(self, levels: Any) -> Array:
         """Shape (rows,) for one level, (rows, levels) for several."""
         wanted = np.atleast_1d(np.asarray(levels, dtype=float))
         if wanted.ndim != 1 or not wanted.size or not ((wanted >= 0) & (wanted <= 1)).all():
             raise InputError(f"Quantile levels lie between 0 and 1 (0.9, not 90); got {levels!r}.")
-        quantiles = self._record.form.quantile(wanted)
+        quantiles = self._contents.form.quantile(wanted)
         return quantiles if np.ndim(levels) else quantiles[:, 0]
 
     def features(self, kind: "str | Callable[[Distributions], Any]" = "auto") -> Array:
@@ -210,7 +210,7 @@ class Distributions:
         log-probabilities, and otherwise the summary.
         """
         if not callable(kind):
-            return features_of(self._record.form, kind)
+            return features_of(self._contents.form, kind)
         values = np.array(kind(self), dtype=float)
         if values.ndim not in (1, 2) or len(values) != len(self):
             raise InputError(
@@ -221,7 +221,7 @@ class Distributions:
 
     def to_frame(self) -> pd.DataFrame:
         """A `p_<label>` column for each label, the summaries, and what is known of each row."""
-        form = self._record.form
+        form = self._contents.form
         columns: dict[str, Any] = {}
         if isinstance(form, Probabilities):
             names = (f"p_{label}" for label in form.support)
@@ -229,7 +229,7 @@ class Distributions:
         if not isinstance(form, Probabilities) or form.is_numeric:
             columns |= {"mean": self.mean(), "sd": self.sd()}
         columns |= {"mode": self.mode(), "label_mass": self.label_mass, "failed": self.failed}
-        if reasons := self._record.failure_reasons:
+        if reasons := self._contents.failure_reasons:
             columns["failure_reason"] = [reasons.get(row) for row in range(len(self))]
         return pd.DataFrame(columns, index=self.index)
 
@@ -244,29 +244,29 @@ def annotate(
     provenance: Mapping[str, Any] | None = None,
 ) -> Distributions:
     """A copy of `q` that also carries what elicitation learned about its rows."""
-    record = q._record
+    contents = q._contents
     return Distributions(
         replace(
-            record,
-            index=record.index if index is None else index,
-            label_mass=record.label_mass if label_mass is None else np.array(label_mass, float),
-            in_prompt=record.in_prompt if in_prompt is None else np.array(in_prompt, bool),
+            contents,
+            index=contents.index if index is None else index,
+            label_mass=contents.label_mass if label_mass is None else np.array(label_mass, float),
+            in_prompt=contents.in_prompt if in_prompt is None else np.array(in_prompt, bool),
             failure_reasons={int(row): why for row, why in (failure_reasons or {}).items()},
             # Through JSON, so that whatever is accepted here can be saved.
-            provenance=json.loads(json.dumps(dict(provenance or record.provenance))),
+            provenance=json.loads(json.dumps(dict(provenance or contents.provenance))),
         )
     )
 
 
-def record_of(q: Distributions) -> Record:
+def record_of(q: Distributions) -> Contents:
     """The arrays behind `q`, for the inference layer."""
-    return q._record
+    return q._contents
 
 
 def answer_words(q: Distributions) -> dict[Any, Any]:
     """What the model could answer with, and the member of the support that each stands for."""
     support = [] if q.support is None else q.support.tolist()
-    asked = q._record.provenance.get("prompt", {}).get("labels")
+    asked = q._contents.provenance.get("prompt", {}).get("labels")
     return {label: label for label in support} | (asked if isinstance(asked, dict) else {})
 
 
@@ -277,4 +277,4 @@ def stand_in(size: int, support: Any, provenance: Mapping[str, Any]) -> Distribu
         form = Probabilities(
             np.broadcast_to(1 / len(support), (size, len(support))), np.array(support)
         )
-    return annotate(Distributions(Record.of(form, None)), provenance=provenance)
+    return annotate(Distributions(Contents.of(form, None)), provenance=provenance)

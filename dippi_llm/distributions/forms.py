@@ -194,7 +194,9 @@ Form = Probabilities | Draws | Parametric
 
 
 @dataclass(frozen=True)
-class Record:
+class Contents:
+    """All that a `Distributions` holds: its arrays, and what is known about each row."""
+
     form: Form
     label_mass: Array
     in_prompt: Array
@@ -209,12 +211,12 @@ class Record:
                 value.flags.writeable = False
 
     @classmethod
-    def of(cls, form: Form, index: pd.Index | None, label_mass: Array | None = None) -> "Record":
+    def of(cls, form: Form, index: pd.Index | None, label_mass: Array | None = None) -> "Contents":
         if label_mass is None:
             label_mass = np.where(form.failed(), np.nan, 1.0)
         return cls(form, label_mass, np.zeros(len(form), dtype=bool), index)
 
-    def take(self, rows: Array | slice) -> "Record":
+    def take(self, rows: Array | slice) -> "Contents":
         form = self.form.take(rows)
         reasons = {}
         if self.failure_reasons:

@@ -10,7 +10,7 @@ import pandas as pd
 from dippi_llm.cells.column import column_of, find
 from dippi_llm.cells.conventions import ROW_ID
 from dippi_llm.cells.spelling import tidy
-from dippi_llm.distributions.forms import Array, Record
+from dippi_llm.distributions.forms import Array, Contents
 from dippi_llm.errors import InputError, describe_rows, listing, warn
 
 # The index's name: this, with its version, and then the columns as a JSON list.
@@ -30,10 +30,10 @@ def fingerprinted_columns(index: pd.Index) -> list[str]:
     return json.loads(key.removeprefix(_FINGERPRINT)) if key.startswith(_FINGERPRINT) else []
 
 
-def paired(record: Record, table: pd.DataFrame) -> Record:
+def paired(contents: Contents, table: pd.DataFrame) -> Contents:
     """A distribution for each row of `table`, under its index."""
-    index = pd.RangeIndex(len(record.form)) if record.index is None else record.index
-    key, provenance = str(index.name or ""), record.provenance
+    index = pd.RangeIndex(len(contents.form)) if contents.index is None else contents.index
+    key, provenance = str(index.name or ""), contents.provenance
     if columns := fingerprinted_columns(index):
         if absent := [column for column in columns if not find(table.columns, column)]:
             raise InputError(
@@ -48,7 +48,7 @@ def paired(record: Record, table: pd.DataFrame) -> Record:
         positions = _look_up(index.map(tidy), ids, table, repr(key))
     else:
         positions = _by_position(len(index), len(table))
-    return replace(record.take(positions), index=table.index, provenance=provenance)
+    return replace(contents.take(positions), index=table.index, provenance=provenance)
 
 
 def _look_up(known: pd.Index, keys: pd.Index, table: pd.DataFrame, what: str) -> Array:

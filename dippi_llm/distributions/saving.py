@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.distributions.forms import Array, Draws, Form, Parametric, Probabilities, Record
+from dippi_llm.distributions.forms import Array, Contents, Draws, Form, Parametric, Probabilities
 from dippi_llm.errors import InputError
 from dippi_llm.files import atomic_write
 
@@ -18,22 +18,22 @@ _FORMAT = "dippi_llm.distributions"
 _VERSION = 1
 
 
-def save(record: Record, path: str | os.PathLike[str]) -> None:
-    arrays = {"label_mass": record.label_mass, "in_prompt": record.in_prompt}
+def save(contents: Contents, path: str | os.PathLike[str]) -> None:
+    arrays = {"label_mass": contents.label_mass, "in_prompt": contents.in_prompt}
     header = {
         "format": _FORMAT,
         "version": _VERSION,
-        "form": _store_form(record.form, arrays),
-        "index": None if record.index is None else _store_index(record.index, arrays),
-        "failure_reasons": record.failure_reasons,
-        "provenance": record.provenance,
+        "form": _store_form(contents.form, arrays),
+        "index": None if contents.index is None else _store_index(contents.index, arrays),
+        "failure_reasons": contents.failure_reasons,
+        "provenance": contents.provenance,
     }
     arrays["header"] = np.frombuffer(json.dumps(header).encode(), dtype=np.uint8)
     with atomic_write(path) as file:
         np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
 
 
-def load(path: str | os.PathLike[str]) -> Record:
+def load(path: str | os.PathLike[str]) -> Contents:
     name = repr(str(path))
     try:
         with Path(path).expanduser().open("rb") as file, zipfile.ZipFile(file) as archive:
@@ -43,7 +43,7 @@ def load(path: str | os.PathLike[str]) -> Record:
                 )
                 for member in archive.namelist()
             }
-        return _read_record(arrays, name)
+        return _read_contents(arrays, name)
     except InputError:
         raise
     except OSError as error:
@@ -57,7 +57,7 @@ def load(path: str | os.PathLike[str]) -> Record:
         ) from error
 
 
-def _read_record(arrays: dict[str, Array], name: str) -> Record:
+def _read_contents(arrays: dict[str, Array], name: str) -> Contents:
     header = json.loads(arrays["header"].tobytes())
     if header["format"] != _FORMAT:
         raise ValueError(header["format"])
@@ -66,7 +66,7 @@ def _read_record(arrays: dict[str, Array], name: str) -> Record:
             f"{name} has format version {header['version']}, and this release reads up to "
             f"{_VERSION}. Upgrade dippi_llm."
         )
-    return Record(
+    return Contents(
         form=_read_form(header["form"], arrays),
         label_mass=arrays["label_mass"],
         in_prompt=arrays["in_prompt"],
