@@ -9,11 +9,10 @@ import pandas as pd
 
 from dippi_llm.asking import Asking, is_several
 from dippi_llm.cells.column import as_frame, find
-from dippi_llm.distributions import Distributions, stand_in
+from dippi_llm.distributions import Distributions, distinct_names, one_or_all, stand_in
 from dippi_llm.elicit import elicit_distributions
 from dippi_llm.errors import InputError, option, recorded_warnings, suggestion, warn
 from dippi_llm.inference import Result, infer
-from dippi_llm.naming import distinct_names, one_or_all
 
 
 def analyze(

@@ -7,11 +7,9 @@ import pandas as pd
 
 from dippi_llm.cells.column import column_of, find
 from dippi_llm.cells.conventions import OUR_PREFIX, ROW_ID, Conventions
-from dippi_llm.distributions import Distributions, stand_in
+from dippi_llm.distributions import Distributions, by_name, each_with_each, stand_in
 from dippi_llm.elicit import Prompt, as_prompt, elicit_distributions, estimate_cost
-from dippi_llm.errors import InputError, note, option, suggestion
-from dippi_llm.naming import by_name, each_with_each
-from dippi_llm.text import counted
+from dippi_llm.errors import InputError, counted, note, option, suggestion
 
 
 class Asking:

@@ -11,7 +11,7 @@ from dippi_llm.asking import Asking
 from dippi_llm.distributions import Distributions
 from dippi_llm.elicit import demo_corpus
 from dippi_llm.labeling.labeling import Labeling, record_behind
-from dippi_llm.labeling.page.assignment import Assignment, Choice
+from dippi_llm.labeling.page.task import Choice, Task
 from dippi_llm.labeling.record import save_answers, saved_answers
 
 _SNIPPETS = 500
@@ -56,9 +56,7 @@ def run_demo(model: str = "local", seed: int = 0, **elicitation: Any) -> str:
     return "\n".join(lines)
 
 
-def demo_labeling(
-    record: Path, model: str = "local", **elicitation: Any
-) -> tuple[Labeling, Assignment]:
+def demo_labeling(record: Path, model: str = "local", **elicitation: Any) -> tuple[Labeling, Task]:
     """The same snippets with no verdict at all, for the user to label."""
     data = _reviews()[["text"]].reset_index(drop=True)
     saved = saved_answers(record, str(model), data.index)
@@ -71,7 +69,7 @@ def demo_labeling(
     if not saved:
         save_answers(record_behind(labeling), str(model), qs)
     choices = [Choice("rotten (disliked it)", 0), Choice("fresh (liked it)", 1)]
-    return labeling, Assignment({"text": "text"}, choices, _INSTRUCTIONS)
+    return labeling, Task({"text": "text"}, choices, _INSTRUCTIONS)
 
 
 def _reviews() -> pd.DataFrame:

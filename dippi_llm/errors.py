@@ -1,4 +1,4 @@
-"""The package's errors and warnings."""
+"""The package's errors, warnings and notes, and the wording that they share."""
 
 import difflib
 import inspect
@@ -146,3 +146,13 @@ def listing(values: Iterable[object], most: int = 5) -> str:
 
 def describe_rows(numbers: Collection[object]) -> str:
     return f"{'row' if len(numbers) == 1 else 'rows'} {listing(numbers, most=3)}"
+
+
+def printable(text: object) -> str:
+    """`text` with control characters spelled out, so that a terminal cannot act on them."""
+    return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def counted(count: int, one: str, many: str = "") -> str:
+    """A count with its noun: 1 request, or 1,200 requests."""
+    return f"{count:,} {one if count == 1 else many or one + 's'}"

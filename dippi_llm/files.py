@@ -1,10 +1,12 @@
-"""Writing files: checking the path beforehand, and surviving a crash half way."""
+"""What all files need: a checked path, a write that survives a crash, and optional libraries."""
 
 import os
 import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
+from types import ModuleType
 from typing import BinaryIO
 
 from dippi_llm.errors import InputError
@@ -50,3 +52,14 @@ def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     finally:
         if draft.exists():
             draft.unlink()
+
+
+def require(module: str) -> ModuleType:
+    """A library of the extra `files`."""
+    try:
+        return import_module(module)
+    except ImportError:
+        raise InputError(
+            f"This kind of file needs the extra 'files', and {module} is not installed. Run "
+            'pip install ".[files]" in a clone of dippi_llm, or use a .csv file.'
+        ) from None

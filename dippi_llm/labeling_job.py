@@ -7,17 +7,16 @@ from typing import Any
 import pandas as pd
 
 from dippi_llm.asking import Asking
-from dippi_llm.distributions import Distributions
-from dippi_llm.elicit import as_prompt, keys_of
+from dippi_llm.distributions import Distributions, one_or_all
+from dippi_llm.elicit import Prompt, keys_of
 from dippi_llm.errors import recorded_warnings
 from dippi_llm.labeling.labeling import Labeling, record_behind, setting_of
-from dippi_llm.labeling.page.assignment import Assignment
+from dippi_llm.labeling.page.task import Task
 from dippi_llm.labeling.record import save_answers, saved_answers
-from dippi_llm.naming import one_or_all
 
 
-def columns_shown(prompt: Any, text: str | None) -> list[str]:
-    fields = ["text"] if prompt is None else as_prompt(prompt).fields
+def columns_shown(prompt: Prompt | None, text: str | None) -> list[str]:
+    fields = ["text"] if prompt is None else prompt.fields
     return [text if text and field == "text" else field for field in fields]
 
 
@@ -28,7 +27,7 @@ class LabelingJob:
         self,
         data: pd.DataFrame,
         answers: Asking | dict[str, Distributions],
-        prompt: Any,
+        prompt: Prompt | None,
         text: str | None,
         learn_from_text: bool = True,
         **keywords: Any,
@@ -39,11 +38,10 @@ class LabelingJob:
             answers = answers.stand_ins(data)
         wording = None
         if prompt is not None:
-            prompt = as_prompt(prompt)
             wording = keys_of(prompt) | {"fields": prompt.fields}
-        self.assignment = Assignment.of(data, [*answers.values()], wording, text)
-        if learn_from_text and "text" in self.assignment.columns:
-            keywords["text"] = self.assignment.columns["text"]
+        self.task = Task.of(data, [*answers.values()], wording, text)
+        if learn_from_text and "text" in self.task.columns:
+            keywords["text"] = self.task.columns["text"]
 
     def open(self, record: Path) -> Labeling:
         """The model is asked only if the record does not hold its answers yet."""

@@ -9,7 +9,7 @@ import pytest
 import dippi_llm
 
 PACKAGE = Path(dippi_llm.__file__).parent
-BASICS = {"arrays", "cells", "errors", "extras", "files", "naming", "text"}
+BASICS = {"arrays", "cells", "errors", "files"}
 PUBLIC = set(dippi_llm.__all__) | {"__version__"}
 ALLOWED = {
     "cells": set(),
@@ -48,6 +48,10 @@ def names_imported(module):
                 yield name
 
 
+def files_imported(module):
+    return {name if name in TREES else name.rpartition(".")[0] for name in names_imported(module)}
+
+
 @pytest.mark.parametrize("part", ALLOWED)
 def test_imports_run_one_way(part):
     modules = [name for name in TREES if name.split(".")[1:2] == [part]]
@@ -62,13 +66,16 @@ def test_nothing_stands_on_the_commands():
     assert [m for m in library if any(".cli." in name for name in names_imported(m))] == []
 
 
+def test_the_commands_import_only_the_front_of_a_package():
+    fronts = {module_name(file) for file in [*PACKAGE.rglob("__init__.py"), *PACKAGE.glob("*.py")]}
+    commands = {name for name in TREES if name.startswith("dippi_llm.cli.")}
+    assert commands
+    for module in commands:
+        assert files_imported(module) - commands - fronts == set(), module
+
+
 def test_no_file_imports_in_a_circle():
-    graph = {
-        module: {
-            name if name in TREES else name.rpartition(".")[0] for name in names_imported(module)
-        }
-        for module in TREES
-    }
+    graph = {module: files_imported(module) for module in TREES}
     # The package's own names load on first use, so importing it imports nothing.
     graph["dippi_llm"] = set()
     assert set(TopologicalSorter(graph).static_order()) == set(TREES)

@@ -1,4 +1,7 @@
-"""The `dippi` command (docs/commands.md)."""
+"""The `dippi` command (docs/commands.md), with a file for each subcommand.
+
+A subcommand imports what needs pandas only when it runs, so that --help is quick.
+"""
 
 from dippi_llm.cli.app import main
 

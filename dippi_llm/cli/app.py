@@ -7,16 +7,18 @@ import click
 
 from dippi_llm import __version__
 from dippi_llm.cli import console
-from dippi_llm.cli.commands.analyze_and_infer import analyze, infer
-from dippi_llm.cli.commands.cache import cache
-from dippi_llm.cli.commands.check import check
-from dippi_llm.cli.commands.compare_and_plan import compare, plan
-from dippi_llm.cli.commands.demo import demo
-from dippi_llm.cli.commands.elicit import elicit
-from dippi_llm.cli.commands.label import label
-from dippi_llm.cli.commands.prompts import prompts
-from dippi_llm.cli.commands.select import select
-from dippi_llm.errors import DippiError
+from dippi_llm.cli.analyze import analyze
+from dippi_llm.cli.cache import cache
+from dippi_llm.cli.check import check
+from dippi_llm.cli.compare import compare
+from dippi_llm.cli.demo import demo
+from dippi_llm.cli.elicit import elicit
+from dippi_llm.cli.infer import infer
+from dippi_llm.cli.label import label
+from dippi_llm.cli.plan import plan
+from dippi_llm.cli.prompts import prompts
+from dippi_llm.cli.select import select
+from dippi_llm.errors import DippiError, printable
 
 _INTERRUPTED = 130
 
@@ -31,14 +33,14 @@ class _Dippi(click.Group):
             with console.opened():
                 return super().invoke(ctx)
         except DippiError as error:
-            raise click.ClickException(console.in_our_terms(str(error))) from error
+            raise click.ClickException(printable(error)) from error
         except MemoryError as error:
             raise click.ClickException("Out of memory. Use fewer rows or columns.") from error
         except OSError as error:
             # click ends quietly on a closed pipe.
             if error.errno == errno.EPIPE:
                 raise
-            raise click.ClickException(console.in_our_terms(str(error))) from error
+            raise click.ClickException(printable(error)) from error
         except KeyboardInterrupt:
             console.note("Interrupted. Replies so far are in the cache; run again to go on.")
             ctx.exit(_INTERRUPTED)

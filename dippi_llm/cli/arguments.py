@@ -2,20 +2,21 @@
 
 import json
 import os
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import asdict
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+import click
 import pandas as pd
 
 import dippi_llm as dl
 from dippi_llm.cli import console
 from dippi_llm.cli.flags import Flags
-from dippi_llm.distributions.given import GivenAnswers
+from dippi_llm.distributions import GivenAnswers
 from dippi_llm.errors import InputError
-from dippi_llm.study.columns import columns_named
+from dippi_llm.study import columns_named
 
 if TYPE_CHECKING:
     from dippi_llm.asking import Asking
@@ -50,8 +51,8 @@ def files_read(file: Path, *bundles: Flags) -> list[Path]:
     return [file, *(Path(path) for paths in named for path in paths if path)]
 
 
-def study_keywords(question: Flags) -> Flags:
-    keywords = dict(question)
+def study_keywords(spec: Flags) -> Flags:
+    keywords = dict(spec)
     if "auxiliary" in keywords:
         keywords["auxiliary"] = list(keywords["auxiliary"])
     for name in {"by", "annotated"} & set(keywords):
@@ -126,3 +127,31 @@ def _parameter(assignment: str) -> tuple[str, Any]:
         return key, json.loads(value)
     except json.JSONDecodeError:
         return key, value
+
+
+def on_labeled_rows(
+    function: Callable[..., Any],
+    file: Path,
+    reading: Flags,
+    spec: Flags,
+    given: Flags,
+    asking: Flags,
+    goal: Flags,
+    as_json: bool,
+) -> Any:
+    """Call `compare` or `plan_labels`, asking an LLM about the labeled rows only."""
+    from dippi_llm.analysis import Analysis
+
+    if not given and "prompt" not in asking:
+        raise click.UsageError("Give --prompt and --model, or --q, --probabilities or --verdict.")
+    keywords = study_keywords(spec)
+    request = asking_of(asking) if {"prompt", "model"} & asking.keys() else None
+    if request is None and "text" in asking:
+        keywords["text"] = asking["text"]
+    texts = request.columns.values() if request else ()
+    data, qs = read_data_and_qs(file, reading, keywords, given, texts, to_pair=False)
+    analysis = Analysis(data=data, asking=request, **keywords)
+    if asking.get("dry_run"):
+        show_costs(request, analysis.pilot_rows(function, qs, **goal), asking, as_json)
+        raise click.exceptions.Exit
+    return analysis.on_pilot(function, qs, **goal)

@@ -4,7 +4,6 @@ import io
 import json
 import logging
 import math
-import re
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -13,40 +12,21 @@ from typing import Any
 
 import click
 
-from dippi_llm.errors import LOGGER, DippiWarning, speaking_of_flags
-from dippi_llm.text import printable
+from dippi_llm.errors import LOGGER, DippiWarning, printable, speaking_of_flags
 
 _WARNINGS = "dippi_llm.warnings"
-_KEYWORD = re.compile(
-    r"""(?<![\w'-])(?<!\| )([a-z_]+)=(?:True|'([\w+-]+)'|"([\w+-]+)"|(?=['"\d])( ?)|(?!\w))"""
-)
-# The library speaks of Python keywords and index labels, which here are flags and row numbers.
-_REWORDINGS = {
-    r"""\bmethod=(["'])(auto|logprobs|samples|stated)\1""": r"--elicitation \2",
-    r"\bapi_key=": "--api-key-env",
-    r"Row \d+ \(index (\d+)\)": r"Row \1",
-    r"\b1 row \(index (\d+)\)": r"row \1",
-    r" rows \(index ": " rows (",
-    r" from both the data and q": " from the file",
-    r" See q\.failure_reasons\.": "",
-    r"Quantile\(level\) and EstimatingEquation\(score\) are families too": "For a quantile, write "
-    "quantile:0.9",
-}
 
 
 @contextmanager
 def opened() -> Iterator[None]:
-    """While a command runs, show each warning once, as a plain line."""
+    """While a command runs, messages name flags, and each warning is shown once as a line."""
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     context = click.get_current_context()
     shown = context.meta.setdefault(_WARNINGS, [])
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
-        # The labeling page warns from threads of its own, which click gives no context.
-        with context.scope(cleanup=False):
-            text = in_our_terms(str(message))
-        if text not in shown:
+        if (text := printable(message)) not in shown:
             shown.append(text)
             note(f"Warning: {text}")
 
@@ -73,19 +53,6 @@ class _Notes(logging.Handler):
 
 def warnings_shown() -> tuple[str, ...]:
     return tuple(click.get_current_context().meta[_WARNINGS])
-
-
-def in_our_terms(message: str) -> str:
-    for pattern, replacement in _REWORDINGS.items():
-        message = re.sub(pattern, replacement, message)
-    return printable(_KEYWORD.sub(_as_flag, message))
-
-
-def _as_flag(match: re.Match[str]) -> str:
-    flag, value = "--" + match[1].replace("_", "-"), match[2] or match[3]
-    if flag not in _flags_of(click.get_current_context().find_root().command):
-        return match[0]
-    return f"{flag} {value or ''}" if value or match[4] is not None else flag
 
 
 def _flags_of(command: click.Command) -> set[str]:

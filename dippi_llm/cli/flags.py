@@ -75,44 +75,48 @@ def text(bundle: str) -> Decorator:
     return flag(bundle, "--text", "COLUMN", "The texts, to learn from and to check.")
 
 
-question = together(
-    flag("question", "--formula", "TEXT", 'Such as "stars ~ age" or "stars ~ 1".', required=True),
+spec = together(
+    flag("spec", "--formula", "TEXT", 'Such as "stars ~ age" or "stars ~ 1".', required=True),
     flag(
-        "question",
+        "spec",
         "--family",
         "NAME",
         "linear (the default), logistic, multinomial, ordinal, poisson, shares, bradley-terry, "
         "win-rate, or quantile:LEVEL.",
     ),
     flag(
-        "question",
+        "spec",
         "--annotated",
         "COLUMN",
         "A label column, if unclear. Repeatable.",
         multiple=True,
     ),
-    flag("question", "--reference", "CLASS", "The baseline of a logistic or multinomial model."),
-    flag("question", "--by", "COLUMN", "Estimate within each subgroup. Repeatable.", multiple=True),
-    flag("question", "--weights", "COLUMN", "Sampling weights."),
-    flag("question", "--strata", "COLUMN", "Sampling strata."),
-    flag("question", "--clusters", "COLUMN", "Clusters, such as authors or documents."),
+    flag("spec", "--reference", "CLASS", "The baseline of a logistic or multinomial model."),
+    flag("spec", "--by", "COLUMN", "Estimate within each subgroup. Repeatable.", multiple=True),
+    flag("spec", "--weights", "COLUMN", "Sampling weights."),
+    flag("spec", "--strata", "COLUMN", "Sampling strata."),
+    flag("spec", "--clusters", "COLUMN", "Clusters, such as authors or documents."),
     flag(
-        "question",
+        "spec",
         "--label-probability",
         "COLUMN",
         "Each row's chance of being labeled. By default label_probability, if the file has it.",
     ),
-    flag("question", "--label-strata", "COLUMN", "Groups within which the labels were drawn."),
-    learning("question"),
-    flag("question", "--drop-incomplete", None, "Leave out the rows that lack a covariate."),
-    flag("question", "--alpha", "RATE", "The error rate; by default 0.05.", type=float),
-    flag("question", "--features", "NAME", "auto, probabilities, summary, fpca, mean or mode."),
-    flag("question", "--folds", "N", "The number of cross-fitting folds.", type=int),
-    flag("question", "--seed", "N", "For random folds; by default 0.", type=int),
+    flag("spec", "--label-strata", "COLUMN", "Groups within which the labels were drawn."),
+    learning("spec"),
+    flag("spec", "--drop-incomplete", None, "Leave out the rows that lack a covariate."),
+    flag("spec", "--alpha", "RATE", "The error rate; by default 0.05.", type=float),
+    flag("spec", "--features", "NAME", "auto, probabilities, summary, fpca, mean or mode."),
+    flag("spec", "--folds", "N", "The number of cross-fitting folds.", type=int),
+    flag("spec", "--seed", "N", "For random folds; by default 0.", type=int),
 )
 
-target = flag(
-    "question", "--target", "NAME", "population (the default), or corpus for just this file."
+target = flag("spec", "--target", "NAME", "population (the default), or corpus for just this file.")
+
+estimator = together(
+    flag("spec", "--method", "NAME", "dippi, dippi-3fold, reppi, ppi++, ppi or classical."),
+    target,
+    flag("spec", "--alternative", "NAME", "two-sided (the default), larger or smaller."),
 )
 
 given = together(
@@ -155,7 +159,9 @@ prices = flag(
 )
 
 
-words_apart = flag("question", "--no-learn-from-text", None, "Learn nothing from the texts' words.")
+no_learn_from_text = flag(
+    "spec", "--no-learn-from-text", None, "Learn nothing from the texts' words."
+)
 
 
 def asking(*, required: bool, several: bool = True) -> Decorator:
@@ -182,3 +188,16 @@ def asking(*, required: bool, several: bool = True) -> Decorator:
         prices,
         flag("asking", "--cached-price", "IN", "That of a million reused tokens.", type=float),
     )
+
+
+# For compare and plan, which work from the rows that are labeled so far.
+pilot = together(
+    target,
+    flag("goal", "--term", "NAME", "The coefficient or contrast that matters."),
+    flag("goal", "--corpus-size", "N", "The texts in the full study; by default FILE's.", type=int),
+    given,
+    asking(required=False),
+    no_learn_from_text,
+    as_json,
+    reading,
+)

@@ -7,7 +7,7 @@ import numpy as np
 
 from dippi_llm.elicit.failures import TOO_LONG
 from dippi_llm.elicit.methods.base import Answer, Skimmed
-from dippi_llm.errors import warn
+from dippi_llm.errors import option, warn
 
 NOT_CACHED = "the reply is not in the cache"
 
@@ -93,5 +93,6 @@ def commonest(reasons: list[str]) -> str:
 
 def hint(reasons: list[str]) -> str:
     if any(reason.startswith(TOO_LONG) for reason in reasons):
-        return ' For long texts, pass long_texts="ends" or long_texts="parts".'
+        ends, parts = option("long_texts", "ends"), option("long_texts", "parts")
+        return f" For long texts, pass {ends} or {parts}."
     return ""

@@ -24,8 +24,7 @@ from dippi_llm.elicit.steps import ask_server, settle
 from dippi_llm.elicit.transport.client import Sender
 from dippi_llm.elicit.transport.retries import FEW_ATTEMPTS
 from dippi_llm.elicit.usage import Ledger
-from dippi_llm.errors import DippiError, DippiWarning, InputError
-from dippi_llm.text import counted, printable
+from dippi_llm.errors import DippiError, DippiWarning, InputError, counted, printable
 
 # Past the 4,096 tokens of many servers' default context, and cheap at any provider.
 _LONG_TEXT = "The parcel came on time and the box was whole. " * 600

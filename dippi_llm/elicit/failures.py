@@ -8,7 +8,7 @@ from contextlib import suppress
 from email.utils import parsedate_to_datetime
 from typing import Any
 
-from dippi_llm.errors import ElicitationError
+from dippi_llm.errors import ElicitationError, option
 
 TOO_LONG = "the text is too long for the model"
 
@@ -87,8 +87,8 @@ def not_found(said: object) -> NotFound:
 
 def bad_key(said: object) -> ElicitationError:
     return ElicitationError(
-        f"The server did not accept the API key: {said}. Pass a valid api_key=. A key in the "
-        "environment goes only to its own provider, and OPENAI_API_KEY to OPENAI_BASE_URL."
+        f"The server did not accept the API key: {said}. Pass a valid {option('api_key')}. A key "
+        "in the environment goes only to its own provider, and OPENAI_API_KEY to OPENAI_BASE_URL."
     )
 
 

@@ -4,7 +4,7 @@ import math
 from collections import Counter
 
 from dippi_llm.elicit.chat import Reply
-from dippi_llm.errors import ElicitationError
+from dippi_llm.errors import ElicitationError, option
 
 
 class Ledger:
@@ -25,8 +25,9 @@ class Ledger:
         """Count requests that are about to be sent, or refuse them."""
         if self.requests + requests > self._limit:
             raise ElicitationError(
-                f"The run needs more than max_requests={self._max_requests:,}. Raise it and run "
-                "again to go on from here, or pass cache_only=True for the rows answered so far."
+                f"The run needs more than {option('max_requests', self._max_requests)}. Raise it "
+                f"and run again to go on from here, or pass {option('cache_only', True)} for the "
+                "rows answered so far."
             )
         self.requests += requests
 

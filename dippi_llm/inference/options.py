@@ -61,7 +61,7 @@ class Options:
         if design := question.design.given():
             raise InputError(
                 f"{option('method', self.method)} assumes simple random samples, and cannot "
-                f"honour {', '.join(f'{name}=' for name in design)}. Use "
+                f"honour {', '.join(map(option, design))}. Use "
                 f"{option('method', 'dippi')} or 'classical'."
             )
         if self.method in ("ppi", "ppi++") and (study.side.named or study.side.text is not None):

@@ -13,7 +13,7 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, printable
 from dippi_llm.inference.fitted import Fitted
 from dippi_llm.inference.intervals import ALTERNATIVES
 from dippi_llm.inference.postestimation.contrasts import read_hypotheses
@@ -23,7 +23,6 @@ from dippi_llm.inference.postestimation.multiplicity import NOTES, check_method
 from dippi_llm.inference.postestimation.ranks import differences, rank_table
 from dippi_llm.inference.postestimation.transforms import transformed
 from dippi_llm.inference.postestimation.validation import validation
-from dippi_llm.text import printable
 
 # What `design` says of the model, and not of how rows and labels were drawn.
 _OF_THE_MODEL = ("by", "reference", "auxiliary", "text", "adjusted")

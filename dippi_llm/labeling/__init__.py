@@ -1,1 +1,23 @@
 """Getting labels from people. It stands on inference/, which draws the rows."""
+
+from dippi_llm.labeling.forecast import in_words
+from dippi_llm.labeling.sheets import (
+    SKIP,
+    label_columns,
+    label_name,
+    labeling_sheet,
+    record_sheet,
+    write_labeled_table,
+    write_next_sheet,
+)
+
+__all__ = [
+    "SKIP",
+    "in_words",
+    "label_columns",
+    "label_name",
+    "labeling_sheet",
+    "record_sheet",
+    "write_labeled_table",
+    "write_next_sheet",
+]

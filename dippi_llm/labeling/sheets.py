@@ -4,6 +4,7 @@ import hashlib
 import json
 import re
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,7 +21,10 @@ from dippi_llm.labeling.selection import select_for_labeling
 from dippi_llm.study.columns import answers_of
 from dippi_llm.study.drawn_rows import drawn_labels
 from dippi_llm.study.formula import formula_variables
-from dippi_llm.tables.joining import row_ids
+from dippi_llm.tables import row_ids, write_table
+
+SKIP, NOTE, DRAWN = "skip_reason", "coder_note", OUR_PREFIX + "drawn"
+_ID = re.compile(r"d(\d+)-([0-9a-f]{8})")
 
 
 def label_name(annotated: str | None, formula: str | None) -> str:
@@ -61,8 +65,8 @@ def _guided(
     """The keywords for the draw. A formula that cannot guide it has only named the label."""
     if not qs and draw.setdefault("strategy", "uniform") != "uniform":
         raise InputError(
-            f"strategy={draw['strategy']!r} needs {option('q')}, {option('probabilities')} or "
-            f"{option('verdict')}."
+            f"{option('strategy', draw['strategy'])} needs {option('q')}, "
+            f"{option('probabilities')} or {option('verdict')}."
         )
     if "term" in draw and not (qs and "formula" in draw):
         raise InputError(
@@ -104,23 +108,34 @@ def _labels_so_far(
     return typed, labels
 
 
-SKIP, NOTE, DRAWN = "skip_reason", "coder_note", OUR_PREFIX + "drawn"
-_ID = re.compile(r"d(\d+)-([0-9a-f]{8})")
+def label_columns(labeling: Labeling) -> list[str]:
+    return setting_of(labeling).names
 
 
-def next_sheet(
-    labeling: Labeling, budget: int, coder: str, left_blank: pd.Index, shown: Iterable[str]
-) -> pd.DataFrame:
-    """The rows that wait for this coder and `budget` new ones, with columns to fill in."""
+def write_labeled_table(labeling: Labeling, path: Path) -> None:
+    write_table(labeling.to_frame(), path, like=setting_of(labeling).original)
+
+
+def write_next_sheet(
+    labeling: Labeling,
+    path: Path,
+    budget: int,
+    coder: str,
+    shown: Iterable[str],
+    left_blank: pd.Index | None = None,
+) -> int:
+    """Write the rows that wait for this coder and `budget` new ones. Returns their number."""
     setting, study = setting_of(labeling), _study_mark(labeling)
+    if left_blank is None:
+        left_blank = setting.index[:0]
     waiting = left_blank[left_blank.isin(labeling.pending(coder))]
     names = waiting.append(_second_opinions(labeling, coder)).unique().append(labeling.draw(budget))
     blank = pd.DataFrame(None, index=names, columns=[*setting.names, SKIP, NOTE])
     texts = setting.original.loc[names, list(dict.fromkeys(shown))]
     ids = [f"d{row}-{study}" for row in setting.rows_named(names)]
-    return pd.concat([blank[setting.names], texts, blank[[SKIP, NOTE]]], axis=1).assign(
-        **{DRAWN: ids}
-    )
+    sheet = pd.concat([blank[setting.names], texts, blank[[SKIP, NOTE]]], axis=1)
+    write_table(sheet.assign(**{DRAWN: ids}), path, like=setting.original)
+    return len(sheet)
 
 
 def record_sheet(labeling: Labeling, sheet: pd.DataFrame, coder: str) -> pd.Index:

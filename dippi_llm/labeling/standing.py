@@ -10,7 +10,7 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.cells.conventions import OUR_PREFIX, PROBABILITY
-from dippi_llm.errors import InputError, describe_rows, note, recorded_warnings, warn
+from dippi_llm.errors import InputError, counted, describe_rows, note, recorded_warnings, warn
 from dippi_llm.inference import Result
 from dippi_llm.labeling import amendments
 from dippi_llm.labeling.agreement import Agreement, krippendorff_alpha
@@ -19,7 +19,6 @@ from dippi_llm.labeling.priority import Priority, Refit
 from dippi_llm.labeling.record import Entry, History
 from dippi_llm.labeling.setting import Setting
 from dippi_llm.study.coders import one_label_a_row
-from dippi_llm.text import counted
 
 # From this many labels on, a study that cannot be fitted may never be.
 _SHOULD_FIT = 50

@@ -6,8 +6,7 @@ from contextlib import suppress
 from typing import Any
 
 from dippi_llm import Distributions, Result, __version__
-from dippi_llm.errors import InputError
-from dippi_llm.extras import check_report_extra
+from dippi_llm.errors import InputError, printable
 from dippi_llm.files import atomic_write
 from dippi_llm.report.calibration import Calibration
 from dippi_llm.report.methods_paragraph import CITATION, cites_the_paper, methods_paragraph
@@ -15,12 +14,12 @@ from dippi_llm.report.plots import (
     MOST_TERMS_ON_PAGE,
     as_data_url,
     bar_figure,
+    check_report_extra,
     forest_figure,
     page_style,
 )
 from dippi_llm.report.summary import estimate_rows, llm_only_estimates, qs_of, study_facts
 from dippi_llm.report.tables import Style, Table, one_line_cells
-from dippi_llm.text import printable
 
 _MOST_DIFFERENCES = 120
 

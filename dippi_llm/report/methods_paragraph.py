@@ -3,8 +3,8 @@
 from typing import Any
 
 from dippi_llm import Result, __version__
+from dippi_llm.errors import counted
 from dippi_llm.report.summary import interval_name, qs_of
-from dippi_llm.text import counted
 
 CITATION = (
     "Maoyu Zhang, Jingfei Zhang and Xuming He. “Beyond Point Predictions: Distribution-Informed "

@@ -5,6 +5,7 @@ import io
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,10 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm import Result
-from dippi_llm.errors import InputError
-from dippi_llm.extras import check_report_extra
+from dippi_llm.errors import DippiError, InputError, printable
 from dippi_llm.files import atomic_write
 from dippi_llm.report.summary import METHOD_NAMES, interval_name
 from dippi_llm.report.tables import Table, TableColumn
-from dippi_llm.text import printable
 
 BLUE, GREY, _ORANGE, _LIGHT_GREY = "#1f5fa8", "#8a9099", "#c4500a", "#d5d9de"
 _PAGE_INCHES = 9.4
@@ -260,6 +259,14 @@ def _caption(result: Result, table: Table) -> str:
     what = "Share" if table.columns[0].are_shares else "Estimate"
     thin = " († too few labels for one)" if table.lacks_some_interval else ""
     return f"{what} and {interval_name(result)}{thin}"
+
+
+def check_report_extra() -> None:
+    if missing := [name for name in ("matplotlib", "jinja2") if find_spec(name) is None]:
+        raise DippiError(
+            f"Plots and reports need the extra 'report', and {missing[0]} is not installed. Run "
+            'pip install ".[report]" in a clone of dippi_llm.'
+        )
 
 
 def check_plot_path(path: Path) -> None:

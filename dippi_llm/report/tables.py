@@ -13,11 +13,9 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm import Result
-from dippi_llm.errors import InputError
-from dippi_llm.extras import require
-from dippi_llm.files import atomic_write
+from dippi_llm.errors import InputError, printable
+from dippi_llm.files import atomic_write, require
 from dippi_llm.report.summary import interval_name
-from dippi_llm.text import printable
 
 _SUFFIXES = (".md", ".tex", ".xlsx")
 _STARS = (0.05, 0.01, 0.001)

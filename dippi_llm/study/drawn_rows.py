@@ -6,11 +6,10 @@ import pandas as pd
 from dippi_llm.arrays import Array
 from dippi_llm.cells.column import column_of, find
 from dippi_llm.cells.conventions import HAS_TEXT, MARK, PROBABILITY, ROW_ID
-from dippi_llm.errors import InputError, describe_rows, note, option, warn
+from dippi_llm.errors import InputError, counted, describe_rows, note, option, warn
 from dippi_llm.study.case import Case
 from dippi_llm.study.population import subset_mask
 from dippi_llm.study.table import Table
-from dippi_llm.text import counted
 
 
 def adopt_chances(case: Case) -> None:

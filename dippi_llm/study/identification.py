@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.arrays import Array, least_squares
-from dippi_llm.errors import InputError, listing, option
+from dippi_llm.errors import InputError, counted, listing, option
 from dippi_llm.study.design import Design
-from dippi_llm.text import counted
 
 _SPARE_LABELS = 4
 _FEW_LABELS = 30

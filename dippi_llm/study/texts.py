@@ -19,11 +19,10 @@ from dippi_llm.cells.conventions import HAS_TEXT
 from dippi_llm.cells.missing import lacks_text
 from dippi_llm.cells.spelling import MISSING, as_text, word_key
 from dippi_llm.distributions import record_of
-from dippi_llm.errors import InputError, describe_rows, listing, note, option, warn
+from dippi_llm.errors import InputError, counted, describe_rows, listing, note, option, warn
 from dippi_llm.study.case import Case
 from dippi_llm.study.population import subset_mask
 from dippi_llm.study.table import Table
-from dippi_llm.text import counted
 
 
 class TextColumns(NamedTuple):

@@ -7,7 +7,7 @@ from itertools import islice
 from typing import Any
 
 from dippi_llm.errors import InputError
-from dippi_llm.extras import require
+from dippi_llm.files import require
 from dippi_llm.tables.archives import choose_part
 from dippi_llm.tables.headers import ROWS_SEARCHED, find_header
 from dippi_llm.tables.limits import check_shape, within_limits

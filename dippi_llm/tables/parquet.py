@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.extras import require
+from dippi_llm.files import require
 from dippi_llm.tables.limits import check_limit, check_shape
 
 

@@ -13,7 +13,7 @@ from dippi_llm.cells.labels import NON_ANSWER
 from dippi_llm.cells.missing import CODE
 from dippi_llm.cells.numbers import is_number
 from dippi_llm.cells.spelling import as_text, tidy
-from dippi_llm.extras import require
+from dippi_llm.files import require
 from dippi_llm.tables.limits import check_shape
 
 Words = Mapping[Any, str]

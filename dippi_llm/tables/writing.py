@@ -14,8 +14,7 @@ import pandas as pd
 
 from dippi_llm.cells.conventions import Conventions
 from dippi_llm.errors import InputError
-from dippi_llm.extras import require
-from dippi_llm.files import atomic_write
+from dippi_llm.files import atomic_write, require
 
 _SUFFIXES = (".csv", ".tsv", ".xlsx", ".jsonl")
 _MOST_EXCEL_ROWS = 1_048_575
@@ -35,8 +34,8 @@ def check_format(path: Path, *others: str) -> None:
         require("openpyxl")
 
 
-def write_table(table: pd.DataFrame, path: Path, like: Conventions | None = None) -> None:
-    """Write in the format that `path` names. A CSV file keeps the semicolons of `like`."""
+def write_table(table: pd.DataFrame, path: Path, like: pd.DataFrame | None = None) -> None:
+    """In the format that `path` names. A CSV file has semicolons if `like` was read with them."""
     check_format(path)
     suffix, names = path.suffix.lower(), [str(name) for name in table.columns]
     rows = [list(map(_plain, row)) for row in table.astype(object).to_numpy().tolist()]
@@ -47,8 +46,9 @@ def write_table(table: pd.DataFrame, path: Path, like: Conventions | None = None
         elif suffix == ".jsonl":
             _write_json_lines(names, rows, file)
         else:
-            separator = ";" if like and like.separator == ";" else ","
-            mark = "," if like and like.writes_decimal_commas else "."
+            conventions = Conventions() if like is None else Conventions.of(like)
+            separator = ";" if conventions.separator == ";" else ","
+            mark = "," if conventions.writes_decimal_commas else "."
             _write_delimited([names, *rows], "\t" if suffix == ".tsv" else separator, mark, file)
 
 

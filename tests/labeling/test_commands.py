@@ -90,6 +90,12 @@ def test_the_llm_is_asked_once_and_only_for_a_sound_study(dippi, server, tmp_pat
     assert len(server.requests) == sent >= 300
 
 
+def test_the_prompt_is_loaded_once(dippi, server, tmp_path):
+    (tmp_path / "codes.csv").write_text("code,name,owner\n1,price,a\n2,staff,b\n")
+    run = dippi(f"label {STUDY} --prompt codes.csv --model toy --dry-run")
+    assert (run.exit_code, run.stderr.count("'owner' are not shown")) == (0, 1)
+
+
 def test_version_1_of_the_saved_answers_still_opens(tmp_path):
     path = shutil.copy(FIXTURES / "record-v1.db", tmp_path / "copy.db")
     table = pd.read_csv(FIXTURES / "record-v1-table.csv")
@@ -141,6 +147,14 @@ def test_the_page_offers_the_codes_that_the_formula_joins(label, reviews):
     assert (
         ask("label", {"row": ask("view")["row"]["id"], "answer": [1, 0]})["last"] == "price; staff"
     )
+
+
+def test_coders_are_told_when_a_text_takes_several_codes(label, server, tmp_path):
+    (tmp_path / "codes.csv").write_text("code,name\n1,price\n2,staff\n")
+    pd.DataFrame({"text": [f"review {n}" for n in range(40)]}).to_csv(tmp_path / "few.csv")
+    study = "few.csv --formula 'codes ~ 1' --family shares --prompt codes.csv --model toy"
+    with DIRECT.open(label(f"{study} --several-codes").links[0] + "assignment") as reply:
+        assert "every code that applies" in json.load(reply)["instructions"]
 
 
 def test_sheets_of_two_coders_give_their_mean(dippi, reviews):

@@ -10,7 +10,6 @@ from hypothesis import strategies as st
 
 from dippi_llm import InputError, read_table
 from dippi_llm.cells.column import column_of
-from dippi_llm.cells.conventions import Conventions
 from dippi_llm.cells.spelling import as_text
 from dippi_llm.tables.writing import write_table
 
@@ -73,7 +72,7 @@ def test_apostrophes_in_other_peoples_files_stay(read):
 
 def test_a_copy_keeps_the_locale_and_the_leading_zeros(read, tmp_path):
     sheet = read("text;stars;zip\na;1.234,5;02134\nb;;10001\n")
-    write_table(sheet, tmp_path / "out.csv", like=Conventions.of(sheet))
+    write_table(sheet, tmp_path / "out.csv", like=sheet)
     assert (tmp_path / "out.csv").read_text(
         "utf-8-sig"
     ) == "text;stars;zip\na;1234,5;02134\nb;;10001\n"

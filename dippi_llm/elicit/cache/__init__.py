@@ -21,7 +21,7 @@ import pandas as pd
 from dippi_llm.elicit.cache.store import DiskStore, cache_folder
 from dippi_llm.elicit.dialect import Dialect
 from dippi_llm.elicit.methods import METHODS
-from dippi_llm.errors import InputError, suggestion, warn
+from dippi_llm.errors import InputError, option, suggestion, warn
 from dippi_llm.files import atomic_write
 
 _ENTRIES_A_TRANSACTION = 1000
@@ -84,8 +84,9 @@ class Cache:
         """
         if model is None and older_than_days is None and not failures and not batches:
             raise InputError(
-                "Say what to prune: model=, older_than_days=, failures=True or batches=True. To "
-                f"clear everything, delete the folder {str(self._folder)!r}."
+                f"Say what to prune: {option('model')}, {option('older_than_days')}, "
+                f"{option('failures', True)} or {option('batches', True)}. To clear everything, "
+                f"delete the folder {str(self._folder)!r}."
             )
         if older_than_days is not None and not (
             isinstance(older_than_days, int | float) and older_than_days >= 0

@@ -17,7 +17,7 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, counted, listing
 from dippi_llm.families.glm import Shares
 from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.fitted import Fitted, TermLayout
@@ -31,7 +31,6 @@ from dippi_llm.study.outcome import Outcome, indicators
 from dippi_llm.study.regressors import PairRegressors, Regressors
 from dippi_llm.study.study import Study
 from dippi_llm.study.table import Table
-from dippi_llm.text import counted
 
 _OF_CLASSES = ("accuracy", "precision", "recall", "F1", "kappa")
 _PREFERENCES = {1: "first wins", 0.5: "tie", 0: "second wins"}

@@ -14,12 +14,9 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
-from dippi_llm.cells.conventions import Conventions
 from dippi_llm.errors import DippiError, InputError, option
-from dippi_llm.extras import check_report_extra
-from dippi_llm.labeling.labeling import setting_of
-from dippi_llm.labeling.page.desk import Desk
-from dippi_llm.tables.writing import write_table
+from dippi_llm.labeling.page.session import Session
+from dippi_llm.labeling.sheets import write_labeled_table
 
 LOOPBACK = "127.0.0.1"
 
@@ -49,8 +46,8 @@ _SWITCH_SECONDS = 2e-4
 class Server:
     """Listens from the moment that it is made. `links` has one for each coder."""
 
-    def __init__(self, desk: Desk, host: str = LOOPBACK, port: int = 0) -> None:
-        self._desk = desk
+    def __init__(self, session: Session, host: str = LOOPBACK, port: int = 0) -> None:
+        self._session = session
         try:
             family = socket.AF_INET6 if ":" in host else socket.AF_INET
             self._socket = socket.create_server((host, port), family=family)
@@ -63,7 +60,7 @@ class Server:
         name = socket.gethostname() if host in ("0.0.0.0", "::") else host
         self._names = {name.lower(), "localhost"}
         origin = f"http://{f'[{name}]' if ':' in name else name}:{self._socket.getsockname()[1]}"
-        self._secrets = {coder: secrets.token_urlsafe(24) for coder in desk.coders}
+        self._secrets = {coder: secrets.token_urlsafe(24) for coder in session.coders}
         self.links = {coder: f"{origin}/{secret}/" for coder, secret in self._secrets.items()}
         # A browser's command line is visible to other users, so it gets a link that works once.
         self._once: str | None = secrets.token_urlsafe(24)
@@ -86,7 +83,7 @@ class Server:
             await web.SockSite(runner, self._socket).start()
             await until()
         finally:
-            self._desk.supply.close()
+            self._session.sampler.close()
             await runner.cleanup()
 
     async def _guarded(self, request: web.BaseRequest) -> web.StreamResponse:
@@ -95,7 +92,7 @@ class Server:
         if not self._is_from_our_page(request):
             response = web.Response(status=403, text="This page answers only at its own address.")
         elif self._once and _is_same(self._once, secret):
-            self._once, response = None, _redirect(self._secrets[self._desk.coders[0]])
+            self._once, response = None, _redirect(self._secrets[self._session.coders[0]])
         elif coder is None:
             text = (
                 "This link is not valid. Use the one that dippi label printed when it last began."
@@ -124,41 +121,39 @@ class Server:
         return origin in (None, f"http://{host}")
 
     async def _answer(self, request: web.BaseRequest, coder: str, name: str) -> web.Response:
-        desk = self._desk
+        session = self._session
         if request.method == "POST" and name in _ACTIONS:
-            desk.act(coder, name, await _body(request))
-            return web.json_response(desk.view(coder))
+            session.act(coder, name, await _body(request))
+            return web.json_response(session.view(coder))
         if request.method != "GET":
             return web.Response(status=405)
         if name == "view":
-            return web.json_response(desk.view(coder))
+            return web.json_response(session.view(coder))
         if name == "assignment":
-            return web.json_response(desk.assignment.for_page())
+            return web.json_response(session.task.for_page())
         if name in _FILES:
             body = (files(__package__) / "static" / (name or "index.html")).read_bytes()
             return web.Response(body=body, content_type=_FILES[name], charset="utf-8")
         if name not in ("report", "labeled.csv"):
             return web.Response(status=404)
-        if not desk.may_see_results(coder):
-            text = f"The results are shown to {desk.coders[0]}, once the labeling is finished."
+        if not session.may_see_results(coder):
+            text = f"The results are shown to {session.coders[0]}, once the labeling is finished."
             return web.Response(status=403, text=text)
         return await asyncio.to_thread(self._report if name == "report" else self._table)
 
     def _report(self) -> web.Response:
-        result = self._desk.labeling.result()
+        result = self._session.labeling.result()
         try:
-            check_report_extra()
+            page = result.to_html()
         except DippiError as error:
+            # Without the extra 'report' there is still the text.
             return web.Response(text=f"{result.summary()}\n\n{error}")
-        return web.Response(
-            text=result.to_html(), content_type="text/html", headers=_FOR_THE_REPORT
-        )
+        return web.Response(text=page, content_type="text/html", headers=_FOR_THE_REPORT)
 
     def _table(self) -> web.Response:
-        labeling = self._desk.labeling
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "labeled.csv"
-            write_table(labeling.to_frame(), path, Conventions.of(setting_of(labeling).original))
+            write_labeled_table(self._session.labeling, path)
             headers = {"Content-Disposition": "attachment"}
             return web.Response(body=path.read_bytes(), content_type="text/csv", headers=headers)
 

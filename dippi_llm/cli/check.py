@@ -32,6 +32,6 @@ def check(asking: Flags, as_json: bool) -> None:
     if as_json:
         console.show_json(asdict(checkup))
     else:
-        console.show("\n".join(map(console.in_our_terms, str(checkup).split("\n"))))
+        console.show(str(checkup))
     if checkup.method is None:
         raise SystemExit(1)

@@ -2,13 +2,12 @@
 
 import threading
 import webbrowser
-from dataclasses import replace
 from pathlib import Path
 
 import click
 
 import dippi_llm as dl
-from dippi_llm.cli import console, flags, in_rounds, showing
+from dippi_llm.cli import console, flags, results, rounds
 from dippi_llm.cli.flags import Flags, flag
 from dippi_llm.errors import InputError, option, warn
 from dippi_llm.files import check_output
@@ -16,7 +15,7 @@ from dippi_llm.files import check_output
 _DEMO_WIDTH = 0.25
 
 
-@in_rounds.formula_is_optional
+@rounds.formula_is_optional
 @click.command()
 @click.argument("file", type=flags.PATH, required=False)
 @click.option("--demo", is_flag=True, help="Label film reviews, with no file and no API key.")
@@ -32,7 +31,7 @@ _DEMO_WIDTH = 0.25
 @click.option("--finish", is_flag=True, help="Serve no page: give the results so far.")
 @click.option("--report", type=flags.PATH, help="At the end, write the report as one HTML file.")
 @flags.output("At the end, write the labeled table to a .csv, .tsv, .xlsx or .jsonl file.")
-@flags.together(in_rounds.study, flags.reading)
+@flags.together(rounds.study, flags.reading)
 def label(
     file: Path | None,
     demo: bool,
@@ -61,7 +60,7 @@ def label(
     record = record or (Path(f"{file}.labels.db") if file else Path("demo.labels.db"))
     inputs = arguments.files_read(file, *study.values()) if file else []
     check_output(record, inputs)
-    showing.check({"report": report, "output": output}, [*inputs, record])
+    results.check({"report": report, "output": output}, [*inputs, record])
     if finish and not record.exists():
         raise InputError(
             f"There is no record {str(record)!r}. Name the right one with {option('record')}."
@@ -70,27 +69,23 @@ def label(
         from dippi_llm.demo import demo_labeling
 
         asking = arguments.elicitation_keywords(study["asking"])
-        labeling, assignment = demo_labeling(record, *asking.pop("model", ["local"])[:1], **asking)
+        labeling, task = demo_labeling(record, *asking.pop("model", ["local"])[:1], **asking)
         width = width or _DEMO_WIDTH
-    elif opened := in_rounds.open_labeling(file, record, **study):
-        labeling, assignment = opened
+    elif opened := rounds.open_labeling(file, record, **study):
+        labeling, task = opened
     else:
         return
     if finish:
         _present(labeling, report, output)
         return
 
-    from dippi_llm.labeling.page.desk import Desk
-    from dippi_llm.labeling.page.server import LOOPBACK, Server
-    from dippi_llm.labeling.page.supply import Supply
+    from dippi_llm.labeling.page import LOOPBACK, BackgroundSampler, Server, Session
 
-    supply = Supply(labeling, width, budget, lambda: _present(labeling, report, output))
-    coders = list(dict.fromkeys(page.get("coder", [in_rounds.user_name()])))
-    desk = Desk(
-        supply, assignment.offering(page["choice"]) if "choice" in page else assignment, coders
-    )
-    server = Server(desk, page.get("host", LOOPBACK), page.get("port", 0))
-    supply.start()
+    sampler = BackgroundSampler(labeling, width, budget, lambda: _present(labeling, report, output))
+    coders = list(dict.fromkeys(page.get("coder", [rounds.user_name()])))
+    session = Session(sampler, task.offering(page["choice"]) if "choice" in page else task, coders)
+    server = Server(session, page.get("host", LOOPBACK), page.get("port", 0))
+    sampler.start()
     if "host" in page:
         warn("The page is not encrypted. Share it only on a network that you trust with the texts.")
     for coder, link in server.links.items():
@@ -103,19 +98,15 @@ def label(
 
 
 def _present(labeling: "dl.Labeling", report: Path | None, output: Path | None) -> None:
-    from dippi_llm.cells.conventions import Conventions
-    from dippi_llm.labeling.labeling import setting_of
-    from dippi_llm.tables.writing import write_table
+    from dippi_llm.labeling import label_columns, write_labeled_table
 
-    setting = setting_of(labeling)
     # First, since the labels are worth having even if they are too few for an estimate.
     if output:
-        write_table(labeling.to_frame(), output, like=Conventions.of(setting.original))
+        write_labeled_table(labeling, output)
         console.note(f"Wrote {output}.")
     result = labeling.result()
-    # The warnings went to standard error as they arose.
-    console.show(replace(result, warnings=()).summary())
-    for name in setting.names:
+    console.show(results.summary(result))
+    for name in label_columns(labeling):
         if (agreement := labeling.agreement(name)).rows:
             console.show(f"{name}: {agreement}")
     if report:

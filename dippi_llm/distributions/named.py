@@ -1,19 +1,21 @@
-"""Answers that a user already has, in columns of the table or in saved files, as named Qs."""
+"""Several Qs under their names: those that a user already has, and those of prompts and models."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from itertools import zip_longest
 from pathlib import Path
+from typing import Any, TypeVar
 
 import pandas as pd
 
 from dippi_llm.distributions.distributions import Distributions
 from dippi_llm.distributions.pairing import fingerprinted_columns
 from dippi_llm.errors import InputError, option
-from dippi_llm.naming import distinct_names
+
+T = TypeVar("T")
 
 
 class GivenAnswers:
-    """`q` lists saved files, and the others are as in `Distributions.from_columns`."""
+    """Qs from saved files (`q`), and from columns as in `Distributions.from_columns`."""
 
     def __init__(
         self,
@@ -29,8 +31,8 @@ class GivenAnswers:
             )
         self._saved = [(path.stem, Distributions.load(path)) for path in q]
         self._columns = {prefix: {"probabilities": prefix} for prefix in probabilities}
-        for name, how_sure in zip_longest(verdict, confidence):
-            self._columns[name] = {"verdict": name, "confidence": how_sure}
+        for name, its_confidence in zip_longest(verdict, confidence):
+            self._columns[name] = {"verdict": name, "confidence": its_confidence}
 
     @property
     def text_columns(self) -> list[str]:
@@ -49,3 +51,36 @@ def _paired(name: str, q: Distributions, data: pd.DataFrame) -> Distributions:
         return q.paired_with(data)
     except InputError as error:
         raise InputError(str(error).replace("The Q ", f"The Q {name!r} ", 1)) from None
+
+
+def distinct_names(names: Iterable[str]) -> list[str]:
+    distinct: list[str] = []
+    for number, name in enumerate(names, start=1):
+        distinct.append(f"{name} ({number})" if name in distinct else name)
+    return distinct
+
+
+def by_name(prompts_or_models: Iterable[T]) -> dict[str, T]:
+    given = list(prompts_or_models)
+    names = (_short_name(one) or f"prompt {number}" for number, one in enumerate(given, start=1))
+    return dict(zip(distinct_names(names), given, strict=True))
+
+
+def each_with_each(prompts: Mapping[str, T], models: Mapping[str, Any]) -> dict[str, tuple[T, Any]]:
+    """Each prompt with each model, named for whichever of the two varies."""
+    pattern = "{0}" if len(models) == 1 else "{1}" if len(prompts) == 1 else "{0} / {1}"
+    return {
+        pattern.format(prompt_name, model_name): (prompt, model)
+        for prompt_name, prompt in prompts.items()
+        for model_name, model in models.items()
+    }
+
+
+def _short_name(one: object) -> str | None:
+    name = getattr(one, "name", str(one))
+    return Path(name).stem if name and name.endswith((".toml", ".gguf")) else name
+
+
+def one_or_all(named: dict[Any, Any]) -> Any:
+    """A single thing needs no name. None for an empty mapping."""
+    return named if len(named) > 1 else next(iter(named.values()), None)

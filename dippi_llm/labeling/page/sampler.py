@@ -1,4 +1,4 @@
-"""The work behind the coders' backs: refitting, drawing ahead, and measuring the interval."""
+"""A thread that refits, draws rows ahead of the coders, and measures the interval."""
 
 import math
 import threading
@@ -19,7 +19,7 @@ from dippi_llm.labeling.labeling import (
 from dippi_llm.labeling.record import History
 
 # The interval is measured once in this many labels, as in the benchmark of stopping at a width.
-BATCH = 20
+_BATCH = 20
 _FEWEST_AHEAD, _MOST_AHEAD = 8, 200
 # Until a refit has been timed, it is taken to be as slow as one that reads long texts.
 _SECONDS_PER_ROW = 3e-5
@@ -28,10 +28,10 @@ _SLOWEST_LABELS_PER_SECOND = 0.5
 _LOOK_AGAIN_SECONDS = 5
 
 
-class Supply:
-    """A thread that keeps rows waiting until `width` or `budget` is reached.
+class BackgroundSampler:
+    """Keeps rows waiting until `width` or `budget` is reached.
 
-    `ending` says why no more labels are wanted, and `on_end` is called once that is so, and again
+    `stop_reason` says why no more labels are wanted. `on_end` is called once that is so, and again
     if the labels then change.
     """
 
@@ -45,7 +45,7 @@ class Supply:
         self.labeling, self.width, self.budget, self._on_end = labeling, width, budget, on_end
         self.forecasts: list[Forecast] = []
         self.problem: str | None = None
-        self._is_ended_by_hand = self._is_closed = self._is_exhausted = False
+        self._is_stopped = self._is_closed = self._is_exhausted = False
         self._measured_at, self._announced = 0, -1
         self._refit_seconds = len(setting_of(labeling)) * _SECONDS_PER_ROW
         self._answer_times: list[float] = []
@@ -61,15 +61,15 @@ class Supply:
         self._wake.set()
 
     def answered(self) -> None:
-        self._answer_times = [*self._answer_times[-BATCH:], time.monotonic()]
+        self._answer_times = [*self._answer_times[-_BATCH:], time.monotonic()]
         self._wake.set()
 
-    def end_by_hand(self) -> None:
-        self._is_ended_by_hand = True
+    def stop(self) -> None:
+        self._is_stopped = True
         self._wake.set()
 
-    def ending(self, history: History) -> str | None:
-        if self._is_ended_by_hand:
+    def stop_reason(self, history: History) -> str | None:
+        if self._is_stopped:
             return "stopped"
         if self.forecasts and self.forecasts[-1].more == 0:
             return "width"
@@ -77,7 +77,7 @@ class Supply:
             return "budget"
         return "rows" if self._is_exhausted and not history.pending() else None
 
-    def is_spent(self, history: History) -> bool:
+    def has_drawn_all(self, history: History) -> bool:
         """Whether the rows that are waiting are the last."""
         drawn = len(history.labels) + len(history.pending())
         return self._is_exhausted or (self.budget is not None and drawn >= self.budget)
@@ -86,7 +86,7 @@ class Supply:
         """Widths and counts. The estimates themselves would sway a coder."""
         labels, more = len(history.labels), None
         if self.forecasts and (last := self.forecasts[-1]).more is not None:
-            measured_at = math.ceil((last.labels + last.more) / BATCH) * BATCH
+            measured_at = math.ceil((last.labels + last.more) / _BATCH) * _BATCH
             more = last.more and max(measured_at - labels, 1)
         return {
             "labels": labels,
@@ -110,10 +110,10 @@ class Supply:
 
     def _step(self) -> None:
         history = history_of(self.labeling)
-        labels, is_ended = len(history.labels), self.ending(history) is not None
+        labels, is_ended = len(history.labels), self.stop_reason(history) is not None
         if not is_ended and len(history.pending()) < self._ahead():
             self._draw(history)
-        if labels // BATCH != self._measured_at // BATCH or (
+        if labels // _BATCH != self._measured_at // _BATCH or (
             is_ended and labels != self._measured_at
         ):
             self._measure(labels)
@@ -133,7 +133,7 @@ class Supply:
 
     def _draw(self, history: History) -> None:
         labels, left = len(history.labels), left_to_draw(self.labeling)
-        rows = max(BATCH, labels // 10, self._ahead()) + _FEWEST_AHEAD * (not history.rounds)
+        rows = max(_BATCH, labels // 10, self._ahead()) + _FEWEST_AHEAD * (not history.rounds)
         if self.budget is not None:
             rows = min(rows, self.budget - labels - len(history.pending()))
         count = min(math.ceil(max(rows, 0) / rows_per_unit(self.labeling)), left)

@@ -20,7 +20,7 @@ class Choice(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Assignment:
+class Task:
     """`columns` has the table's column for each field. With no `choices` a label is a number."""
 
     columns: Mapping[str, str]
@@ -38,7 +38,7 @@ class Assignment:
         qs: Sequence[Distributions],
         prompt: Mapping[str, Any] | None = None,
         text: str | None = None,
-    ) -> "Assignment":
+    ) -> "Task":
         """From a prompt's keys and `fields`, or else from what the first Q knows of its own."""
         q, codes = qs[0], [code_of(one) for one in qs if code_of(one) is not None]
         known = q.provenance
@@ -67,7 +67,7 @@ class Assignment:
             bool(codes),
         )
 
-    def offering(self, typed: Iterable[str]) -> "Assignment":
+    def offering(self, typed: Iterable[str]) -> "Task":
         """With other choices, each typed as a label or as name=label."""
         names, values = zip(
             *((one.partition("=")[0], one.split("=", 1)[-1]) for one in typed), strict=True
@@ -106,9 +106,8 @@ class Assignment:
         if type(answer) not in (int, float) or not abs(answer) < 1e300:
             raise InputError("Type a number, such as 12.5.")
         if not low <= answer <= high:
-            limits = [f"at least {low:g}"] * (low > -math.inf) + [f"at most {high:g}"] * (
-                high < math.inf
-            )
+            ends = {"at least": low, "at most": high}
+            limits = [f"{words} {end:g}" for words, end in ends.items() if math.isfinite(end)]
             raise InputError(f"The number must be {' and '.join(limits)}.")
         return answer
 

@@ -7,19 +7,18 @@ from typing import TYPE_CHECKING
 import click
 
 import dippi_llm as dl
-from dippi_llm.cli import console, flags
+from dippi_llm.cli import flags
 from dippi_llm.cli.flags import Flags, flag
-from dippi_llm.errors import InputError
 
 if TYPE_CHECKING:
-    from dippi_llm.labeling.page.assignment import Assignment
+    from dippi_llm.labeling.page import Task
 
 study = flags.together(
-    flags.question,
-    flag("question", "--term", "NAME", "The coefficient that matters most; by default all slopes."),
+    flags.spec,
+    flag("spec", "--term", "NAME", "The coefficient that matters most; by default all slopes."),
     flags.target,
-    flag("question", "--overlap", "SHARE", "The share of rows for a second coder.", type=float),
-    flag("question", "--whole-clusters", None, "Draw whole clusters in place of single rows."),
+    flag("spec", "--overlap", "SHARE", "The share of rows for a second coder.", type=float),
+    flag("spec", "--whole-clusters", None, "Draw whole clusters in place of single rows."),
     click.option(
         "--width",
         type=click.FloatRange(min=0, min_open=True),
@@ -27,7 +26,7 @@ study = flags.together(
         help="The goal: the full width of the interval.",
     ),
     flags.asking(required=False),
-    flags.words_apart,
+    flags.no_learn_from_text,
     flags.given,
 )
 
@@ -45,22 +44,26 @@ def user_name() -> str:
 
 
 def open_labeling(
-    file: Path, record: Path, reading: Flags, question: Flags, asking: Flags, given: Flags
-) -> "tuple[dl.Labeling, Assignment] | None":
+    file: Path, record: Path, reading: Flags, spec: Flags, asking: Flags, given: Flags
+) -> "tuple[dl.Labeling, Task] | None":
     """None after a dry run."""
     from dippi_llm.cli import arguments
     from dippi_llm.labeling_job import LabelingJob, columns_shown
 
-    if "formula" not in question:
+    if "formula" not in spec:
         raise click.UsageError('Say what to estimate, as in --formula "stars ~ 1".')
     if bool(given) == ("model" in asking):
         raise click.UsageError(
             "Either ask an LLM with --prompt and --model, or give its answers with "
             "--probabilities, --verdict or --q."
         )
-    keywords, text = arguments.study_keywords(question), asking.get("text")
+    keywords, text = arguments.study_keywords(spec), asking.get("text")
     request = None if given else arguments.asking_of(asking)
-    prompt = asking["prompt"][0] if "prompt" in asking else None
+    prompt: dl.Prompt | None
+    if request:
+        prompt, _ = next(iter(request.runs.values()))
+    else:
+        prompt = dl.Prompt.load(asking["prompt"][0]) if "prompt" in asking else None
     data, qs = arguments.read_data_and_qs(
         file, reading, keywords, given, columns_shown(prompt, text)
     )
@@ -68,13 +71,4 @@ def open_labeling(
     if request and asking.get("dry_run"):
         arguments.show_costs(request, data, asking, False)
         return None
-    return job.open(record), job.assignment
-
-
-def show_progress(labeling: "dl.Labeling", width: float | None) -> None:
-    from dippi_llm.labeling.forecast import in_words
-
-    try:
-        console.show(in_words(labeling.forecast(width), width))
-    except InputError as error:
-        console.show(f"There is no interval yet. {console.in_our_terms(str(error))}")
+    return job.open(record), job.task

@@ -5,16 +5,16 @@ from pathlib import Path
 import click
 
 import dippi_llm as dl
-from dippi_llm.cli import console, flags, in_rounds
+from dippi_llm.cli import console, flags, rounds
 from dippi_llm.cli.flags import Flags, flag
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, listing, printable
 from dippi_llm.files import check_output
 
 # All that a draw without a record can use.
 _PLAIN = {"formula", "term", "seed", "auxiliary", "subset", "text", "annotated"}
 
 
-@in_rounds.formula_is_optional
+@rounds.formula_is_optional
 @click.command()
 @flags.file
 @click.option("--budget", type=int, metavar="N", help="How many rows to label.")
@@ -27,7 +27,7 @@ _PLAIN = {"formula", "term", "seed", "auxiliary", "subset", "text", "annotated"}
 @flag("kept", "--record", "FILE", "Label in rounds, kept as by dippi label.", type=flags.PATH)
 @flag("kept", "--filled", "SHEET", "With --record: a sheet that came back.", type=flags.PATH)
 @flag("kept", "--coder", "NAME", "With --record: who fills the sheets.")
-@flags.together(in_rounds.study, flags.reading)
+@flags.together(rounds.study, flags.reading)
 def select(
     file: Path,
     budget: int | None,
@@ -51,7 +51,7 @@ def select(
         --filled round1.xlsx --budget 40 -o round2.xlsx
     """
     from dippi_llm.cli import arguments
-    from dippi_llm.tables.writing import check_format
+    from dippi_llm.tables import check_format
 
     if (budget is None or output is None) and (
         budget is not None or output or "filled" not in kept
@@ -73,7 +73,7 @@ def select(
         check_output(kept["record"], inputs)
         _next_round(file, budget, output, width, kept, study)
         return
-    draw = study["question"] | study["asking"] | kept | ({"width": width} if width else {})
+    draw = study["spec"] | study["asking"] | kept | ({"width": width} if width else {})
     if extra := sorted(draw.keys() - _PLAIN):
         raise click.UsageError(f"--{extra[0].replace('_', '-')} is for rounds. Add --record FILE.")
     assert output is not None
@@ -89,41 +89,45 @@ def _next_round(
     kept: Flags,
     study: dict[str, Flags],
 ) -> None:
-    from dippi_llm.cells.conventions import Conventions
-    from dippi_llm.labeling.labeling import setting_of
-    from dippi_llm.labeling.sheets import SKIP, next_sheet, record_sheet
-    from dippi_llm.tables.writing import write_table
+    from dippi_llm.labeling import SKIP, label_columns, record_sheet, write_next_sheet
 
-    if not (opened := in_rounds.open_labeling(file, kept["record"], **study)):
+    if not (opened := rounds.open_labeling(file, kept["record"], **study)):
         return
-    labeling, assignment = opened
-    setting, coder = setting_of(labeling), kept.get("coder") or in_rounds.user_name()
-    blank = setting.index[:0]
+    labeling, task = opened
+    names, coder = label_columns(labeling), kept.get("coder") or rounds.user_name()
+    blank = None
     if "filled" in kept:
         marks = {name: value for name, value in study["reading"].items() if name == "missing"}
-        sheet = dl.read_table(kept["filled"], columns=setting.names, **marks)
+        sheet = dl.read_table(kept["filled"], columns=names, **marks)
         blank = record_sheet(labeling, sheet, coder)
         console.show(f"Recorded {len(sheet) - len(blank):,} of the {len(sheet):,} rows.")
-        in_rounds.show_progress(labeling, width)
+        _show_progress(labeling, width)
     if budget is None or output is None:
         return
-    sheet = next_sheet(labeling, budget, coder, blank, assignment.columns.values())
-    write_table(sheet, output, like=Conventions.of(setting.original))
+    rows = write_next_sheet(labeling, output, budget, coder, task.columns.values(), blank)
     console.show(
-        f"Wrote {output}. Fill in {listing(setting.names)} in its {len(sheet):,} rows, from the "
+        f"Wrote {output}. Fill in {listing(names)} in its {rows:,} rows, from the "
         f"top down; where a text cannot be labeled, say why in {SKIP}.\nThen run this again "
         f"with --filled {output}."
     )
 
 
+def _show_progress(labeling: "dl.Labeling", width: float | None) -> None:
+    from dippi_llm.labeling import in_words
+
+    try:
+        console.show(in_words(labeling.forecast(width), width))
+    except InputError as error:
+        console.show(f"There is no interval yet. {printable(error)}")
+
+
 def _whole_sheet(
     file: Path, output: Path, inputs: list[Path], draw: Flags, given: Flags, reading: Flags
 ) -> None:
-    from dippi_llm.cells.conventions import MARK, PROBABILITY, ROW_ID, Conventions
+    from dippi_llm.cells import MARK, PROBABILITY, ROW_ID
     from dippi_llm.cli import arguments
-    from dippi_llm.labeling.sheets import label_name, labeling_sheet
-    from dippi_llm.tables.joining import row_ids
-    from dippi_llm.tables.writing import write_table
+    from dippi_llm.labeling import label_name, labeling_sheet
+    from dippi_llm.tables import row_ids, write_table
 
     draw = arguments.study_keywords(draw)
     if isinstance(draw.get("annotated"), list):
@@ -139,7 +143,7 @@ def _whole_sheet(
     for name, path in moved.items():
         check_output(path, inputs)
         qs[name].with_index(row_ids(data)).save(path)
-    write_table(sheet, output, like=Conventions.of(data))
+    write_table(sheet, output, like=data)
     console.show(
         f"Wrote {output}. Fill in the column {label!r} in its first {draw['budget']:,} rows, where "
         f"{MARK} is yes.\nKeep the other {len(sheet) - draw['budget']:,} rows and the "

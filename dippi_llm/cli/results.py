@@ -10,7 +10,7 @@ import click
 import dippi_llm as dl
 from dippi_llm.cli import console, flags
 from dippi_llm.cli.flags import Flags, flag
-from dippi_llm.errors import InputError, warn
+from dippi_llm.errors import InputError, option, printable, warn
 from dippi_llm.files import check_output
 
 if TYPE_CHECKING:
@@ -53,13 +53,11 @@ shown = flags.together(
 
 def check(shown: Flags, inputs: list[Path]) -> None:
     """All that can be checked before any request is sent."""
-    from dippi_llm.extras import check_report_extra
-    from dippi_llm.report.plots import check_plot_path
-    from dippi_llm.report.tables import check_table_path
-    from dippi_llm.tables.writing import check_format
+    from dippi_llm.report import check_plot_path, check_report_extra, check_table_path
+    from dippi_llm.tables import check_format
 
     if len(given := [name for name in _IN_PLACE_OF_COEFFICIENTS if name in shown]) > 1:
-        names = " and ".join(f"--{name.replace('_', '-')}" for name in given)
+        names = " and ".join(map(option, given))
         raise InputError(f"{names} each replace the coefficients. Give one of them at a time.")
     files = {name: shown[name] for name in _FILES if shown.get(name)}
     for number, path in enumerate(files.values()):
@@ -82,8 +80,8 @@ def present(fits: "list[dl.Result]", shown: Flags) -> None:
     """Every output is of the first fit, but the further ones are also printed and tabulated."""
     import pandas as pd
 
-    from dippi_llm.report.plots import save_plot
-    from dippi_llm.tables.writing import write_table
+    from dippi_llm.report import save_plot
+    from dippi_llm.tables import write_table
 
     results = [_derived(fit, shown) for fit in fits]
     result, is_plain = results[0], set(shown).isdisjoint(_NO_DIFFERENCES_AFTER)
@@ -128,8 +126,8 @@ def _derived(result: "dl.Result", shown: Flags) -> "dl.Result":
     return result.adjust(shown["adjust"]) if "adjust" in shown else result
 
 
-def _values_of(setting: str) -> tuple[str, list[str] | None]:
-    name, equals, values = setting.partition("=")
+def _values_of(typed: str) -> tuple[str, list[str] | None]:
+    name, equals, values = typed.partition("=")
     return name.strip(), [value.strip() for value in values.split(",")] if equals else None
 
 
@@ -141,15 +139,14 @@ def _differences(result: "dl.Result") -> "list[dl.Result]":
         return []
 
 
+def summary(result: "dl.Result") -> str:
+    """Without the warnings, which went to standard error as they arose."""
+    return replace(result, warnings=()).summary()
+
+
 def _as_text(
     results: "list[dl.Result]", pairs: "list[dl.Result]", ranks: "pd.DataFrame | None"
 ) -> str:
-    from dippi_llm.text import printable
-
-    def summary(result: "dl.Result") -> str:
-        # The warnings went to standard error as they arose.
-        return replace(result, warnings=()).summary()
-
     parts = [summary(results[0])]
     for one in pairs:
         if len(one.params) <= _MOST_DIFFERENCES_PRINTED:

@@ -23,10 +23,9 @@ def elicit(file: Path, asking: Flags, reading: Flags, output: Path | None, as_js
     \b
     dippi elicit reviews.csv --text review --prompt star_rating --model local -o stars.npz
     """
-    from dippi_llm.cells.conventions import Conventions
     from dippi_llm.cli import arguments
-    from dippi_llm.distributions.pairing import fingerprints
-    from dippi_llm.tables.writing import check_format, write_table
+    from dippi_llm.distributions import fingerprints
+    from dippi_llm.tables import check_format, write_table
 
     request = arguments.asking_of(asking)
     if len(request.runs) > 1:
@@ -54,7 +53,7 @@ def elicit(file: Path, asking: Flags, reading: Flags, output: Path | None, as_js
     else:
         if q.in_prompt.any():
             warn(f"Some rows are examples in the prompt. Only a {_SAVED_Q} file records that.")
-        write_table(request.beside(data, qs), output, like=Conventions.of(data))
+        write_table(request.beside(data, qs), output, like=data)
     if as_json:
         console.show_json({"rows": len(q), "failed": int(q.failed.sum()), **q.usage})
     else:
