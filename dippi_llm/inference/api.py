@@ -9,7 +9,7 @@ from dippi_llm.distributions import Distributions
 from dippi_llm.errors import warn
 from dippi_llm.inference.fitting import fit
 from dippi_llm.inference.inputs import check_rows_match, named_qs
-from dippi_llm.inference.learning.readings import Features
+from dippi_llm.inference.learning.basis import Features
 from dippi_llm.inference.options import Options
 from dippi_llm.inference.result import Result, check_level
 from dippi_llm.study.design import DesignColumns

@@ -12,7 +12,7 @@ from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing, option
 from dippi_llm.inference.inputs import q_measures
 from dippi_llm.inference.intervals import Estimate
-from dippi_llm.inference.learning.readings import is_words
+from dippi_llm.inference.learning.basis import is_words
 from dippi_llm.inference.postestimation.contrasts import slopes
 from dippi_llm.study.design import Design
 from dippi_llm.study.formula import level_name
@@ -136,9 +136,9 @@ def long_tail(study: Study) -> list[str]:
 
 
 def far_predictions(estimate: Estimate | None, classical: Estimate) -> list[str]:
-    if estimate is None or estimate.unchecked is None:
+    if estimate is None or estimate.extrapolation is None:
         return []
-    if not (np.abs(estimate.unchecked) > classical.standard_errors).any():
+    if not (np.abs(estimate.extrapolation) > classical.standard_errors).any():
         return []
     return [
         "On some unlabeled rows the prediction lies far beyond every label. The intervals allow "
@@ -180,12 +180,12 @@ def _unseen(kind: str, classes: Iterable[Any], consequence: str) -> str:
 
 
 def terms_of_one_cluster(classical: Estimate, study: Study) -> list[str]:
-    if not classical.is_blind.any():
+    if not classical.lacks_se.any():
         return []
     problem = (
-        f"Only one labeled cluster informs {listing(np.array(study.terms)[classical.is_blind])}"
+        f"Only one labeled cluster informs {listing(np.array(study.terms)[classical.lacks_se])}"
     )
-    if classical.is_blind[slopes(study.terms)].all():
+    if classical.lacks_se[slopes(study.terms)].all():
         raise InputError(
             f"{problem}, so its variance cannot be estimated. Merge rare categories, drop the "
             "term, or label more clusters."
@@ -201,7 +201,7 @@ def exactly_fitted(classical: Estimate, study: Study, cautions: list[str]) -> Ar
     assert classical.mistakes is not None
     variance, mistake = np.diag(classical.cov), classical.mistakes.sizes.max(axis=0) ** 2
     exact = (variance <= 1e-12 * mistake) | (variance <= (1e-12 * classical.params) ** 2)
-    exact &= ~classical.is_blind & ~study.is_left_empty
+    exact &= ~classical.lacks_se & ~study.is_left_empty
     if not exact.any():
         return exact
     terms = listing(np.array(study.terms)[exact])

@@ -3,6 +3,8 @@
     Ψ(θ) = Σ_labeled b_i {U_i(θ) − h_i(θ)} + Σ_all a_k h_k(θ) = 0
 
 This is equation 1 of the paper, with the design's weights a and b in place of 1/(n + N) and 1/n.
+U is the family's score, and the correction h predicts it; both are (rows, parameters). The weights
+a are `Design.row_weights`, and b are `Design.label_weights`.
 """
 
 from collections.abc import Callable, Sequence
@@ -17,14 +19,19 @@ from dippi_llm.errors import InputError
 from dippi_llm.families.base import Family
 from dippi_llm.study.study import Study
 
+_TOLERANCE = 1e-9
+_MOST_HALVINGS = 40
+
 
 class Correction(Protocol):
     def values(self, theta: Array) -> Array:
-        """h for each row, in a fresh array."""
+        """h(θ), in a fresh array: (all rows, parameters)."""
 
-    def total(self, theta: Array, weights: Array) -> Array: ...
+    def total(self, theta: Array, weights: Array) -> Array:
+        """Σ w_k h_k(θ): (parameters,)."""
 
-    def jacobian(self, theta: Array, weights: Array, for_variance: bool) -> Any: ...
+    def jacobian(self, theta: Array, weights: Array, for_variance: bool) -> Any:
+        """The derivative of `total` in θ: (parameters, parameters), or zero."""
 
 
 @dataclass(frozen=True)
@@ -87,10 +94,6 @@ class ImputedScores:
         return np.sum(parts, axis=0)
 
 
-_TOLERANCE = 1e-9
-_MOST_HALVINGS = 40
-
-
 class NoSolutionError(InputError):
     """Newton's method found no root."""
 
@@ -117,6 +120,10 @@ class Equation:
         if self.correction is None:
             return total
         return total + self.correction.jacobian(theta, self._correction_weights, for_variance)
+
+    def bread(self, theta: Array) -> Array:
+        """−(∂Ψ/∂θ)⁻¹, which turns a score into its influence on θ: (parameters, parameters)."""
+        return -inverse(self.jacobian(theta, for_variance=True))
 
     def solve(self, start: Array | None = None) -> Array:
         """Newton's method, halving each step until it brings the root nearer."""
@@ -150,11 +157,11 @@ class Equation:
         raise np.linalg.LinAlgError
 
     def _scale(self, theta: Array, inverted: Array) -> Array:
-        """The size of one row's pull on each parameter, so that convergence has no units."""
+        """The size of one row's influence on each parameter, so that convergence has no units."""
         x, y, weights = self._labeled
-        pull = np.sqrt(weights @ (self.study.family.score(theta, x, y) @ inverted.T) ** 2)
+        influence = np.sqrt(weights @ (self.study.family.score(theta, x, y) @ inverted.T) ** 2)
         # Rounding sets the limit where the fit is exact.
-        return np.maximum(pull, 1e-4 * np.abs(theta) + 1e-6 * pull.max() + 1e-300)
+        return np.maximum(influence, 1e-4 * np.abs(theta) + 1e-6 * influence.max() + 1e-300)
 
     @cached_property
     def _labeled(self) -> tuple[Array, Array, Array]:

@@ -77,7 +77,7 @@ class Fitted:
         return self._multiplicity[alternative == "two-sided"].pvalues(plain)
 
     def joint_test(self, spec: Any) -> tuple[float, int, float]:
-        chosen = slopes(self.terms) & ~self.estimate.is_blind
+        chosen = slopes(self.terms) & ~self.estimate.lacks_se
         if isinstance(spec, str) and spec not in self.terms and self.columns_of(spec).any():
             spec, chosen = None, self.columns_of(spec)
         if spec is None:
@@ -102,7 +102,7 @@ class Fitted:
     def credit(self) -> dict[str, Array]:
         added: dict[str, Array] = {}
         before = np.full(len(self.terms), float(len(self.study.design.labeled)))
-        for name, cov in self.estimate.forgone.items():
+        for name, cov in self.estimate.ablations.items():
             added.setdefault("labels", before)
             reached = self.effective_labels(np.diag(cov))
             added[name], before = reached - before, reached
@@ -220,7 +220,9 @@ class Fitted:
         if alone := self.uniform or named.get("classical"):
             # Taken at our own estimates, or `effective_labels` would compare unlike tangents.
             params = self.estimate.params
-            named["uniform"] = Estimate(params, alone.cov, blind_spots=alone.blind_spots)
+            named["uniform"] = Estimate(
+                params, alone.cov, directions_without_se=alone.directions_without_se
+            )
         return named
 
     def replaced(self, moved: dict[str, Any], function: Function, layout: TermLayout) -> "Fitted":

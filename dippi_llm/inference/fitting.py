@@ -7,6 +7,7 @@ import numpy as np
 
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, option
+from dippi_llm.inference.corrections import is_dippi_only
 from dippi_llm.inference.diagnostics import (
     codes_in_covariates,
     exactly_fitted,
@@ -18,14 +19,12 @@ from dippi_llm.inference.diagnostics import (
     stray_labels,
     terms_of_one_cluster,
 )
-from dippi_llm.inference.dippi import estimate_from, fit_classical
 from dippi_llm.inference.equation import NoSolutionError
+from dippi_llm.inference.estimators import fit_classical, fit_dippi, fit_ppi, fit_threefold
 from dippi_llm.inference.fitted import Fitted
 from dippi_llm.inference.inputs import shown_in_a_prompt, varies
 from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.options import Options
-from dippi_llm.inference.predicting import needs_stand_ins, predict
-from dippi_llm.inference.rivals import fit_ppi, fit_threefold
 from dippi_llm.inference.sums import added, summands
 from dippi_llm.study.spec import Question
 from dippi_llm.study.study import Study, read_study
@@ -111,7 +110,7 @@ def _helped(
     """The chosen method's estimate; None where Q is not wanted or cannot be used."""
     if options.method == "classical":
         return None
-    if options.method != "dippi" and (needs_stand_ins(study) or study.is_thin.any()):
+    if options.method != "dippi" and (is_dippi_only(study) or study.is_thin.any()):
         raise InputError(
             f"{option('method', options.method)} does not take fixed effects, pairs, several "
             "codes, several annotated variables or thin subgroups. Use "
@@ -136,7 +135,7 @@ def _helped(
         return fit_threefold(study, qs, options, cautions)
     try:
         if options.method == "dippi":
-            return estimate_from(predict(study, qs, alone.params, options), alone.params)
+            return fit_dippi(study, qs, alone.params, options)
         return fit_ppi(study, qs[0], alone.params, options)
     except NoSolutionError:
         cautions.append(

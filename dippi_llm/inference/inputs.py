@@ -10,7 +10,7 @@ import pandas as pd
 from dippi_llm.arrays import Array, Rows, chunks
 from dippi_llm.distributions import Distributions, record_of
 from dippi_llm.errors import InputError, listing
-from dippi_llm.inference.learning.readings import is_words, with_neutral_rows
+from dippi_llm.inference.learning.basis import is_words, mean_imputed
 
 
 def named_qs(q: Any) -> dict[str, Distributions]:
@@ -63,7 +63,7 @@ def q_measures(qs: Mapping[str, Distributions], rows: Rows) -> dict[str, Array]:
     for name, q in qs.items():
         part = q[rows]
         guess = part.features("probabilities" if is_words(q) else "mean")
-        guess = with_neutral_rows(np.nan_to_num(guess, posinf=0, neginf=0), part.failed)
+        guess = mean_imputed(np.nan_to_num(guess, posinf=0, neginf=0), part.failed)
         label = "the LLM's answers" if len(qs) == 1 else f"the answers of {name!r}"
         measures[label] = np.column_stack([guess, part.failed])
     return measures

@@ -6,8 +6,8 @@ from typing import Any
 
 from dippi_llm.distributions.features import KINDS
 from dippi_llm.errors import InputError, option, suggestion
-from dippi_llm.inference.learning.folds import make_folds
-from dippi_llm.inference.learning.readings import Features
+from dippi_llm.inference.learning.basis import Features
+from dippi_llm.inference.learning.cross_fitting import make_folds
 from dippi_llm.inference.learning.sklearn import check_learner
 from dippi_llm.study.spec import Question
 from dippi_llm.study.study import Study

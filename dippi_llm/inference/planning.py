@@ -11,15 +11,15 @@ from scipy.special import ndtri
 from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing, option, warn
-from dippi_llm.inference.dippi import fit_classical
+from dippi_llm.inference.corrections import predict
+from dippi_llm.inference.estimators import fit_classical
 from dippi_llm.inference.inputs import check_rows_match, named_qs, shown_in_a_prompt, varies
 from dippi_llm.inference.intervals import Estimate
-from dippi_llm.inference.learning.readings import Features, is_words
+from dippi_llm.inference.learning.basis import Features, is_words
 from dippi_llm.inference.options import Options
 from dippi_llm.inference.postestimation.contrasts import read_hypotheses, slopes
-from dippi_llm.inference.predicting import predict
 from dippi_llm.inference.result import check_level
-from dippi_llm.inference.variance import label_pulls, unit_parts
+from dippi_llm.inference.variance import label_influence, unit_parts
 from dippi_llm.study.design import DesignColumns
 from dippi_llm.study.formula import level_name
 from dippi_llm.study.outcome import FamilyChoice
@@ -62,9 +62,9 @@ class Pilot:
         if qs and ((qs := [q for q in qs if varies(q)]) or study.side):
             options = self.options if features is None else replace(self.options, features=features)
             prediction = predict(study, qs, theta, options)
-            predicted = prediction.target.correction(prediction.values).values(theta)
-            overlap = prediction.overlap
-        pulls = label_pulls(study, theta, predicted) @ contrasts.T
+            predicted = prediction.correction().values(theta)
+            overlap = prediction.covariance_share
+        pulls = label_influence(study, theta, predicted) @ contrasts.T
         return (1 + overlap) * unit_parts(design, pulls)[0] ** 2
 
     def variance_parts(self, alone: Array, helped: Array) -> tuple[Array, Array]:

@@ -126,7 +126,7 @@ class Result:
 
     def cov_params(self) -> pd.DataFrame:
         terms, estimate = self._fitted.terms, self._fitted.estimate
-        cov = np.where(estimate.is_blind | estimate.is_blind[:, None], np.nan, estimate.cov)
+        cov = np.where(estimate.lacks_se | estimate.lacks_se[:, None], np.nan, estimate.cov)
         return pd.DataFrame(cov, index=terms, columns=terms)
 
     def tidy(self, *, for_display: bool = False) -> pd.DataFrame:

@@ -1,12 +1,6 @@
 """Small-sample corrections: degrees of freedom, skewness, unseen mistakes and the joint F test.
 
-However well the LLM matches the labels, a few of its mistakes could have escaped them. Such a row's
-true label is taken to be like that of any other row, and its pull follows from its weight.
-
-Wald's test divides by each hypothesis's own variance, and rejects too often when few labels stand
-behind each. So the covariance is shrunk toward the working model's by as much as it is noisy, and
-the null distribution is matched to the unshrunk covariance. With many labels this is Wald's test,
-and with few it is a Brown–Forsythe analysis of variance.
+`variance.py` supplies their ingredients, and `intervals.py` applies them.
 """
 
 from collections.abc import Sequence
@@ -19,11 +13,25 @@ from scipy.special import chdtrc, fdtrc
 from dippi_llm.arrays import Array, chunks, sum_by, whitener
 from dippi_llm.errors import InputError
 from dippi_llm.families.base import NORMAL, BreadNoise
+from dippi_llm.study.outcome import Outcome
+from dippi_llm.study.study import Study
+
+# Predictions within this share of the labels' range beyond its ends are no surprise.
+_NEAR = 0.25
+# As a share of one mistake, a shift that is not worth another pass over all rows.
+_NEGLIGIBLE = 0.01
+# How many values stand for the labels that a mistaken row might truly have.
+_MOST_VALUES = 9
+
+# The relative variance of the covariance at which it is shrunk half-way.
+_HALF_WAY = 0.03
 
 
 @dataclass(frozen=True)
 class WorkingModel:
-    """Each label's pull if all residuals had one spread: `rows @ loadings[k]` for each source k.
+    """Each label's influence if the residuals had one variance: `rows @ loadings[k]`, for each k.
+
+    `rows` is (labels, columns), and `loadings` is (residual components, columns, parameters).
 
     It depends on the weights and covariates alone, so it shows how few units carry a variance
     even where those units' residuals happen to be small.
@@ -35,7 +43,7 @@ class WorkingModel:
     clusters: Array | None
     leverage: Array
 
-    def freedom(self) -> Array:
+    def df(self) -> Array:
         """Bell and McCaffrey's degrees of freedom for each parameter."""
         variances = np.zeros((len(self.rows), self.loadings.shape[2]))
         for loading in self.loadings:
@@ -49,18 +57,19 @@ class WorkingModel:
         """Up to a factor."""
         return np.einsum("kcp,kcq->pq", self.loadings, self.rows.T @ self.rows @ self.loadings)
 
-    def joint_freedom(self) -> float:
-        """Of the Wishart distribution that is as noisy as the covariance (Pustejovsky and Tipton).
+    def joint_df(self) -> float:
+        """The degrees of freedom of a Wishart distribution that is as noisy as the covariance.
 
-        The parameters must have been combined so that `cov` is the identity.
+        This is Pustejovsky and Tipton's approximation. The parameters must have been combined so
+        that `cov` is the identity.
         """
-        pulls = np.stack([self.rows @ loading for loading in self.loadings], axis=1)
-        rank = pulls.shape[2]
+        influence = np.stack([self.rows @ loading for loading in self.loadings], axis=1)
+        rank = influence.shape[2]
         if self.clusters is None:
-            grams, leverage = pulls @ pulls.transpose(0, 2, 1), self.leverage
+            grams, leverage = influence @ influence.transpose(0, 2, 1), self.leverage
         else:
             order = np.argsort(self.clusters)
-            blocks = np.split(pulls[order], np.cumsum(np.bincount(self.clusters))[:-1])
+            blocks = np.split(influence[order], np.cumsum(np.bincount(self.clusters))[:-1])
             grams = np.array([np.tensordot(block, block, ([0, 1], [0, 1])) for block in blocks])
             leverage = np.bincount(self.clusters, self.leverage) / self.rows.shape[1]
         scatter = np.einsum("ijj->i", grams) ** 2 + np.einsum("ijk,ijk->i", grams, grams)
@@ -74,17 +83,19 @@ class WorkingModel:
 
 @dataclass(frozen=True)
 class SmallSample:
+    """What an interval needs to know about how uncertain its own variance is."""
+
     # The covariance after the correction for leverage.
     cov: Array
     # The part in it of each unit that holds a label: (units, parameters).
     influence: Array
-    most_freedom: float
-    freedom_per_unit: float
+    max_df: float
+    df_per_unit: float
     working: WorkingModel
     bread_noise: BreadNoise | None = None
     # A factor by which `cov` may be too small. One interval's allowances absorb it, but a joint
     # test would add it up over its hypotheses.
-    shortfall: float = 1.0
+    joint_inflation: float = 1.0
     # The part of `cov` that stands in for constant labels' variance. It depends on how the terms
     # are written, so a joint test leaves it out.
     allowance: Array | None = None
@@ -105,26 +116,26 @@ class SmallSample:
         return np.maximum(np.diag(self.cov), 1e-300)
 
     @cached_property
-    def freedom(self) -> Array:
+    def df(self) -> Array:
         """Satterthwaite's degrees of freedom: fewer when a few units carry the variance."""
         shares = self.influence**2 / self.variances
-        unsteadiness = len(shares) * shares.var(axis=0)
-        freedom = 2 * self.freedom_per_unit / np.maximum(unsteadiness, 1 / NORMAL)
+        relative_variance = len(shares) * shares.var(axis=0)
+        df = 2 * self.df_per_unit / np.maximum(relative_variance, 1 / NORMAL)
         if self.working.clusters is not None:
             from_labels = np.maximum(shares.sum(axis=0), 1e-6)
-            freedom = np.minimum(freedom, self.working.freedom() / from_labels**2)
+            df = np.minimum(df, self.working.df() / from_labels**2)
         if self.bread_noise is not None:
-            freedom = np.minimum(freedom, self.bread_noise.freedom())
-        return np.clip(freedom, 1, max(self.most_freedom, 1))
+            df = np.minimum(df, self.bread_noise.freedom())
+        return np.clip(df, 1, max(self.max_df, 1))
 
-    def joint_freedom(self) -> float:
+    def joint_df(self) -> float:
         # The unlabeled rows' part of the covariance is as good as known.
         from_labels = max(np.sum(self.influence**2) / np.trace(self.cov), 1e-6)
-        freedom = self.working.joint_freedom() * self.freedom_per_unit / from_labels**2
-        return freedom if self.working.clusters is None else min(freedom, self.most_freedom)
+        df = self.working.joint_df() * self.df_per_unit / from_labels**2
+        return df if self.working.clusters is None else min(df, self.max_df)
 
     @cached_property
-    def growth(self) -> Array:
+    def variance_slope(self) -> Array:
         """How fast the variance would grow as the true value moved down (row 0) or up (row 1).
 
         A sample that missed its share of a long tail has both too small an estimate and too small
@@ -134,13 +145,125 @@ class SmallSample:
         return np.maximum([-third_moment, third_moment], 0) / (2 * self.variances)
 
 
-# Predictions within this share of the labels' range beyond its ends are no surprise.
-_NEAR = 0.25
-# As a share of one mistake, a shift that is not worth another pass over all rows.
-_UNFELT = 0.01
+@dataclass(frozen=True)
+class OtherLabel:
+    """If the labeled rows had this label instead, their influence would be `left @ right`."""
+
+    probability: float
+    left: Array
+    right: Array
 
 
-def if_far_ones_are_mistakes(
+@dataclass(frozen=True)
+class Mistakes:
+    """However well the LLM matches the labels, a few of its mistakes could have escaped them.
+
+    Such a row's true label is taken to be like that of any other row, and its influence follows
+    from its weight.
+    """
+
+    # With the labels as they are: (labels, parameters).
+    influence: Array
+    others: Sequence[OtherLabel]
+
+    def combined(self, weights: Array) -> "Mistakes":
+        others = [
+            OtherLabel(one.probability, one.left, one.right @ weights.T) for one in self.others
+        ]
+        return Mistakes(self.influence @ weights.T, others)
+
+    def in_whole_clusters(self, units: Array, terms: Array) -> "Mistakes":
+        """With a mask of terms on which a mistake strikes all of a cluster's labels at once."""
+
+        def summed(values: Array) -> Array:
+            return sum_by(units, values, units.max() + 1)
+
+        others = [OtherLabel(one.probability, summed(one.left), one.right) for one in self.others]
+        whole, single = Mistakes(summed(self.influence), others).sizes, self.sizes
+        ratios = whole.max(axis=0) / np.maximum(single.max(axis=0), 1e-300)
+        return self.combined(np.diag(np.where(terms, np.maximum(ratios, 1), 1)))
+
+    @cached_property
+    def sizes(self) -> Array:
+        """How far one mistake would move each parameter: a row for down, and a row for up.
+
+        Each possible mistake counts by the variance that it would add, so the large ones decide.
+        """
+        lower, higher = np.zeros((2, 2, self.influence.shape[1]))
+        for rows in chunks(len(self.influence)):
+            actual = np.ascontiguousarray(self.influence[rows].T)
+            for other in self.others:
+                moves = other.right.T @ other.left[rows].T - actual
+                for direction, size in enumerate((np.maximum(-moves, 0), np.maximum(moves, 0))):
+                    squares = size * size
+                    lower[direction] += other.probability * squares.sum(axis=1)
+                    higher[direction] += other.probability * np.vecdot(squares, size)
+        return higher / np.maximum(lower, 1e-300)
+
+
+def possible_mistakes(study: Study, theta: Array, bread: Array) -> Mistakes:
+    """Each annotated variable in turn is given each of its typical values."""
+    design, family, (x, y) = study.design, study.family, study.labeled
+    weights = (design.label_weights * design.left_to_chance)[:, None]
+    moved, probabilities = [], []
+    for name in study.annotated_covariates:
+        regressors, labels = study.regressors.take(design.labeled), study.annotated[name].dropna()
+        if study.classes_of_covariate(name) is None:
+            values, shares = _typical_values(labels.to_numpy(dtype=float), design.label_weights)
+        else:
+            counted = labels.value_counts(normalize=True)[:_MOST_VALUES]
+            values, shares = counted.index, counted.to_numpy()
+        moved += [(regressors.with_values(name, value), y) for value in values]
+        probabilities += list(shares)
+    if study.absorbed is not None:
+        # A label is mistaken on its own scale, whatever was then taken from it.
+        y = study.outcome.values
+    if study.annotates_outcome:
+        values, shares = _other_outcomes(study.outcome, y, design.label_weights)
+        if family.is_residual_times_x and not moved:
+            # Then many classes need no array each.
+            rows = weights * study.geometry[design.labeled]
+            loadings = bread.T.reshape(y.shape[1], rows.shape[1], -1)
+            actual = (y[:, :, None] * rows[:, None, :]).reshape(len(x), -1) @ bread.T
+            rights = np.tensordot(values, loadings, axes=1)
+            return Mistakes(actual, [*map(OtherLabel, shares, [rows] * len(rights), rights)])
+        moved += [(x, np.broadcast_to(value, y.shape)) for value in values]
+        probabilities += list(shares)
+    with np.errstate(all="ignore"):
+        scores = [family.score(theta, *row) for row in [(x, y), *moved]]
+    # A user's own score may be undefined at an end of the scale.
+    actual, *others = (weights * np.where(np.isfinite(s), s, scores[0]) for s in scores)
+    return Mistakes(
+        actual @ bread.T, [*map(OtherLabel, probabilities, others, [bread.T] * len(others))]
+    )
+
+
+def _other_outcomes(outcome: Outcome, y: Array, weights: Array) -> tuple[Array, Array]:
+    """Values of y, one a row, and their shares. One that no label shows counts as one label."""
+    if outcome.are_codes:
+        return np.outer([0.0, 1.0], np.ones(y.shape[1])), np.array([0.5, 0.5])
+    if outcome.classes is not None:
+        values = np.eye(y.shape[1] + (outcome.reference is not None))[:, : y.shape[1]]
+        shares = np.append(weights @ y, 1 - np.sum(weights @ y))[: len(values)]
+        return values, np.maximum(shares, 1 / len(y))
+    values, shares = _typical_values(y[:, 0], weights)
+    unseen = [end for end in outcome.ends if not y.min() <= end <= y.max()]
+    return np.append(values, unseen)[:, None], np.append(shares, [1 / len(y)] * len(unseen))
+
+
+def _typical_values(labels: Array, weights: Array) -> tuple[Array, Array]:
+    """A few values that stand for the labels' distribution, its extremes among them."""
+    distinct = np.unique(labels)
+    if len(distinct) <= _MOST_VALUES:
+        codes = np.searchsorted(distinct, labels)
+    else:
+        codes = np.rint((labels - distinct[0]) / np.ptp(distinct) * (_MOST_VALUES - 1)).astype(int)
+    shares = np.bincount(codes, weights)
+    seen = shares > 0
+    return np.bincount(codes, weights * labels)[seen] / shares[seen], shares[seen]
+
+
+def without_extrapolation(
     predictions: Array, labels: Array, unlabeled: Array, weights: Array
 ) -> Array | None:
     """`predictions` with those far beyond all `labels` taken back; None if they hardly count.
@@ -157,68 +280,21 @@ def if_far_ones_are_mistakes(
     mirrored = 2 * np.clip(far, low[outputs], high[outputs]) - far
     back = np.where(far > middle, np.maximum(mirrored, middle), np.minimum(mirrored, middle))
     moved = weights[rows] @ (np.abs(far - back) / (high - low)[outputs])
-    if moved <= _UNFELT / len(labels):
+    if moved <= _NEGLIGIBLE / len(labels):
         return None
-    doubted = predictions.copy()
-    doubted[rows, outputs] = back
-    return doubted
-
-
-@dataclass(frozen=True)
-class OtherLabel:
-    """If the labeled rows had this label instead, they would pull by `left @ right`."""
-
-    chance: float
-    left: Array
-    right: Array
-
-
-@dataclass(frozen=True)
-class Mistakes:
-    """Pulls are (labels, parameters)."""
-
-    actual_pulls: Array
-    others: Sequence[OtherLabel]
-
-    def combined(self, weights: Array) -> "Mistakes":
-        others = [OtherLabel(one.chance, one.left, one.right @ weights.T) for one in self.others]
-        return Mistakes(self.actual_pulls @ weights.T, others)
-
-    def in_whole_clusters(self, units: Array, terms: Array) -> "Mistakes":
-        """With a mask of terms on which a mistake strikes all of a cluster's labels at once."""
-
-        def summed(values: Array) -> Array:
-            return sum_by(units, values, units.max() + 1)
-
-        others = [OtherLabel(one.chance, summed(one.left), one.right) for one in self.others]
-        whole, single = Mistakes(summed(self.actual_pulls), others).sizes, self.sizes
-        ratios = whole.max(axis=0) / np.maximum(single.max(axis=0), 1e-300)
-        return self.combined(np.diag(np.where(terms, np.maximum(ratios, 1), 1)))
-
-    @cached_property
-    def sizes(self) -> Array:
-        """How far one mistake would move each parameter: a row for down, and a row for up.
-
-        Each possible mistake counts by the variance that it would add, so the large ones decide.
-        """
-        lower, higher = np.zeros((2, 2, self.actual_pulls.shape[1]))
-        for rows in chunks(len(self.actual_pulls)):
-            actual = np.ascontiguousarray(self.actual_pulls[rows].T)
-            for other in self.others:
-                moves = other.right.T @ other.left[rows].T - actual
-                for side, size in enumerate((np.maximum(-moves, 0), np.maximum(moves, 0))):
-                    squares = size * size
-                    lower[side] += other.chance * squares.sum(axis=1)
-                    higher[side] += other.chance * np.vecdot(squares, size)
-        return higher / np.maximum(lower, 1e-300)
-
-
-# The relative variance of the covariance at which it is shrunk half-way.
-_HALF_WAY = 0.03
+    restrained = predictions.copy()
+    restrained[rows, outputs] = back
+    return restrained
 
 
 def f_test(distance: Array, cov: Array, small: SmallSample | None) -> tuple[float, int, float]:
-    """F, the number of independent hypotheses, and the p-value."""
+    """F, the number of independent hypotheses, and the p-value.
+
+    Wald's test divides by each hypothesis's own variance, and rejects too often when few labels
+    stand behind each. So the covariance is shrunk toward the working model's by as much as it is
+    noisy, and the null distribution is matched to the unshrunk covariance. With many labels this
+    is Wald's test, and with few it is a Brown–Forsythe analysis of variance.
+    """
     whitening = whitener(cov if small is None else small.working.cov())
     if not (rank := len(whitening)):
         raise InputError("The labels behind these terms are constant, so there is nothing to test.")
@@ -228,7 +304,7 @@ def f_test(distance: Array, cov: Array, small: SmallSample | None) -> tuple[floa
     small = small.combined(whitening)
     if small.allowance is not None and np.trace(small.allowance) < 0.999 * np.trace(small.cov):
         small = replace(small, cov=small.cov - small.allowance)
-    noise = (rank + 1) / small.joint_freedom()
+    noise = (rank + 1) / small.joint_df()
     variances, directions = np.linalg.eigh(small.cov)
     # An LLM that is mostly right leaves long-tailed residuals, whose squares are noisier.
     fourth_moment = np.sum(np.sum(small.influence**2, axis=1) ** 2) / variances.mean() ** 2
@@ -240,5 +316,5 @@ def f_test(distance: Array, cov: Array, small: SmallSample | None) -> tuple[floa
     weights = variances / shrunk
     expected = weights.sum() + (1 - shrinkage) * seen_noise * (1 - 1 / rank) * np.sum(weights**2)
     even = weights.sum() ** 2 / np.sum(weights**2) * (1 + shrinkage**2 * noise * (1 - 1 / rank))
-    statistic = float(total / expected / small.shortfall)
+    statistic = float(total / expected / small.joint_inflation)
     return statistic, rank, float(fdtrc(min(even, rank), 2 * rank / noise, statistic))

@@ -75,10 +75,10 @@ def added(estimates: Sequence[Estimate], designs: Sequence[Design]) -> Estimate:
         smalls[0],
         cov=np.sum([small.cov for small in smalls], axis=0) + shared,
         influence=influence,
-        most_freedom=max(small.most_freedom for small in smalls),
+        max_df=max(small.max_df for small in smalls),
     )
 
-    shifts = [one.unchecked for one in estimates if one.unchecked is not None]
+    shifts = [one.extrapolation for one in estimates if one.extrapolation is not None]
 
     def stacked(arrays: list[Array | None]) -> Array | None:
         given = [one for one in arrays if one is not None]
@@ -89,12 +89,12 @@ def added(estimates: Sequence[Estimate], designs: Sequence[Design]) -> Estimate:
         np.sum([one.cov for one in estimates], axis=0) + shared,
         small,
         mistakes=_all_mistakes([one.mistakes for one in estimates if one.mistakes]),
-        blind_spots=stacked([one.blind_spots for one in estimates]),
+        directions_without_se=stacked([one.directions_without_se for one in estimates]),
         empty=stacked([one.empty for one in estimates]),
-        unchecked=None if not shifts else np.sum(shifts, axis=0),
-        forgone={
-            name: np.sum([one.forgone.get(name, 0 * shared) for one in estimates], axis=0)
-            for name in first.forgone
+        extrapolation=None if not shifts else np.sum(shifts, axis=0),
+        ablations={
+            name: np.sum([one.ablations.get(name, 0 * shared) for one in estimates], axis=0)
+            for name in first.ablations
         },
     )
 
@@ -114,13 +114,13 @@ def _covariance(one: Estimate, design: Design, other: Estimate, others_design: D
 
 
 def _all_mistakes(each: Sequence[Mistakes]) -> Mistakes:
-    rows, size = max(len(one.actual_pulls) for one in each), each[0].actual_pulls.shape[1]
+    rows, size = max(len(one.influence) for one in each), each[0].influence.shape[1]
     others = [
         OtherLabel(
-            other.chance,
+            other.probability,
             np.pad(
-                other.left @ other.right - one.actual_pulls,
-                ((0, rows - len(one.actual_pulls)), (0, 0)),
+                other.left @ other.right - one.influence,
+                ((0, rows - len(one.influence)), (0, 0)),
             ),
             np.eye(size),
         )

@@ -1,83 +1,122 @@
-"""The design-based sandwich variance of a solved equation."""
+"""The design-based sandwich variance of a solved equation.
 
-from dataclasses import replace
+Row k's influence on θ, with B the bread, is
+
+    ψ_k = B_all a_k (h_k − mean) + [if labeled] B_labeled b_k (U_k − h_k − mean)
+
+and the covariance is that of the total of ψ, over sampled units (rows or clusters) within strata.
+Influence is (rows, parameters) throughout.
+"""
 
 import numpy as np
 
-from dippi_llm.arrays import Array, inverse, sum_by
+from dippi_llm.arrays import Array, sum_by
 from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.intervals import Estimate
-from dippi_llm.inference.small_sample import Mistakes, OtherLabel, SmallSample, WorkingModel
+from dippi_llm.inference.small_sample import SmallSample, WorkingModel, possible_mistakes
 from dippi_llm.study.design import Design, independent_labels
-from dippi_llm.study.outcome import Outcome
 from dippi_llm.study.study import Study
 
 # Below this leverage, the correction is too small to matter.
-_LIGHT = 0.005
+_LOW_LEVERAGE = 0.005
 _EXACT_FIT = 1e-7
 
 
-class Leverage:
-    """Of the rows of `x`, which are the design's `rows`, in a regression with `weights`."""
+def sandwich(
+    equation: Equation,
+    theta: Array,
+    *,
+    covariance_share: float = 0.0,
+    predicts_probabilities: bool = False,
+) -> Estimate:
+    """θ with its covariance, and with what its intervals need.
 
-    def __init__(self, design: Design, x: Array, weights: Array, rows: Array | slice) -> None:
-        self._design, self._rows = design, rows
-        weighted = x * np.sqrt(weights)[:, None]
-        scale = np.linalg.norm(weighted, axis=0)
-        scale[scale == 0] = 1
-        triangle = np.linalg.qr(weighted / scale, mode="r")
-        _, sizes, directions = np.linalg.svd(triangle)
-        # Strengths that add up to zero, and empty subgroups, leave x short of full rank.
-        kept = sizes > 1e-9 * sizes[0]
-        self._root = sizes[kept, None] * directions[: len(kept)][kept] * scale
-        self._unroot = np.linalg.pinv(self._root, rcond=0)
-        self._basis = weighted @ self._unroot
-        self.of_rows: Array = np.einsum("ij,ij->i", self._basis, self._basis)
+    The covariance is the one that other software reports. Intervals use it after a correction
+    for leverage. `covariance_share` is what the correlation between out-of-fold errors adds to
+    `labeling_covariance`.
+    """
+    study, design = equation.study, equation.study.design
+    x, bread = study.geometry, Equation(study).bread(theta)
+    leverage = Leverage(design, x[design.labeled], design.label_weights, design.labeled)
+    predicted = of_rows = None
+    if equation.correction is not None:
+        scores = equation.correction.values(theta)
+        predicted = scores[design.labeled]
+        # Column by column in memory, which makes each pass over many rows much faster.
+        of_rows = (_absorbed_factor(study, design.size) * equation.bread(theta) @ scores.T).T
+        of_rows -= design.row_weights @ of_rows
+        of_rows *= design.row_weights[:, None]
+    residuals = _residuals(study, theta, predicted)
+    of_labels = design.label_weights[:, None] * residuals @ bread.T
+    factor = _df_factor(study, out_of_fold=predicted is not None)
+    parts, units = unit_parts(design, factor * of_labels, of_rows)
+    cov = parts.T @ parts
 
-    def jackknifed(self, parts: Array, units: Array) -> Array:
-        """What leaving out each cluster would do, with the rest of its stratum weighted up."""
-        design = self._design
-        clusters, grams = self._heavy_clusters()
-        places = np.flatnonzero(np.isin(units, clusters))
-        grams = grams[np.searchsorted(clusters, units[places])]
-        if not len(places):
-            return parts
-        if not design.corpus_is_target:
-            strata, own = np.unique(design.stratum_of_units[units[places]], return_inverse=True)
-            totals = np.eye(len(self._root))[None]
-            if design.strata is not None:
-                totals = _grams(self._basis, design.strata[self._rows], strata)
-            counts = design.units_by_stratum[strata][own, None, None]
-            grams = (counts * grams - totals[own]) / (counts - 1)
-        kept, directions = np.linalg.eigh(np.eye(len(self._root)) - grams)
-        factors = np.where(kept > _EXACT_FIT, 1 / np.maximum(kept, _EXACT_FIT), 0)
-        # θ holds one block of coefficients for each outcome.
-        blocks = parts[places].reshape(len(places), -1, len(self._unroot)) @ self._root.T
-        blocks = (blocks @ directions * factors[:, None]) @ directions.transpose(0, 2, 1)
-        corrected = parts.copy()
-        corrected[places] = (blocks @ self._unroot.T).reshape(len(places), -1)
-        return corrected
+    # Out-of-fold residuals already show each label's full influence, but not each cluster's.
+    adjusted, without_se, all_units = parts, None, design.units_by_stratum.sum()
+    if design.clusters is not None:
+        outcomes = np.eye(len(theta) // x.shape[1])
+        without_se = np.kron(outcomes, leverage.directions_of_one_cluster())
+        if predicted is None:
+            adjusted = leverage.jackknifed(parts / factor, units)
+        else:
+            adjusted = Leverage(design, x, design.row_weights, slice(None)).jackknifed(parts, units)
+    elif predicted is None:
+        left_out = of_labels / np.maximum(1 - leverage.of_rows, 1e-6)[:, None]
+        jackknife = _df_factor(study, out_of_fold=True) * np.sqrt(1 - 1 / all_units)
+        adjusted = unit_parts(design, jackknife * left_out)[0]
+    adjusted_cov = cov if adjusted is parts else adjusted.T @ adjusted
+    holding = design.units_with_labels
+    influence = adjusted if len(units) == len(holding) else adjusted[holding]
 
-    def directions_of_one_cluster(self) -> Array:
-        """The changes in the coefficients that only a single cluster could notice."""
-        shares, directions = np.linalg.eigh(self._heavy_clusters(least=0.99)[1])
-        return directions.transpose(0, 2, 1)[shares > 1 - _EXACT_FIT] @ self._unroot.T
+    if covariance_share:
+        added = covariance_share * labeling_covariance(study, theta, predicted)
+        # The same labels carry it, so it is no steadier than the rest.
+        variances = np.maximum(np.diag(adjusted_cov), 1e-300)
+        influence = influence * np.sqrt(1 + np.diag(added) / variances)
+        cov, adjusted_cov = cov + added, adjusted_cov + added
 
-    def _heavy_clusters(self, least: float = _LIGHT) -> tuple[Array, Array]:
-        assert self._design.clusters is not None
-        clusters = self._design.clusters[self._rows]
-        heavy = np.flatnonzero(np.bincount(clusters, self.of_rows) > least)
-        return heavy, _grams(self._basis, clusters, heavy)
+    labels, columns = len(design.labeled), study.free_columns
+    spent = columns if design.clusters is None else 1
+    small_sample = SmallSample(
+        cov=adjusted_cov,
+        influence=influence,
+        max_df=min(len(holding) - spent, all_units * design.freedom_per_unit - 1),
+        df_per_unit=design.freedom_per_unit,
+        working=_working_model(study, residuals, bread, leverage.of_rows),
+        bread_noise=study.family.bread_noise(theta, *study.labeled, design.label_weights),
+        # Probabilities are bent to stay within 0 and 1, and `_df_factor` is for straight lines.
+        joint_inflation=labels / (labels - columns) if predicts_probabilities else 1.0,
+    )
+    return Estimate(
+        theta,
+        cov,
+        small_sample,
+        study.family.ties,
+        possible_mistakes(study, theta, bread),
+        directions_without_se=without_se,
+        parts=(units, parts),
+    )
 
 
-def _grams(basis: Array, codes: Array, wanted: Array) -> Array:
-    """The cross-product of the rows with each wanted code."""
-    order = np.flatnonzero(np.isin(codes, wanted))
-    order = order[np.argsort(codes[order], kind="stable")]
-    starts, ends = (np.searchsorted(codes[order], wanted, side) for side in ("left", "right"))
-    rows, size = basis[order], basis.shape[1]
-    grams = [rows[start:end].T @ rows[start:end] for start, end in zip(starts, ends, strict=True)]
-    return np.reshape(grams, (-1, size, size))
+def label_influence(study: Study, theta: Array, predicted: Array | None) -> Array:
+    """B b (U − h − mean) on the labeled rows, where h is `predicted` or zero.
+
+    B comes from the labeled rows even when all rows could give it. The learner fits the
+    covariates freely, so a category with unusually few labels leans harder on each of them.
+    """
+    factor = _df_factor(study, out_of_fold=predicted is not None)
+    weights = factor * study.design.label_weights[:, None]
+    return weights * _residuals(study, theta, predicted) @ Equation(study).bread(theta).T
+
+
+def labeling_covariance(study: Study, theta: Array, predicted: Array | None) -> Array:
+    """The part of the covariance that would vanish if every row were labeled."""
+    design = study.design
+    finite_population = np.sqrt(1 - design.labeling_rates[design.labeled])[:, None]
+    influence = finite_population * label_influence(study, theta, predicted)
+    parts = sum_by(design.labeled_units, influence, design.labeled_unit_count)
+    return parts.T @ parts
 
 
 def unit_parts(
@@ -97,7 +136,7 @@ def unit_parts(
             of_rows = expected if of_rows is None else of_rows + expected
     counts = design.units_by_stratum
     if design.corpus_is_target or (of_rows is None and design.strata is None):
-        # With the rows given, the only chance left is in which of them were labeled.
+        # With the rows given, all that is random is which of them were labeled.
         factor = design.left_to_chance if design.corpus_is_target else counts / (counts - 1)
         parts = of_labels * np.sqrt(factor)[:, None]
         if design.clusters is not None:
@@ -136,181 +175,34 @@ def _centred_in(groups: Array, of_labels: Array, design: Design) -> tuple[Array,
     return centred * np.sqrt(1 + lost)[:, None], means
 
 
-_MOST_VALUES = 9
-
-
-def possible_mistakes(study: Study, theta: Array, bread: Array) -> Mistakes:
-    design, family, (x, y) = study.design, study.family, study.labeled
-    weights = (design.label_weights * design.left_to_chance)[:, None]
-    moved, chances = [], []
-    for name in study.annotated_covariates:
-        regressors, labels = study.regressors.take(design.labeled), study.annotated[name].dropna()
-        if study.classes_of_covariate(name) is None:
-            values, shares = _typical_values(labels.to_numpy(dtype=float), design.label_weights)
-        else:
-            counted = labels.value_counts(normalize=True)[:_MOST_VALUES]
-            values, shares = counted.index, counted.to_numpy()
-        moved += [(regressors.with_values(name, value), y) for value in values]
-        chances += list(shares)
-    if study.absorbed is not None:
-        # A label is mistaken on its own scale, whatever was then taken from it.
-        y = study.outcome.values
-    if study.annotates_outcome:
-        values, shares = _other_outcomes(study.outcome, y, design.label_weights)
-        if family.is_residual_times_x and not moved:
-            # Then many classes need no array each.
-            rows = weights * study.geometry[design.labeled]
-            loadings = bread.T.reshape(y.shape[1], rows.shape[1], -1)
-            actual = (y[:, :, None] * rows[:, None, :]).reshape(len(x), -1) @ bread.T
-            rights = np.tensordot(values, loadings, axes=1)
-            return Mistakes(actual, [*map(OtherLabel, shares, [rows] * len(rights), rights)])
-        moved += [(x, np.broadcast_to(value, y.shape)) for value in values]
-        chances += list(shares)
-    with np.errstate(all="ignore"):
-        scores = [family.score(theta, *row) for row in [(x, y), *moved]]
-    # A user's own score may be undefined at an end of the scale.
-    actual, *others = (weights * np.where(np.isfinite(s), s, scores[0]) for s in scores)
-    return Mistakes(actual @ bread.T, [*map(OtherLabel, chances, others, [bread.T] * len(others))])
-
-
-def _other_outcomes(outcome: Outcome, y: Array, weights: Array) -> tuple[Array, Array]:
-    """Values of y, one a row, and their chances. One that no label shows counts as one label."""
-    if outcome.are_codes:
-        return np.outer([0.0, 1.0], np.ones(y.shape[1])), np.array([0.5, 0.5])
-    if outcome.classes is not None:
-        values = np.eye(y.shape[1] + (outcome.reference is not None))[:, : y.shape[1]]
-        chances = np.append(weights @ y, 1 - np.sum(weights @ y))[: len(values)]
-        return values, np.maximum(chances, 1 / len(y))
-    values, chances = _typical_values(y[:, 0], weights)
-    unseen = [end for end in outcome.ends if not y.min() <= end <= y.max()]
-    return np.append(values, unseen)[:, None], np.append(chances, [1 / len(y)] * len(unseen))
-
-
-def _typical_values(labels: Array, weights: Array) -> tuple[Array, Array]:
-    """A few values that stand for the labels' distribution, its extremes among them."""
-    distinct = np.unique(labels)
-    if len(distinct) <= _MOST_VALUES:
-        codes = np.searchsorted(distinct, labels)
-    else:
-        codes = np.rint((labels - distinct[0]) / np.ptp(distinct) * (_MOST_VALUES - 1)).astype(int)
-    chances = np.bincount(codes, weights)
-    return np.bincount(codes, weights * labels)[chances > 0] / chances[chances > 0], chances[
-        chances > 0
-    ]
-
-
-def sandwich(equation: Equation, theta: Array) -> Estimate:
-    """The covariance of the sum of all rows' pulls on θ: H⁻¹ a (h − mean), and `label_pulls`.
-
-    The covariance is the one that other software reports. Intervals use it after a correction
-    for leverage.
-    """
-    study, design = equation.study, equation.study.design
-    x, bread = study.geometry, _bread(Equation(study), theta)
-    leverage = Leverage(design, x[design.labeled], design.label_weights, design.labeled)
-    predicted = row_pulls = None
-    if equation.correction is not None:
-        scores = equation.correction.values(theta)
-        predicted = scores[design.labeled]
-        # Column by column in memory, which makes each pass over many rows much faster.
-        row_pulls = (_for_absorbed(study, design.size) * _bread(equation, theta) @ scores.T).T
-        row_pulls -= design.row_weights @ row_pulls
-        row_pulls *= design.row_weights[:, None]
-    residuals = _residuals(study, theta, predicted)
-    pulls, factor = (
-        design.label_weights[:, None] * residuals @ bread.T,
-        _factor(study, predicted is not None),
-    )
-    parts, units = unit_parts(design, factor * pulls, row_pulls)
-    cov, plain_parts = parts.T @ parts, (units, parts)
-
-    # Out-of-fold residuals already show each label's full pull, but not each cluster's.
-    blind_spots, all_units = None, design.units_by_stratum.sum()
-    if design.clusters is not None:
-        blind_spots = np.kron(
-            np.eye(len(theta) // x.shape[1]), leverage.directions_of_one_cluster()
-        )
-        if predicted is None:
-            parts = leverage.jackknifed(parts / factor, units)
-        else:
-            parts = Leverage(design, x, design.row_weights, slice(None)).jackknifed(parts, units)
-    elif predicted is None:
-        left_out = pulls / np.maximum(1 - leverage.of_rows, 1e-6)[:, None]
-        parts, units = unit_parts(
-            design, _factor(study, True) * np.sqrt(1 - 1 / all_units) * left_out
-        )
-
-    spent = study.free_columns if design.clusters is None else 1
-    holding = design.units_with_labels
-    small_sample = SmallSample(
-        cov=cov if design.clusters is None and predicted is not None else parts.T @ parts,
-        influence=parts if len(units) == len(holding) else parts[holding],
-        most_freedom=min(len(holding) - spent, all_units * design.freedom_per_unit - 1),
-        freedom_per_unit=design.freedom_per_unit,
-        working=_working_model(study, residuals, bread, leverage.of_rows),
-        bread_noise=study.family.bread_noise(theta, *study.labeled, design.label_weights),
-    )
-    mistakes = possible_mistakes(study, theta, bread)
-    return Estimate(
-        theta,
-        cov,
-        small_sample,
-        study.family.ties,
-        mistakes,
-        blind_spots=blind_spots,
-        parts=plain_parts,
-    )
-
-
-def with_shortfall(estimate: Estimate, study: Study) -> Estimate:
-    """For predicted chances. They are bent to stay within 0 and 1, and `_factor` is for lines."""
-    labels, small = len(study.design.labeled), estimate.small_sample
-    assert small is not None
-    shortfall = labels / (labels - study.free_columns)
-    return replace(estimate, small_sample=replace(small, shortfall=shortfall))
-
-
-def label_pulls(study: Study, theta: Array, predicted: Array | None) -> Array:
-    """Each label's pull on θ, H⁻¹ b (U − h − mean), where h is `predicted` or zero.
-
-    H comes from the labeled rows even when all rows could give it. The learner fits the
-    covariates freely, so a category with unusually few labels leans harder on each of them.
-    """
-    weights = _factor(study, predicted is not None) * study.design.label_weights[:, None]
-    return weights * _residuals(study, theta, predicted) @ _bread(Equation(study), theta).T
-
-
 def _residuals(study: Study, theta: Array, predicted: Array | None) -> Array:
     residuals = study.family.score(theta, *study.labeled) - (0 if predicted is None else predicted)
     return residuals - study.design.label_weights @ residuals
 
 
-def _factor(study: Study, out_of_fold: bool) -> float:
+def _df_factor(study: Study, *, out_of_fold: bool) -> float:
+    """What residuals are multiplied by, for the degrees of freedom that the fit took."""
     design = study.design
     labels, columns = len(design.labeled), study.free_columns
     if out_of_fold:
         # Out-of-fold residuals are too large by as much as fitted ones are too small.
-        return np.sqrt((labels - columns) / labels) * _for_absorbed(study, labels)
+        return np.sqrt((labels - columns) / labels) * _absorbed_factor(study, labels)
     # HC1, or the usual cluster-robust factor; `unit_parts` counts all units, not these.
     units, all_units = design.labeled_unit_count, design.units_by_stratum.sum()
     if design.clusters is not None:
         # In a subset, the labels' clusters stand for those outside it too.
         units *= all_units / design.unit_count
     factor = units / (units - 1) * (all_units - 1) / all_units
-    return np.sqrt(factor * (labels - 1) / (labels - columns)) * _for_absorbed(study, labels)
+    return np.sqrt(factor * (labels - 1) / (labels - columns)) * _absorbed_factor(study, labels)
 
 
-def _for_absorbed(study: Study, rows: int) -> float:
+def _absorbed_factor(study: Study, rows: int) -> float:
     """Demeaning shrinks the residuals of some `rows`, as far as their levels' others are there."""
     if study.absorbed is None:
         return 1.0
     left = rows - study.free_columns
     spent = study.absorbed.parameters * (rows / study.design.size) ** 2
     return float(np.sqrt(left / max(left - spent, 1)))
-
-
-def _bread(equation: Equation, theta: Array) -> Array:
-    return -inverse(equation.jacobian(theta, for_variance=True))
 
 
 def _working_model(study: Study, residuals: Array, bread: Array, leverage: Array) -> WorkingModel:
@@ -329,3 +221,66 @@ def _working_model(study: Study, residuals: Array, bread: Array, leverage: Array
     rows = (design.label_weights * np.sqrt(design.left_to_chance))[:, None] * x
     clusters = None if design.clusters is None else design.labeled_units
     return WorkingModel(rows, loadings, clusters, leverage)
+
+
+class Leverage:
+    """The hat matrix of a regression on `x` with `weights`. `x` holds the design's `rows`."""
+
+    def __init__(self, design: Design, x: Array, weights: Array, rows: Array | slice) -> None:
+        self._design, self._rows = design, rows
+        weighted = x * np.sqrt(weights)[:, None]
+        scale = np.linalg.norm(weighted, axis=0)
+        scale[scale == 0] = 1
+        triangle = np.linalg.qr(weighted / scale, mode="r")
+        _, sizes, directions = np.linalg.svd(triangle)
+        # Strengths that add up to zero, and empty subgroups, leave x short of full rank.
+        kept = sizes > 1e-9 * sizes[0]
+        self._root = sizes[kept, None] * directions[: len(kept)][kept] * scale
+        self._inverse_root = np.linalg.pinv(self._root, rcond=0)
+        self._basis = weighted @ self._inverse_root
+        self.of_rows: Array = np.einsum("ij,ij->i", self._basis, self._basis)
+
+    def jackknifed(self, parts: Array, units: Array) -> Array:
+        """What leaving out each cluster would do, with the rest of its stratum weighted up."""
+        design = self._design
+        clusters, grams = self._heavy_clusters()
+        places = np.flatnonzero(np.isin(units, clusters))
+        grams = grams[np.searchsorted(clusters, units[places])]
+        if not len(places):
+            return parts
+        if not design.corpus_is_target:
+            strata, own = np.unique(design.stratum_of_units[units[places]], return_inverse=True)
+            totals = np.eye(len(self._root))[None]
+            if design.strata is not None:
+                totals = _grams(self._basis, design.strata[self._rows], strata)
+            counts = design.units_by_stratum[strata][own, None, None]
+            grams = (counts * grams - totals[own]) / (counts - 1)
+        kept, directions = np.linalg.eigh(np.eye(len(self._root)) - grams)
+        factors = np.where(kept > _EXACT_FIT, 1 / np.maximum(kept, _EXACT_FIT), 0)
+        # θ holds one block of coefficients for each outcome.
+        blocks = parts[places].reshape(len(places), -1, len(self._inverse_root)) @ self._root.T
+        blocks = (blocks @ directions * factors[:, None]) @ directions.transpose(0, 2, 1)
+        corrected = parts.copy()
+        corrected[places] = (blocks @ self._inverse_root.T).reshape(len(places), -1)
+        return corrected
+
+    def directions_of_one_cluster(self) -> Array:
+        """The changes in the coefficients that only a single cluster could notice."""
+        shares, directions = np.linalg.eigh(self._heavy_clusters(least=0.99)[1])
+        return directions.transpose(0, 2, 1)[shares > 1 - _EXACT_FIT] @ self._inverse_root.T
+
+    def _heavy_clusters(self, least: float = _LOW_LEVERAGE) -> tuple[Array, Array]:
+        assert self._design.clusters is not None
+        clusters = self._design.clusters[self._rows]
+        heavy = np.flatnonzero(np.bincount(clusters, self.of_rows) > least)
+        return heavy, _grams(self._basis, clusters, heavy)
+
+
+def _grams(basis: Array, codes: Array, wanted: Array) -> Array:
+    """The cross-product of the rows with each wanted code."""
+    order = np.flatnonzero(np.isin(codes, wanted))
+    order = order[np.argsort(codes[order], kind="stable")]
+    starts, ends = (np.searchsorted(codes[order], wanted, side) for side in ("left", "right"))
+    rows, size = basis[order], basis.shape[1]
+    grams = [rows[start:end].T @ rows[start:end] for start, end in zip(starts, ends, strict=True)]
+    return np.reshape(grams, (-1, size, size))

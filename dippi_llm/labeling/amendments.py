@@ -7,7 +7,7 @@ import numpy as np
 from dippi_llm.arrays import Array, sum_by
 from dippi_llm.inference import Result
 from dippi_llm.inference.intervals import Estimate
-from dippi_llm.inference.variance import label_pulls
+from dippi_llm.inference.variance import label_influence
 
 
 def with_uniform_baseline(result: Result) -> Result:
@@ -19,9 +19,11 @@ def with_uniform_baseline(result: Result) -> Result:
     stands_for = 1 / rates[design.labeled]
     # A label counts by its weight once, as one of the rows that it stands for, and not twice.
     scale = np.sqrt(stands_for.mean() / stands_for * (1 - rate * design.corpus_is_target))
-    pulls = label_pulls(fitted.study, theta, None) * scale[:, None]
+    pulls = label_influence(fitted.study, theta, None) * scale[:, None]
     pulls = sum_by(design.labeled_units, pulls, design.labeled_unit_count)
-    uniform = Estimate(theta, pulls.T @ pulls, blind_spots=fitted.classical.blind_spots)
+    uniform = Estimate(
+        theta, pulls.T @ pulls, directions_without_se=fitted.classical.directions_without_se
+    )
     return replace(result, _fitted=replace(fitted, uniform=uniform))
 
 

@@ -7,7 +7,7 @@ from scipy.special import ndtri
 
 from dippi_llm.arrays import Array
 from dippi_llm.inference import Result
-from dippi_llm.labeling.priority import Priority, aim_weights
+from dippi_llm.labeling.priority import Priority, contrast_weights
 from dippi_llm.study.features import reference_rows
 
 # With fewer, a short interval is too often a lucky one.
@@ -31,9 +31,9 @@ class Forecast:
 def forecast(result: Result, priority: Priority, term: object, goal: float | None) -> Forecast:
     """Each part of the interval shrinks as the chances that later rounds would give imply."""
     fitted, labels = result._fitted, result.n_labeled
-    aims = aim_weights(term, fitted.terms)
+    aims = contrast_weights(term, fitted.terms)
     estimate = fitted.estimate
-    has_interval = aims[:, estimate.is_blind].any(axis=1) == 0
+    has_interval = aims[:, estimate.lacks_se].any(axis=1) == 0
     aims = aims[has_interval] if has_interval.any() else aims
     width = _widths(result, aims).max()
     if goal is None:
@@ -95,7 +95,7 @@ def _outlook(result: Result, priority: Priority) -> tuple[Array, Array, Array]:
     design = result._fitted.study.design
     rows = reference_rows(design.size)
     wanted, now, weights = (
-        values[rows] for values in (priority.wanted, design.labeling_rates, design.row_weights)
+        values[rows] for values in (priority.size, design.labeling_rates, design.row_weights)
     )
     sizes = weights**2 * (1 if priority.variances is None else priority.variances[rows] + 1e-150)
     totals = np.geomspace((now / wanted).min(), 1 / wanted.min(), _STEPS)

@@ -1,4 +1,9 @@
-"""How much each row's label would tell about the terms that a study aims at."""
+"""How much each row's label would tell about the terms that a study aims at.
+
+The best inclusion probability is proportional to a_k sd(cᵀ B U_k | X, Q): the row's weight times
+the residual spread of its influence on a contrast c (Neyman allocation). Before any label that
+comes from the covariates' leverage and Q's own spread, and afterwards from the learner's errors.
+"""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -6,17 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from dippi_llm.arrays import Array, inverse, least_squares
+from dippi_llm.arrays import Array, least_squares
 from dippi_llm.distributions import Distributions
+from dippi_llm.inference.corrections import predict
 from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.inputs import varies
-from dippi_llm.inference.learning.folds import Folds
+from dippi_llm.inference.learning.basis import is_words, mean_imputed
+from dippi_llm.inference.learning.cross_fitting import Folds, Target
 from dippi_llm.inference.learning.learner import ridge_folds
-from dippi_llm.inference.learning.readings import is_words, with_neutral_rows
-from dippi_llm.inference.learning.targets import Target
 from dippi_llm.inference.options import Options
 from dippi_llm.inference.postestimation.contrasts import read_hypotheses, slopes
-from dippi_llm.inference.predicting import predict
 from dippi_llm.study.formula import ParsedFormula
 from dippi_llm.study.regressors import Regressors, by_columns, read_subgroups
 from dippi_llm.study.right_side import columns_of
@@ -25,24 +29,32 @@ from dippi_llm.study.study import Study
 from dippi_llm.study.table import Table
 
 # However sure the prediction of a class, it is taken to be wrong at times: as often as so many
-# of the labels, plus this share of the chance that predictions are wrong on average.
+# of the labels, plus this share of the average probability that a prediction is wrong.
 _UNSEEN_MISTAKES = 0.4
 _MISJUDGED_SHARE = 0.075
 # The part of a number's variance that is taken to be the same for all rows.
 _FLAT_PARTS = (0.15, 0.5)
 _SHARPNESS = 0.25
 
+# The shares of the labels that are spread evenly. They bound the loss where the spread is
+# misjudged, and on terms that were not aimed at. Q's own spread deserves less trust.
+_EVEN_SHARE_BEFORE_LABELS = 0.55
+_EVEN_SHARE = 0.1
+# Rows with no influence on the term may still be drawn, since other terms need them.
+_LEVERAGE_FLOOR = 0.15
+_TYPICAL_LABELS = (np.arange(7) + 0.5) / 7
 
-def class_chances(target: Target, predictions: Array) -> Array:
-    """The predicted chances of classes, with none of them ruled out."""
-    chances = np.clip(predictions, 0, 1)
-    classes = max(chances.shape[1], 2)
-    wrong = np.mean(chances * (1 - chances)) * classes
-    surprise = 2 * (_UNSEEN_MISTAKES / len(target.values) + _MISJUDGED_SHARE * wrong)
-    return (1 - surprise) * chances + surprise / classes
+
+def class_probabilities(target: Target, predictions: Array) -> Array:
+    """The predicted probabilities of classes, with none of them ruled out."""
+    probabilities = np.clip(predictions, 0, 1)
+    classes = max(probabilities.shape[1], 2)
+    wrong = np.mean(probabilities * (1 - probabilities)) * classes
+    mixed_in = 2 * (_UNSEEN_MISTAKES / len(target.values) + _MISJUDGED_SHARE * wrong)
+    return (1 - mixed_in) * probabilities + mixed_in / classes
 
 
-def error_variances(
+def residual_variances(
     target: Target, predictions: Array, qs: Sequence[Distributions], folds: Folds
 ) -> Array:
     """For each row and output, the expected squared error of the prediction."""
@@ -52,25 +64,25 @@ def error_variances(
         distinct = np.unique(labels)
         if len(distinct) <= 2:
             low, span = (distinct[0], np.ptp(distinct)) if len(distinct) == 2 else (0, 1)
-            chance = class_chances(target, (predicted[:, None] - low) / span)[:, 0]
-            variances[:, output] = span**2 * chance * (1 - chance)
+            probability = class_probabilities(target, (predicted[:, None] - low) / span)[:, 0]
+            variances[:, output] = span**2 * probability * (1 - probability)
             continue
         squares = (labels - predicted[design.labeled]) ** 2
-        shapes = _shapes(labels, predicted, of_q)
-        weights = _shape_weights(shapes, squares, target, folds)[folds.of_rows(design)]
-        variances[:, output] = design.label_weights @ squares * np.sum(weights * shapes, axis=1)
+        functions = _variance_functions(labels, predicted, of_q)
+        weights = _function_weights(functions, squares, target, folds)[folds.of_rows(design)]
+        variances[:, output] = design.label_weights @ squares * np.sum(weights * functions, axis=1)
     return variances
 
 
-def raw_doubt(q: Distributions, *, with_distance: bool) -> Array:
-    """Before any label: how far off Q says that it may be, relative to the average row."""
+def predictive_spread(q: Distributions, *, with_distance: bool) -> Array:
+    """Before any label: Q's own standard deviation, relative to the average row."""
     variance = _variance_of(q)
     if with_distance and not q.failed.all():
         centres = q.probabilities if is_words(q) else q.mean()[:, None]
         assert centres is not None
         variance = variance + np.sum((centres - np.nanmedian(centres, axis=0)) ** 2, axis=1)
-    doubt = _without_gaps(np.sqrt(variance))
-    return doubt / doubt.mean() if doubt.any() else np.ones(len(q))
+    spread = _without_gaps(np.sqrt(variance))
+    return spread / spread.mean() if spread.any() else np.ones(len(q))
 
 
 def _variance_of(q: Distributions) -> Array:
@@ -81,17 +93,17 @@ def _variance_of(q: Distributions) -> Array:
 
 
 def _without_gaps(values: Array) -> Array:
-    return with_neutral_rows(values[:, None], ~np.isfinite(values))[:, 0]
+    return mean_imputed(values[:, None], ~np.isfinite(values))[:, 0]
 
 
-def _shapes(labels: Array, predicted: Array, of_q: list[Array]) -> Array:
+def _variance_functions(labels: Array, predicted: Array, of_q: list[Array]) -> Array:
     """Ways in which the variance of a rating or an amount may differ by row, each with mean 1."""
     low, high = labels.min(), labels.max()
     above, below = (np.clip(gap, 0, high - low) for gap in (predicted - low, high - predicted))
-    shapes = [above * below, above, above**2, below]
+    functions = [above * below, above, above**2, below]
     if of_q:
-        shapes.append(np.mean([_relative(_without_gaps(one)) for one in of_q], axis=0))
-    mixed = [flat + (1 - flat) * _relative(one) for one in shapes for flat in _FLAT_PARTS]
+        functions.append(np.mean([_relative(_without_gaps(one)) for one in of_q], axis=0))
+    mixed = [flat + (1 - flat) * _relative(one) for one in functions for flat in _FLAT_PARTS]
     return np.column_stack([np.ones(len(predicted)), *mixed])
 
 
@@ -99,9 +111,9 @@ def _relative(values: Array) -> Array:
     return values / values.mean() if values.any() else np.ones(len(values))
 
 
-def _shape_weights(shapes: Array, squares: Array, target: Target, folds: Folds) -> Array:
-    """By the variance that drawing after each shape would give. No fold judges for itself."""
-    design, roots = target.design, np.sqrt(shapes)
+def _function_weights(functions: Array, squares: Array, target: Target, folds: Folds) -> Array:
+    """By the variance that drawing by each function would give. No fold judges for itself."""
+    design, roots = target.design, np.sqrt(functions)
     parts = (design.label_weights * squares)[:, None] / roots[design.labeled]
     losses = np.maximum(folds.totals_without(parts), 0) * roots.mean(axis=0) + 1e-300
     excess = losses / losses.min(axis=1, keepdims=True) - 1
@@ -109,45 +121,38 @@ def _shape_weights(shapes: Array, squares: Array, target: Target, folds: Folds) 
     return weights / weights.sum(axis=1, keepdims=True)
 
 
-# The shares of the labels that are spread evenly. They bound the loss where the doubt is
-# misjudged, and on terms that were not aimed at. Q's own doubt deserves less trust.
-_EVEN_SHARE_BLIND = 0.55
-_EVEN_SHARE = 0.1
-# Keeps a chance for rows with no pull on the term, which other terms need.
-_LEVERAGE_FLOOR = 0.15
-_TYPICAL_LABELS = (np.arange(7) + 0.5) / 7
-
-
 @dataclass(frozen=True)
 class Priority:
     """Arrays cover all rows. A labeled row's entries never rest on its own label."""
 
-    # What each row's chance of being labeled should be proportional to.
-    wanted: Array
+    # The measure of size, to which each row's inclusion probability should be proportional.
+    size: Array
     # Similar for rows whose labels should be alike, so that a draw can spread over them.
     key: Array
-    # The expected square of each row's pull on the aim, before weighting.
+    # The expected square of each row's influence on the contrasts, before weighting.
     variances: Array | None = None
     # The predicted target, if it was learned.
     predictions: Array | None = None
 
 
-def aim_weights(term: Any, terms: Sequence[str]) -> Array:
-    """(aims, terms): the contrasts in `term`, or else all slopes, or else all terms."""
+def contrast_weights(term: Any, terms: Sequence[str]) -> Array:
+    """(contrasts, terms): the contrasts in `term`, or else all slopes, or else all terms."""
     if term is None:
         return np.eye(len(terms))[slopes(terms)]
     return read_hypotheses(term, terms).weights
 
 
-def blind_priority(
-    qs: Mapping[str, Distributions], pull: Array, *, with_distance: bool
+def initial_priority(
+    qs: Mapping[str, Distributions], leverage: Array, *, with_distance: bool
 ) -> Priority:
     """From Q alone, before there are labels to learn from."""
     if not qs:
-        return Priority(pull, pull)
-    doubts = np.mean([raw_doubt(q, with_distance=with_distance) for q in qs.values()], axis=0)
-    wanted = pull * (_EVEN_SHARE_BLIND + (1 - _EVEN_SHARE_BLIND) * doubts)
-    return Priority(wanted, sort_key(next(iter(qs.values()))))
+        return Priority(leverage, leverage)
+    spreads = np.mean(
+        [predictive_spread(q, with_distance=with_distance) for q in qs.values()], axis=0
+    )
+    size = leverage * (_EVEN_SHARE_BEFORE_LABELS + (1 - _EVEN_SHARE_BEFORE_LABELS) * spreads)
+    return Priority(size, sort_key(next(iter(qs.values()))))
 
 
 def covariate_matrix(
@@ -162,11 +167,11 @@ def covariate_matrix(
     return regressors.columns, x - x.mean(axis=0) if parsed.absorbed else x
 
 
-def linear_pull(x: Array, aims: Array) -> Array:
-    """Each row's pull on the aims, in a linear regression."""
-    pulls = (x @ least_squares(x.T @ x, aims.T)) ** 2
+def linear_leverage(x: Array, contrasts: Array) -> Array:
+    """How far a unit residual on each row would move the contrasts, in a linear regression."""
+    influence = (x @ least_squares(x.T @ x, contrasts.T)) ** 2
     return np.sqrt(
-        np.mean(pulls / np.maximum(pulls.mean(axis=0), 1e-300), axis=1) + _LEVERAGE_FLOOR
+        np.mean(influence / np.maximum(influence.mean(axis=0), 1e-300), axis=1) + _LEVERAGE_FLOOR
     )
 
 
@@ -179,36 +184,37 @@ class Refit:
         prediction = predict(study, self._qs, self._theta, options)
         self._corrector, self._predictions = prediction.corrector, prediction.values
         self._study, self._target = self._corrector.study, self._corrector.target
-        self._bread = -inverse(Equation(self._study).jacobian(self._theta, for_variance=True))
+        self._bread = Equation(self._study).bread(self._theta)
         self._folds = ridge_folds(None, study.design, options.seed)
 
-    def expected_pulls(self) -> Array:
-        """(rows, terms): each row's predicted pull on the estimates, before weighting."""
-        return self._pulls(self._predictions, self._bread.T)
+    def expected_influence(self) -> Array:
+        """(rows, terms): each row's predicted influence on the estimates, before weighting."""
+        return self._influence(self._predictions, self._bread.T)
 
     def priority(self, term: Any) -> Priority:
         study, target = self._study, self._target
-        aims = self._bread.T @ aim_weights(term, study.terms).T
+        contrasts = self._bread.T @ contrast_weights(term, study.terms).T
         if study.share_limits is None:
             # Shares have one scale. Other terms count by their own standard errors.
-            pulls = study.family.score(self._theta, *study.labeled) @ aims
-            aims = aims / np.maximum(np.sqrt(study.design.label_weights @ pulls**2), 1e-150)
-        if target.values.shape[1] == 1:
-            variances = self._from_numbers(aims)
-        elif target.transform is not None:
-            variances = self._from_typical_labels(aims)
-        elif np.allclose(target.values.sum(axis=1), 1) and not study.outcome.are_codes:
-            variances = self._from_classes(aims)
+            influence = study.family.score(self._theta, *study.labeled) @ contrasts
+            contrasts = contrasts / np.maximum(
+                np.sqrt(study.design.label_weights @ influence**2), 1e-150
+            )
+        has_several = target.values.shape[1] > 1
+        if has_several and target.transform is not None:
+            variances = self._from_typical_labels(contrasts)
+        elif has_several and np.allclose(target.values.sum(1), 1) and not study.outcome.are_codes:
+            variances = self._from_classes(contrasts)
         else:
-            variances = self._from_numbers(aims)
+            variances = self._from_numbers(contrasts)
         weights = study.design.row_weights
         spread = weights * np.sqrt(variances)
         spread = spread / spread.sum() if spread.sum() > 0 else weights
-        wanted = _EVEN_SHARE * weights + (1 - _EVEN_SHARE) * self._with_thin_subgroups(spread)
-        return Priority(wanted, self._key(aims), variances, self._predictions)
+        size = _EVEN_SHARE * weights + (1 - _EVEN_SHARE) * self._with_thin_subgroups(spread)
+        return Priority(size, self._key(contrasts), variances, self._predictions)
 
     def _with_thin_subgroups(self, shares: Array) -> Array:
-        """A subgroup with too few labels has no fit and so no pull. It gets an equal share."""
+        """A subgroup with too few labels has no fit and no influence. It gets an equal share."""
         study, by = self._study, self._study.regressors.by
         if by is None or not study.is_thin.any():
             return shares
@@ -216,40 +222,44 @@ class Refit:
         equal = 1 / (np.bincount(groups)[groups] * len(is_thin))
         return np.where(is_thin[groups, 0], equal, shares * (1 - is_thin.mean()))
 
-    def _pulls(self, predictions: Array, aims: Array) -> Array:
-        return self._corrector.correction(predictions).values(self._theta) @ aims
+    def _influence(self, predictions: Array, contrasts: Array) -> Array:
+        return self._corrector.correction(predictions).values(self._theta) @ contrasts
 
-    def _from_numbers(self, aims: Array) -> Array:
+    def _from_numbers(self, contrasts: Array) -> Array:
         """Each output is moved by one standard deviation, down and up."""
         predictions = self._predictions
-        errors = error_variances(self._target, predictions, self._qs, self._folds)
+        errors = residual_variances(self._target, predictions, self._qs, self._folds)
         variances = np.zeros(len(predictions))
         for output, unit in enumerate(np.eye(predictions.shape[1])):
             step = np.sqrt(errors[:, [output]]) * unit
-            change = self._pulls(predictions + step, aims) - self._pulls(predictions - step, aims)
+            change = self._influence(predictions + step, contrasts)
+            change -= self._influence(predictions - step, contrasts)
             variances += np.sum(change**2, axis=1) / 4
         return variances
 
-    def _from_classes(self, aims: Array) -> Array:
-        chances = class_chances(self._target, self._predictions)
-        expected, variances = self._pulls(chances, aims), np.zeros(len(chances))
-        for chance, certain in zip(chances.T, np.eye(chances.shape[1]), strict=True):
-            pulls = self._pulls(np.broadcast_to(certain, chances.shape), aims)
-            variances += chance * np.sum((pulls - expected) ** 2, axis=1)
+    def _from_classes(self, contrasts: Array) -> Array:
+        probabilities = class_probabilities(self._target, self._predictions)
+        expected, variances = (
+            self._influence(probabilities, contrasts),
+            np.zeros(len(probabilities)),
+        )
+        for number, certain in enumerate(np.eye(probabilities.shape[1])):
+            influence = self._influence(np.broadcast_to(certain, probabilities.shape), contrasts)
+            variances += probabilities[:, number] * np.sum((influence - expected) ** 2, axis=1)
         return variances
 
-    def _from_typical_labels(self, aims: Array) -> Array:
-        """A user's own score says nothing of its doubt, so only the covariates' part counts."""
+    def _from_typical_labels(self, contrasts: Array) -> Array:
+        """A user's own score has no known residual variance, so only the covariates count."""
         study, y = self._study, self._study.labeled[1]
         with np.errstate(all="ignore"):
-            pulls = [
+            influence = [
                 study.family.score(self._theta, study.x, np.broadcast_to(label, study.y.shape))
-                @ aims
+                @ contrasts
                 for label in np.quantile(y, _TYPICAL_LABELS, axis=0, method="nearest")
             ]
-        return np.nan_to_num(np.var(pulls, axis=0).sum(axis=1), posinf=0)
+        return np.nan_to_num(np.var(influence, axis=0).sum(axis=1), posinf=0)
 
-    def _key(self, aims: Array) -> Array:
-        if aims.shape[1] > 1 and self._target.is_classes:
+    def _key(self, contrasts: Array) -> Array:
+        if contrasts.shape[1] > 1 and self._target.is_classes:
             return self._predictions.argmax(axis=1) + self._predictions.max(axis=1)
-        return self._pulls(self._predictions, aims[:, 0])
+        return self._influence(self._predictions, contrasts[:, 0])

@@ -37,9 +37,9 @@ def draw_round(
 ) -> Draw:
     """Draw `budget` open rows, or with `clusters` the open rows of that many clusters."""
     if clusters is None:
-        return _draw_units(priority.wanted, priority.key, so_far, open_rows, budget, rng)
+        return _draw_units(priority.size, priority.key, so_far, open_rows, budget, rng)
     sizes = np.bincount(clusters)
-    apart, alike = np.bincount(clusters, priority.wanted**2), np.bincount(clusters, priority.wanted)
+    apart, alike = np.bincount(clusters, priority.size**2), np.bincount(clusters, priority.size)
     variances = (1 - _ALIKE_IN_A_CLUSTER) * apart + _ALIKE_IN_A_CLUSTER * alike**2
     key, earlier = (np.bincount(clusters, values) / sizes for values in (priority.key, so_far))
     is_open = np.bincount(clusters, open_rows) > 0

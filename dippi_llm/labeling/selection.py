@@ -18,10 +18,10 @@ from dippi_llm.inference.options import Options
 from dippi_llm.labeling.priority import (
     Priority,
     Refit,
-    aim_weights,
-    blind_priority,
+    contrast_weights,
     covariate_matrix,
-    linear_pull,
+    initial_priority,
+    linear_leverage,
 )
 from dippi_llm.labeling.sampling import draw_round
 from dippi_llm.study.auxiliary import read_side
@@ -117,12 +117,12 @@ def _blind(
     pull, measures = np.ones(len(table)), {}
     if formula is not None:
         pull = measures["their pull on the term"] = _pull(formula, table, term)
-    priority = blind_priority(qs, pull, with_distance=strategy == "auto")
+    priority = initial_priority(qs, pull, with_distance=strategy == "auto")
     priority = Priority(
-        priority.wanted if strategy in ("auto", "uncertainty") else pull,
+        priority.size if strategy in ("auto", "uncertainty") else pull,
         priority.key if strategy in ("auto", "stratified") else np.zeros(len(table)),
     )
-    return priority, measures | {"the LLM's doubt": priority.wanted}
+    return priority, measures | {"the LLM's doubt": priority.size}
 
 
 def _pull(formula: str, table: Table, term: Any) -> Array:
@@ -135,7 +135,7 @@ def _pull(formula: str, table: Table, term: Any) -> Array:
     # Mostly gaps is an annotated covariate, and a row's pull is then not known.
     if is_complete.mean() > 0.5:
         terms, x = covariate_matrix(parsed, table.take(is_complete))
-        known = linear_pull(x, aim_weights(term, terms))
+        known = linear_leverage(x, contrast_weights(term, terms))
         pull[:], pull[is_complete] = known.min(), known
     return pull
 

@@ -21,10 +21,10 @@ from dippi_llm.inference.result import check_level
 from dippi_llm.labeling.joined import as_one_variable
 from dippi_llm.labeling.priority import (
     Refit,
-    aim_weights,
-    blind_priority,
+    contrast_weights,
     covariate_matrix,
-    linear_pull,
+    initial_priority,
+    linear_leverage,
 )
 from dippi_llm.labeling.selection import earlier_chances
 from dippi_llm.labeling.variables import Variable, labeled_names
@@ -96,7 +96,7 @@ class Setting:
         )
         read_side(self._table, None, keywords.get("auxiliary"), keywords.get("text"), [])
         self._side: Side | None = None
-        self.blind_priority = blind_priority(self.qs, self._pull(), with_distance=True)
+        self.blind_priority = initial_priority(self.qs, self._pull(), with_distance=True)
 
     def __len__(self) -> int:
         return len(self.positions)
@@ -206,8 +206,8 @@ class Setting:
         # Terms that are named after classes are known only once there are labels.
         is_known = isinstance(family, Quantile) or family in _ONE_TERM_A_COLUMN
         # Half goes to all slopes, since nothing can be fitted until each has a few labels.
-        aims = [aim_weights(term, columns) for term in (self.term if is_known else None, None)]
-        return weights * np.hypot(*(linear_pull(x, one) for one in aims))
+        aims = [contrast_weights(term, columns) for term in (self.term if is_known else None, None)]
+        return weights * np.hypot(*(linear_leverage(x, one) for one in aims))
 
 
 def _check_keywords(keywords: Mapping[str, Any]) -> None:

@@ -150,7 +150,7 @@ class Standing:
         if skipped := list(history.skipped):
             left_out["skipped by coders, and all of their kind"] = len(skipped)
             if result.method != "classical":
-                pulls = self._refit.expected_pulls()
+                pulls = self._refit.expected_influence()
                 result = amendments.without_rows_like(result, np.array(skipped), pulls)
         design = {name: value for name, value in result.design.items() if name != PROBABILITY}
         return replace(

@@ -2,8 +2,9 @@
 
 Every column is first cut into levels, so that a prediction is one look-up a column.
 
-scikit-learn's vectorisers cut each run in Python, which takes ten minutes for a million texts.
-Here a batch of texts is one array of code points, and its runs are hashed together.
+A text is a tf-idf vector of its hashed character n-grams. scikit-learn's vectorisers cut each
+n-gram in Python, which takes ten minutes for a million texts. Here a batch of texts is one array
+of code points, and its n-grams are hashed together.
 """
 
 from abc import ABC, abstractmethod
@@ -18,6 +19,28 @@ from scipy.sparse import csr_array, vstack
 from dippi_llm.arrays import Array, Rows
 
 _REFERENCE_ROWS = 20_000
+
+_FEW_LEVELS = 10
+_MOST_NUMBER_LEVELS = 1024
+_KNOT_RANKS = np.array([0.2, 0.4, 0.6, 0.8])
+_STEEPNESS = 6
+# In standard deviations. Rarer values, such as a code for "missing", must not set the scale.
+_FARTHEST = 4
+# The variances of a number's line and curve. Two even categories have 0.5.
+_LINE, _CURVE = 0.4, 0.15
+
+# Each row's level, the number of levels, and the entries (level, feature, value) of their features.
+_Coding = tuple[Array, int, tuple[Array, Array, Array]]
+
+_HASH_BITS = 20
+_MIXER, _SCRAMBLER = np.uint32(0x9E3779B1), np.uint32(0x85EBCA6B)
+# A row's number shares 32 bits with a hash, and a batch should stay in the processor's cache.
+_BATCH = 128
+# Of a longer text, the start and the end are read.
+_MOST_CHARACTERS = 2000
+_MOST_REFERENCE_CHARACTERS = 6_000_000
+# Q is only like the label, so beyond this many texts it does not sharpen the weights further.
+_MOST_EVIDENCE = 2500
 
 
 def reference_rows(size: int) -> Array:
@@ -46,16 +69,6 @@ class SparseFeatures(ABC):
     @abstractmethod
     def totals(self, values: Array) -> Array:
         """`features(reference).T @ values`."""
-
-
-_FEW_LEVELS = 10
-_MOST_NUMBER_LEVELS = 1024
-_KNOT_RANKS = np.array([0.2, 0.4, 0.6, 0.8])
-_STEEPNESS = 6
-# In standard deviations. Rarer values, such as a code for "missing", must not set the scale.
-_FARTHEST = 4
-# The variances of a number's line and curve. Two even categories have 0.5.
-_LINE, _CURVE = 0.4, 0.15
 
 
 def has_many_levels(values: pd.Series) -> bool:
@@ -104,10 +117,6 @@ class ColumnFeatures(SparseFeatures):
         return csr_array((np.ones(levels.size), levels.ravel(), starts), shape)
 
 
-# Each row's level, the number of levels, and the entries (level, feature, value) of their features.
-_Coding = tuple[Array, int, tuple[Array, Array, Array]]
-
-
 def _category(values: pd.Series) -> _Coding:
     """A gap is a category too. One that only a single row has can teach nothing."""
     codes = _codes(values)
@@ -145,24 +154,13 @@ def _standard(values: Array, shares: Array) -> Array:
     return centred / np.sqrt(shares @ centred**2)
 
 
-_HASH_BITS = 20
-_MIXER, _SCRAMBLER = np.uint32(0x9E3779B1), np.uint32(0x85EBCA6B)
-# A row's number shares 32 bits with a hash, and a batch should stay in the processor's cache.
-_BATCH = 128
-# Of a longer text, the start and the end are read.
-_MOST_CHARACTERS = 2000
-_MOST_REFERENCE_CHARACTERS = 6_000_000
-# Q is only like the label, so beyond this many texts it does not sharpen the weights further.
-_MOST_EVIDENCE = 2500
-
-
 @dataclass(frozen=True)
 class _Vocabulary:
-    """The runs that occur in two or more reference texts, and those texts' features."""
+    """The n-grams that occur in two or more reference texts, and those texts' features."""
 
     # For each hash, its feature's number, or -1.
     numbers: Array
-    rarity: Array
+    idf: Array
     reference: csr_array
     variances: Array
 
@@ -197,8 +195,8 @@ class TextFeatures(SparseFeatures):
         return self._vocabulary.reference.T @ values
 
     def _batches(self, rows: Rows) -> Iterator[csr_array]:
-        numbers, rarity = self._vocabulary.numbers, self._vocabulary.rarity
-        return (_tf_idf(runs, numbers, rarity) for runs in _runs(self._read(rows)))
+        numbers, idf = self._vocabulary.numbers, self._vocabulary.idf
+        return (_tf_idf(ngrams, numbers, idf) for ngrams in _ngrams(self._read(rows)))
 
     def _read(self, rows: Rows) -> list[str]:
         half = _MOST_CHARACTERS // 2
@@ -209,28 +207,28 @@ class TextFeatures(SparseFeatures):
 
 
 def _vocabulary(texts: tuple[str, ...]) -> _Vocabulary:
-    batches = list(_runs(texts))
-    counts = np.bincount(np.concatenate([runs.indices for runs in batches]), None, 1 << _HASH_BITS)
+    batches = list(_ngrams(texts))
+    counts = np.bincount(np.concatenate([one.indices for one in batches]), None, 1 << _HASH_BITS)
     shared = np.flatnonzero((counts > 1) & (counts < len(texts)))
     numbers = np.full(len(counts), -1, dtype=np.int32)
     numbers[shared] = np.arange(len(shared))
-    rarity = 1 + np.log(len(texts) / counts[shared])
-    reference = vstack([_tf_idf(runs, numbers, rarity) for runs in batches], format="csr")
+    idf = 1 + np.log(len(texts) / counts[shared])
+    reference = vstack([_tf_idf(ngrams, numbers, idf) for ngrams in batches], format="csr")
     means, squares = reference.mean(axis=0), reference.power(2).mean(axis=0)
-    return _Vocabulary(numbers, rarity, reference, np.maximum(squares - means**2, 0))
+    return _Vocabulary(numbers, idf, reference, np.maximum(squares - means**2, 0))
 
 
 # The key is the texts themselves, so an edited table cannot meet a stale entry.
 _remembered = lru_cache(maxsize=2)(_vocabulary)
 
 
-def _runs(texts: Sequence[str]) -> Iterator[csr_array]:
-    """For each batch of texts, whether each holds each hashed run."""
-    return (_runs_of_batch(texts[at : at + _BATCH]) for at in range(0, len(texts), _BATCH))
+def _ngrams(texts: Sequence[str]) -> Iterator[csr_array]:
+    """For each batch of texts, whether each holds each hashed n-gram."""
+    return (_ngrams_of_batch(texts[at : at + _BATCH]) for at in range(0, len(texts), _BATCH))
 
 
-def _runs_of_batch(texts: Sequence[str]) -> csr_array:
-    # Spaces mark the first and last words, and leave room for a run from every character.
+def _ngrams_of_batch(texts: Sequence[str]) -> csr_array:
+    # Spaces mark the first and last words, and leave room for an n-gram from every character.
     padded = [f" {text.lower()}   " for text in texts]
     points = np.frombuffer(
         "".join([*padded, "   "]).encode("utf-32-le", "surrogatepass"), dtype=np.uint32
@@ -238,12 +236,14 @@ def _runs_of_batch(texts: Sequence[str]) -> csr_array:
     lengths = np.fromiter(map(len, padded), int, len(padded))
     row_keys = np.arange(len(texts) + 1, dtype=np.uint32) << _HASH_BITS
     owners = np.repeat(row_keys[:-1], lengths)
-    # A run that starts in the closing spaces would reach into the next text.
+    # An n-gram that starts in the closing spaces would reach into the next text.
     owners[np.cumsum(lengths)[:, None] - np.arange(1, 4)] = row_keys[-1]
-    # Pairs hold punctuation, and the words of scripts without spaces; fours hold others' stems.
-    pairs = _hashed(points[:-1], points[1:])
-    fours = _hashed(pairs[:-2], pairs[2:])
-    keys = np.concatenate([owners | (runs >> (32 - _HASH_BITS)) for runs in (pairs[:-2], fours)])
+    # Bigrams hold punctuation, and the words of scripts without spaces; 4-grams hold stems.
+    bigrams = _hashed(points[:-1], points[1:])
+    fourgrams = _hashed(bigrams[:-2], bigrams[2:])
+    keys = np.concatenate(
+        [owners | (one >> (32 - _HASH_BITS)) for one in (bigrams[:-2], fourgrams)]
+    )
     keys.sort()
     keys = keys[np.concatenate([[True], keys[1:] != keys[:-1]])]
     starts = np.searchsorted(keys, row_keys).astype(np.int32)
@@ -257,12 +257,12 @@ def _hashed(first: Array, second: Array) -> Array:
     return mixed * _SCRAMBLER
 
 
-def _tf_idf(runs: csr_array, numbers: Array, rarity: Array) -> csr_array:
-    """Each row has length one, unless it shares no run with the reference texts."""
-    found = numbers.take(runs.indices)
+def _tf_idf(ngrams: csr_array, numbers: Array, idf: Array) -> csr_array:
+    """Each row has length one, unless it shares no n-gram with the reference texts."""
+    found = numbers.take(ngrams.indices)
     known = np.flatnonzero(found >= 0)
-    found, starts = found.take(known), np.searchsorted(known, runs.indptr).astype(np.int32)
-    values, counts = rarity.take(found), np.diff(starts)
+    found, starts = found.take(known), np.searchsorted(known, ngrams.indptr).astype(np.int32)
+    values, counts = idf.take(found), np.diff(starts)
     lengths = np.sqrt(np.add.reduceat(values**2, starts[:-1][counts > 0]))
     values /= np.repeat(lengths, counts[counts > 0])
-    return csr_array((values, found, starts), (runs.shape[0], len(rarity)))
+    return csr_array((values, found, starts), (ngrams.shape[0], len(idf)))

@@ -1,4 +1,4 @@
-"""The default learner against naive refits, and how it ties classes to Q's."""
+"""The default learner against naive refits, and how it matches classes to Q's."""
 
 from dataclasses import replace
 
@@ -11,8 +11,8 @@ from sklearn.decomposition import PCA
 from sklearn.linear_model import Ridge
 
 import dippi_llm as dl
-from dippi_llm.inference.learning.basis import CommonSlopes, Namesakes
-from dippi_llm.inference.learning.folds import Folds
+from dippi_llm.inference.learning.basis import CommonSlopes, MatchedClasses
+from dippi_llm.inference.learning.cross_fitting import Folds
 from dippi_llm.inference.learning.ridge import (
     FromFeatures,
     FromKernel,
@@ -36,24 +36,24 @@ FOLDS = {
 @pytest.mark.parametrize("form", ["none", "kernel", "features"])
 def test_out_of_fold_shortcuts_equal_refitting(form, folds):
     rng = np.random.default_rng(0)
-    dense, side, values = (rng.normal(size=(ROWS, width)) for width in (4, 6, 2))
+    dense, auxiliary, values = (rng.normal(size=(ROWS, width)) for width in (4, 6, 2))
     weights, variance = 0.2 + rng.random(ROWS), 0 if form == "none" else 0.3
     precision = Independent(weights)
     if form == "kernel":
-        precision = FromKernel(weights, variance * side @ side.T)
+        precision = FromKernel(weights, variance * auxiliary @ auxiliary.T)
     if form == "features":
-        parts, gram = [side[:, :2], side[:, 2:]], (side.T * weights) @ side
+        parts, gram = [auxiliary[:, :2], auxiliary[:, 2:]], (auxiliary.T * weights) @ auxiliary
         precision = FromFeatures(weights, parts, np.full(6, variance), gram)
     fit = RidgeFit(Ridges(dense, values, precision, Folds(folds)), np.array([1, 1, np.inf, 1]))
     errors = fit.errors(slice(None))
 
-    both = np.column_stack([dense * [1, 1, 0, 1], np.sqrt(variance) * side])
+    both = np.column_stack([dense * [1, 1, 0, 1], np.sqrt(variance) * auxiliary])
     for fold in np.unique(folds):
         out = folds == fold
         ridge = Ridge(1, fit_intercept=False).fit(both[~out], values[~out], weights[~out])
         np.testing.assert_allclose(values[out] - errors[out], ridge.predict(both[out]))
         slopes, duals = fit.solve(values - errors * out[:, None])
-        predicted = dense @ slopes + variance * side @ side.T @ duals
+        predicted = dense @ slopes + variance * auxiliary @ auxiliary.T @ duals
         np.testing.assert_allclose(predicted, ridge.predict(both))
 
 
@@ -67,12 +67,12 @@ def topics(classes, size=2000, seed=0):
 
 def test_common_slopes_of_a_fold_ignore_its_labels():
     y, p = topics(5, 200)
-    tied = Namesakes(dl.Distributions.from_probabilities(p, range(5)), y[:ROWS], np.eye(5))
+    matched = MatchedClasses(dl.Distributions.from_probabilities(p, range(5)), y[:ROWS], np.eye(5))
     folds = Folds(FOLDS["uneven"])
-    changed = replace(tied, places=np.where(folds.of_labeled == 3, 0, tied.places))
+    changed = replace(matched, places=np.where(folds.of_labeled == 3, 0, matched.places))
     before, after = (
         CommonSlopes(one, "auto", np.arange(ROWS), np.ones(ROWS), folds).slopes
-        for one in (tied, changed)
+        for one in (matched, changed)
     )
     assert np.isclose(before, after).all(axis=1).tolist() == [fold == 3 for fold in range(8)]
 
@@ -88,11 +88,11 @@ def test_many_classes_share_one_slope(classes, labels):
     y, p = topics(classes)
     # Calibrated, Q leaves 1 − 0.7² of the variance.
     best = 0.51 + 0.49 * labels / 2000
-    tied = shares_variance(y, dl.Distributions.from_probabilities(p, range(classes)), labels)
-    assert tied == pytest.approx(best, abs=0.1)
+    matched = shares_variance(y, dl.Distributions.from_probabilities(p, range(classes)), labels)
+    assert matched == pytest.approx(best, abs=0.1)
 
 
-def test_classes_are_tied_by_name_whatever_their_spelling_or_order():
+def test_classes_are_matched_by_name_whatever_their_spelling_or_order():
     y, p = topics(30)
     names = np.array([f"topic {k}" for k in range(30)])
     order = np.random.default_rng(1).permutation(30)
@@ -134,15 +134,15 @@ def test_one_class_of_many_finds_its_own_probability(formula, words, family, ter
     assert np.median(worth) > 1.4
 
 
-def test_an_annotated_covariate_is_tied_too():
+def test_an_annotated_covariate_is_matched_too():
     y, p = topics(12, 4000)
     names = np.array([*"abcdefghijkl"])
     data = pd.DataFrame({"y": names[y], "o": np.random.default_rng(1).normal(size=4000)})
-    tied, untied = (
+    matched, unmatched = (
         dl.infer("o ~ y", hide(data, keep=150), dl.Distributions.from_probabilities(p, support))
         for support in (names, np.char.add("other ", names))
     )
-    assert (tied.bse**2).sum() < (untied.bse**2).sum()
+    assert (matched.bse**2).sum() < (unmatched.bse**2).sum()
 
 
 def test_principal_components_match_scikit_learn():

@@ -1,1 +1,1 @@
-"""Predicting the score from X and Q, out of fold."""
+"""Out-of-fold prediction of a target from covariates and Q. It takes arrays, and knows no study."""

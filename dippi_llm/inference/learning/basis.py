@@ -1,18 +1,16 @@
-"""The default learner's features of Q and the covariates, and the regressions that it tries.
+"""The features of Q and the covariates, in the blocks that the default learner penalises.
 
-How far to trust a stated probability is learned once, from all classes together. A rare class
-then borrows what the common ones show, and need not find its own column among two hundred.
+A `Summariser` reads Q as the LLM's own prediction, the rest of its shape, and its spread. `Basis`
+standardises those on labeled and unlabeled rows together, which keeps a feature that hardly varies
+among the labels from being extrapolated. Its arrays are (features, rows), which is faster.
 
-Standardising on labeled and unlabeled rows together is what keeps a feature that hardly varies
-among the labels from being extrapolated. Arrays here are (features, rows), which is faster.
-
-A variance is what a block may explain, as a multiple of the noise variance. A block that a
-candidate does not name has no effect in it.
+Where the labels are Q's classes, `CommonSlopes` learns once, from all classes together, how far to
+trust a stated probability. A rare class then need not find its own column among two hundred.
 """
 
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from itertools import product
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,20 +18,152 @@ import pandas as pd
 from dippi_llm.arrays import Array, Rows, least_squares, whitener
 from dippi_llm.cells.spelling import match_classes
 from dippi_llm.distributions import Distributions, answer_words
-from dippi_llm.inference.learning.folds import Folds
-from dippi_llm.inference.learning.readings import Features, Reader, readers_for, tempered
-from dippi_llm.inference.learning.targets import Target
+from dippi_llm.distributions.features import centred_logs
+from dippi_llm.errors import InputError, option
+from dippi_llm.inference.learning.cross_fitting import Folds, Target
 from dippi_llm.study.features import reference_rows
 
-# Below this share of labels with a namesake, Q is on a scale of its own.
+Features = str | Callable[[Distributions], Any]
+
+# LLMs are overconfident. Flattened by this temperature, a near one-hot Q shows its second choice.
+_TEMPERATURE = 4
+_MOST_NUMBERED_CLASSES = 12
+
+# Below this share of labels that match one of its classes, Q is on a scale of its own.
 _LEAST_MATCHED = 0.8
-# Before any label, the slopes on Q as stated, flattened and sharpened; and that belief's weight.
+# Before any label, the slopes on Q as stated, flattened and sharpened; and that prior's weight.
 _PRIOR_SLOPES = np.array([0.7, 0.2, 0.0])
 _PRIOR_WEIGHT = 3.0
 
+# Blocks that belong to no Q.
+SHARED = -1
+
+_KNOT_LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
+_STEEPNESS = 1.5
+
 
 @dataclass(frozen=True)
-class Namesakes:
+class Summary:
+    """Each array but `failed` is (features, rows)."""
+
+    # The LLM's own prediction of the label, which is trusted most.
+    prediction: Array
+    # Whether the rows of `prediction` are versions of one number, to be averaged.
+    is_one_number: bool
+    # The rest of the distribution, shrunk toward no effect.
+    shape: Array
+    # Q's uncertainty, which may say how far to trust the prediction.
+    spread: Array
+    failed: Array
+    # Whether a row of `prediction` that hardly varies, as a rare class's does, should stay small.
+    has_one_scale: bool = False
+
+
+class Summariser:
+    """Summarises one Q a chunk of rows at a time, so that memory stays small."""
+
+    def __init__(
+        self, q: Distributions, features: Features, by_class: bool, values: Array | None = None
+    ) -> None:
+        """`values` is what each of Q's classes stands for, in place of its own number."""
+        self._q, self._features, self._by_class, self._values = q, features, by_class, values
+        # A user's function may look across rows, so it sees the whole batch once.
+        self._chosen = None if features == "auto" else checked_features(q, features)
+
+    def __call__(self, rows: Rows) -> Summary:
+        q = self._q[rows]
+        nothing = np.empty((0, len(q)))
+        if self._chosen is not None:
+            chosen = self._chosen[rows].T
+            if self._features == "fpca":
+                return Summary(chosen, False, chosen, nothing, q.failed, True)
+            if self._features not in ("probabilities", "summary") or self._by_class:
+                return Summary(chosen, False, nothing, nothing, q.failed)
+            if self._features == "summary":
+                return _continuous(chosen, q.failed)
+            return Summary(q.mean()[None], True, chosen, nothing, q.failed)
+        if q.probabilities is None or q.support is None:
+            return _continuous(checked_features(q, "summary").T, q.failed)
+        p, logs = np.ascontiguousarray(q.probabilities.T), centred_logs(q.probabilities).T
+        flattened = _flattened(logs)
+        if self._by_class:
+            prediction = (p + flattened)[1:] if len(p) == 2 else p + flattened
+            spread = 1 - np.sum(p * p, axis=0)[None]
+            return Summary(prediction, False, np.vstack([p, logs]), spread, q.failed, True)
+        values = q.support if self._values is None else self._values
+        values = values - values.mean()
+        mean = values @ p
+        sd = np.sqrt(np.maximum(values**2 @ p - mean**2, 0))
+        prediction = np.vstack([mean, values @ flattened])
+        return Summary(prediction, True, np.vstack([p, logs, sd]), sd[None], q.failed)
+
+
+def summarisers_for(
+    q: Distributions, features: Features, for_classes: bool, values: Array | None
+) -> list[Summariser]:
+    """Numbers that stand for classes may or may not be ordered, so they are read both ways.
+
+    `values` is the target at each of Q's classes, if known. The last one goes by those classes.
+    """
+    if values is not None and not for_classes and features == "auto":
+        matched = Summariser(q, features, False, values[:, -1])
+        if is_words(q) or _is_affine(values[:, -1], q.support):
+            return [matched]
+        return [Summariser(q, features, False), matched]
+    ways = [is_words(q)]
+    if for_classes and not is_words(q) and features in ("auto", "probabilities"):
+        is_short = q.support is not None and len(q.support) <= _MOST_NUMBERED_CLASSES
+        ways += [True] if is_short or values is not None else []
+    return [Summariser(q, features, by_class) for by_class in ways]
+
+
+def _is_affine(values: Array, support: Any) -> bool:
+    """Whether the values are the support in other units."""
+    return bool(np.ptp(values) > 0 and abs(np.corrcoef(values, support)[0, 1]) > 0.99)
+
+
+def _tempered(probabilities: Array, temperature: float) -> Array:
+    """Probabilities (rows, labels), flatter above a temperature of one and sharper below it."""
+    powers = np.exp(centred_logs(probabilities) / temperature)
+    return powers / (powers @ np.ones(powers.shape[1]))[:, None]
+
+
+def _flattened(logs: Array) -> Array:
+    """Probabilities (labels, rows) at a higher temperature, from their centred logarithms."""
+    flattened = np.exp(np.ascontiguousarray(logs) / _TEMPERATURE)
+    return flattened / flattened.sum(axis=0)
+
+
+def is_words(q: Distributions) -> bool:
+    return q.support is not None and q.support.dtype.kind == "U"
+
+
+def checked_features(q: Distributions, features: Features) -> Array:
+    values = q.features(features)
+    if not np.isfinite(values[~q.failed]).all():
+        raise InputError(
+            "Some features of q are infinite or missing on rows that did not fail. Pass "
+            f"{option('features')} a function that returns finite numbers, such as a few "
+            "quantiles."
+        )
+    return values
+
+
+def mean_imputed(values: Array, failed: Array) -> Array:
+    """`values` with the other rows' average in place of each failed row."""
+    if not failed.any():
+        return values
+    return np.where(failed[:, None], 0 if failed.all() else values[~failed].mean(axis=0), values)
+
+
+def _continuous(summary: Array, failed: Array) -> Summary:
+    # Quantiles move with the mean; measured from it, they show the shape.
+    mean, sd, quantiles = summary[:1], summary[1:2], summary[2:]
+    return Summary(mean, True, np.vstack([sd, quantiles - mean]), sd, failed)
+
+
+@dataclass(frozen=True)
+class MatchedClasses:
     q: Distributions
     # For each labeled row, its label's place in Q's support, or -1.
     places: Array
@@ -41,7 +171,7 @@ class Namesakes:
     values: Array
 
 
-def find_namesakes(target: Target, q: Distributions, features: Features) -> Namesakes | None:
+def matched_classes(target: Target, q: Distributions, features: Features) -> MatchedClasses | None:
     """None unless the labels are Q's classes, and the target is a known function of the label."""
     if target.coding is None or q.support is None:
         return None
@@ -61,48 +191,46 @@ def find_namesakes(target: Target, q: Distributions, features: Features) -> Name
         if place is not None:
             support[place] = label
     values = target.coding.values_at(support)
-    return None if values is None else Namesakes(q, places, values)
+    return None if values is None else MatchedClasses(q, places, values)
 
 
 class CommonSlopes:
-    """Each class's indicator regressed on its namesake's probabilities, with shared slopes.
+    """Each class's indicator regressed on Q's probabilities of that class, with shared slopes.
 
     `slopes` is (folds + 1, versions): without each fold's labels, and then with all.
     """
 
     def __init__(
-        self, tied: Namesakes, features: Features, labeled: Array, weights: Array, folds: Folds
+        self,
+        matched: MatchedClasses,
+        features: Features,
+        labeled: Array,
+        weights: Array,
+        folds: Folds,
     ) -> None:
-        self._tied, self._mode_only = tied, features == "mode"
-        reference = reference_rows(len(tied.q))
+        self._matched, self._mode_only = matched, features == "mode"
+        reference = reference_rows(len(matched.q))
         self._means = np.nanmean(self._versions(np.union1d(reference, labeled)), axis=1)[:, None]
         versions = np.nan_to_num(self._versions(labeled) - self._means)
-        indicators = tied.places[:, None] == np.arange(len(tied.values))
+        indicators = matched.places[:, None] == np.arange(len(matched.values))
         grams = np.einsum("i,aik,bik->iab", weights, versions, versions)
         moments = np.einsum("i,aik,ik->ia", weights, versions, indicators - self._means[0])
         gram = folds.totals_without(grams) + _PRIOR_WEIGHT * np.eye(len(versions))
         moment = folds.totals_without(moments) + _PRIOR_WEIGHT * _PRIOR_SLOPES
         self.slopes = np.linalg.solve(gram, moment[..., None])[..., 0]
-        self.labeled = versions @ tied.values
+        self.labeled = versions @ matched.values
 
     def __call__(self, rows: Rows) -> Array:
         """The target by each version of Q, less its mean: (versions, rows, outputs)."""
-        return np.nan_to_num((self._versions(rows) - self._means) @ self._tied.values)
+        return np.nan_to_num((self._versions(rows) - self._means) @ self._matched.values)
 
     def _versions(self, rows: Rows) -> Array:
-        probabilities = self._tied.q.probabilities
+        probabilities = self._matched.q.probabilities
         assert probabilities is not None
         p = probabilities[rows]
         if self._mode_only:
             p = (p.argmax(axis=1)[:, None] == np.arange(p.shape[1])) + 0 * p
-        return np.stack([p, tempered(p, 4), tempered(p, 1 / 3)])
-
-
-# Blocks that belong to no Q.
-SHARED = -1
-
-_KNOT_LEVELS = (0.1, 0.3, 0.5, 0.7, 0.9)
-_STEEPNESS = 1.5
+        return np.stack([p, _tempered(p, _TEMPERATURE), _tempered(p, 1 / 3)])
 
 
 class Basis:
@@ -111,15 +239,15 @@ class Basis:
     def __init__(self, target: Target, qs: Sequence[Distributions], features: Features) -> None:
         self._target = target
         design = target.design
-        self._readers: list[Reader] = []
+        self._summarisers: list[Summariser] = []
         # For each source whose classes are the label's.
-        self.namesakes: dict[int, Namesakes] = {}
+        self.matches: dict[int, MatchedClasses] = {}
         for q in qs:
-            tied = find_namesakes(target, q, features)
-            values = None if tied is None else tied.values
-            self._readers += readers_for(q, features, target.is_classes, values)
-            if tied is not None:
-                self.namesakes[len(self._readers) - 1] = tied
+            matched = matched_classes(target, q, features)
+            values = None if matched is None else matched.values
+            self._summarisers += summarisers_for(q, features, target.is_classes, values)
+            if matched is not None:
+                self.matches[len(self._summarisers) - 1] = matched
         self._scalings: dict[tuple[int, str], tuple[Array, Array, Array]] = {}
         self._whitener: Array | None = None
         self._knots: dict[int, Array] = {}
@@ -151,53 +279,51 @@ class Basis:
         built = {(SHARED, "covariates"): np.vstack([np.ones(covariates.shape[1]), covariates])}
         if (baseline := self._target.baseline) is not None:
             built[SHARED, "baseline"] = self._standard(SHARED, "baseline", baseline[rows].T)
-        for source in range(len(self._readers)):
+        for source in range(len(self._summarisers)):
             blocks = self._blocks_of(source, rows, covariates)
             built |= {(source, name): values for name, values in blocks.items()}
         return built
 
     def _blocks_of(self, source: int, rows: Rows, covariates: Array) -> dict[str, Array]:
-        reading = self._readers[source](rows)
+        summary = self._summarisers[source](rows)
 
         def standard(name: str, values: Array, together: bool = False) -> Array:
-            return self._standard(source, name, values, reading.failed, together)
+            return self._standard(source, name, values, summary.failed, together)
 
-        lead = standard("lead", reading.lead, reading.lead_has_one_scale)
+        prediction = standard("prediction", summary.prediction, summary.has_one_scale)
         blocks = {}
-        if reading.lead_is_one_number and len(lead) > 1:
+        if summary.is_one_number and len(prediction) > 1:
             if self._target.transform is None:
-                blocks["stated"] = lead[:1]
-            lead = standard("blend", lead.sum(axis=0, keepdims=True))
+                blocks["stated"] = prediction[:1]
+            prediction = standard("blend", prediction.sum(axis=0, keepdims=True))
+        shape = standard("shape", summary.shape)
         if self._target.transform is not None:
-            lead_alone, lead = (
-                lead,
-                standard("implied", self._implied(source, rows, covariates, lead)),
-            )
-            shape = np.vstack([lead_alone, standard("shape", reading.shape)])
-        else:
-            shape = standard("shape", reading.shape)
-        spread = standard("spread", reading.spread)
-        products = [standard(f"lead by spread {k}", row * lead) for k, row in enumerate(spread)]
-        blocks |= {"lead": lead, "shape": shape}
-        if len(lead) == 1:
+            shape = np.vstack([prediction, shape])
+            prediction = standard("implied", self._implied(source, rows, covariates, prediction))
+        spread = standard("spread", summary.spread)
+        products = [
+            standard(f"prediction by spread {k}", row * prediction) for k, row in enumerate(spread)
+        ]
+        blocks |= {"prediction": prediction, "shape": shape}
+        if len(prediction) == 1:
             knots = self._knots.get(source)
             if knots is None:
-                knots = self._knots[source] = np.quantile(lead, _KNOT_LEVELS)[:, None]
-            blocks["curve"] = standard("curve", np.tanh(_STEEPNESS * (lead - knots)))
-            spread = np.vstack([spread, lead])
+                knots = self._knots[source] = np.quantile(prediction, _KNOT_LEVELS)[:, None]
+            blocks["curve"] = standard("curve", np.tanh(_STEEPNESS * (prediction - knots)))
+            spread = np.vstack([spread, prediction])
         for k, row in enumerate(spread):
             products.append(standard(f"covariates by {k}", row * covariates, together=True))
         if products:
             blocks["interaction"] = np.vstack(products)
         # A failed row has the average of every feature, and this flag.
-        blocks["failed"] = self._standard(source, "failed", reading.failed[None].astype(float))
+        blocks["failed"] = self._standard(source, "failed", summary.failed[None].astype(float))
         return blocks
 
-    def _implied(self, source: int, rows: Rows, covariates: Array, lead: Array) -> Array:
+    def _implied(self, source: int, rows: Rows, covariates: Array, prediction: Array) -> Array:
         """The target that follows from a straight-line recalibration of Q to the labels."""
         transform = self._target.transform
         assert transform is not None
-        inputs = np.vstack([np.ones(lead.shape[1]), covariates, lead]).T
+        inputs = np.vstack([np.ones(prediction.shape[1]), covariates, prediction]).T
         if source not in self._label_fits:
             known, labels = inputs[self._labeled_in_reference], transform.labels
             slopes = least_squares(known, labels)
@@ -234,93 +360,3 @@ class Basis:
         if failed is not None and failed.any():
             standard[:, failed] = 0
         return standard
-
-
-Variances = Mapping[str, float]
-# Each with its prior weight.
-_Options = tuple[tuple[float, Variances], ...]
-
-_OF_Q: _Options = (
-    (2.0, {"stated": 1}),
-    (1.0, {"lead": 1}),
-    (1.0, {"lead": 1, "curve": 0.3}),
-    (1.0, {"lead": 1, "shape": 0.1}),
-    (1.0, {"lead": 1, "curve": 0.3, "shape": 0.1}),
-    (0.7, {"lead": 1, "curve": 1, "shape": 0.5}),
-    (0.3, {"lead": 1, "curve": 0.3, "shape": 0.1, "interaction": 0.2}),
-    (0.1, {"lead": 30, "shape": 10}),
-    (0.1, {"lead": 30, "curve": 3, "shape": 3, "interaction": 3}),
-)
-# These start from the slopes that all classes share, and learn only what those leave.
-_AFTER_COMMON_SLOPES: _Options = (
-    (1.0, {}),
-    (1.5, {"lead": 0.08}),
-    (1.5, {"lead": 0.25}),
-    (1.0, {"lead": 0.1, "curve": 0.1, "shape": 0.05}),
-)
-# Beside columns and text, one middling candidate of each kind stands for all.
-_OF_Q_BESIDE: _Options = ((5.2, _OF_Q[4][1]),)
-_AFTER_COMMON_SLOPES_BESIDE: _Options = ((5.0, _AFTER_COMMON_SLOPES[3][1]),)
-_WITH_ANY_Q = {"baseline": 3, "failed": 0.1}
-_PRIOR_WITHOUT_Q = 1.5
-# Nearly none: just enough for a fold that lacks one of the categories.
-_COVARIATE_PENALTY = 1e-7
-
-_SOME_COLUMNS = {"columns": 0.2, "columns by lead": 0.15, "groups": 0.4}
-_OF_COLUMNS: _Options = (
-    (0.5, _SOME_COLUMNS),
-    (0.25, {"columns": 2.5, "groups": 0.4}),
-    (0.25, _SOME_COLUMNS | {"groups": 7}),
-)
-_OF_TEXT: _Options = ((0.5, {"text": 0.7}), (0.25, {"text": 3}))
-
-
-@dataclass(frozen=True)
-class Candidate:
-    prior: float
-    # For each dense feature; infinite means left out.
-    penalty: Array
-    # The number, among the basis's namesakes, of the common slopes that it starts from.
-    start: int | None = None
-
-
-def candidates_for(basis: Basis, *, beside: bool) -> Iterator[Candidate]:
-    """The regressions on X and Q: alone, or `beside` columns or text."""
-    without_q = np.where(basis.blocks == "covariates", _COVARIATE_PENALTY, np.inf)
-    sources = np.unique(basis.sources[basis.sources != SHARED]).tolist()
-    if not (beside and sources):
-        yield Candidate(_PRIOR_WITHOUT_Q, without_q)
-    choices = [([source], 1 / len(sources)) for source in sources]
-    if len(sources) > 1:
-        choices.append((sources, 1))
-    for chosen, share in choices:
-        usable = np.isin(basis.sources, [SHARED, *chosen])
-        members = {block: usable & (basis.blocks == block) for block in set(basis.blocks)}
-        kinds: list[tuple[int | None, _Options]] = [(None, _OF_Q_BESIDE if beside else _OF_Q)]
-        if len(chosen) == 1 and chosen[0] in basis.namesakes:
-            start = list(basis.namesakes).index(chosen[0])
-            kinds.append((start, _AFTER_COMMON_SLOPES_BESIDE if beside else _AFTER_COMMON_SLOPES))
-        for number, options in kinds:
-            for prior, variances in options:
-                penalty = without_q.copy()
-                for block, variance in {**variances, **_WITH_ANY_Q}.items():
-                    if block in members:
-                        penalty[members[block]] = np.count_nonzero(members[block]) / variance
-                yield Candidate(prior * share, penalty, number)
-
-
-def side_candidates(blocks: Collection[str]) -> Iterator[tuple[float, Variances]]:
-    """Each way to add these blocks, with its prior weight. The first adds none."""
-    for choice in product(_at_hand(_OF_COLUMNS, blocks), _at_hand(_OF_TEXT, blocks)):
-        (first, columns), (second, text) = choice
-        yield first * second, {**columns, **text}
-
-
-def _at_hand(options: _Options, blocks: Collection[str]) -> list[tuple[float, Variances]]:
-    """No block at all, and then the options that differ in the blocks that there are."""
-    distinct: list[tuple[float, Variances]] = [(1.0, {})]
-    for prior, variances in options:
-        usable = {name: size for name, size in variances.items() if name in blocks}
-        if all(usable != earlier for _, earlier in distinct):
-            distinct.append((prior, usable))
-    return distinct

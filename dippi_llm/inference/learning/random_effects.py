@@ -1,4 +1,4 @@
-"""Columns and text as random effects on the labeled rows, and their part of a prediction.
+"""Auxiliary columns and text as random effects, and their part of a prediction.
 
 Q is known on every row and resembles the label, so it can say which of thousands of features
 matter long before the labels could, and at no risk to the intervals.
@@ -11,33 +11,39 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from dippi_llm.arrays import Array, Rows
-from dippi_llm.inference.learning.basis import Basis, Variances
+from dippi_llm.inference.learning.basis import Basis
 from dippi_llm.inference.learning.ridge import FromFeatures, FromKernel, Independent, Precision
 from dippi_llm.study.features import SparseFeatures
 
-# With more labels than this, a kernel's cube would be felt, and the weightiest features stand in.
+# With more labels than this, a kernel's cubic cost is too high, and only the best features stay.
 MOST_KERNEL_ROWS = 2000
-_STANDING_IN = 1200
+_MOST_FEATURES = 1200
 # A feature that this share of the labeled rows has is multiplied faster in a dense matrix.
 _COMMON = 0.04
 _NARROW = 300
+
+# By the name of a block of features, its variance as a multiple of the noise variance.
+Variances = Mapping[str, float]
+
+# The columns times the LLM's prediction, which may be more reliable in some rows than in others.
+_BY_PREDICTION = "columns by prediction"
 
 
 class Block:
     """Scaled so that its features' variances add up to one.
 
-    `guide` is Q's standardised leads on the reference rows: (rows, leads).
+    `of_llm` is the LLM's standardised predictions on the reference rows: (rows, predictions).
     """
 
-    def __init__(self, source: SparseFeatures, guide: Array, labeled: Array) -> None:
+    def __init__(self, source: SparseFeatures, of_llm: Array, labeled: Array) -> None:
         self._source = source
         weights = np.full(len(source.variances), source.notable_correlation)
-        if guide.size:
-            covariances = source.totals(guide - guide.mean(axis=0)) / len(guide)
+        if of_llm.size:
+            covariances = source.totals(of_llm - of_llm.mean(axis=0)) / len(of_llm)
             squared = np.mean(covariances**2, axis=1) / np.maximum(source.variances, 1e-300)
             weights += np.minimum(squared, 1)
         if len(labeled) > MOST_KERNEL_ROWS:
-            weights[np.argsort(-weights * source.variances, kind="stable")[_STANDING_IN:]] = 0
+            weights[np.argsort(-weights * source.variances, kind="stable")[_MOST_FEATURES:]] = 0
         self._scales = np.sqrt(weights / (weights @ source.variances))
         self._labeled = source.features(labeled)
         self._labeled.data *= self._scales[self._labeled.indices]
@@ -73,11 +79,7 @@ class Block:
         return self._labeled[:, np.flatnonzero(features)]
 
 
-# The columns times Q's lead, for an LLM that is more to be trusted in some rows than in others.
-_BY_LEAD = "columns by lead"
-
-
-class Effects:
+class RandomEffects:
     """`names` lists the blocks at hand, and `weights` are the labeled rows' in the fit."""
 
     def __init__(
@@ -88,17 +90,21 @@ class Effects:
         self._factors: dict[str, Array] = {}
         self._grams: dict[tuple[str, str], Array] = {}
         if sources:
-            is_lead = basis.blocks == "lead"
-            guides = {name: basis(one.reference)[:, is_lead] for name, one in sources.items()}
-            self._blocks = {name: Block(sources[name], guides[name], labeled) for name in sources}
-            if "columns" in sources and is_lead.any() and len(labeled) <= MOST_KERNEL_ROWS:
-                guide = guides["columns"]
-                # With several leads, their first principal component.
-                sizes, directions = np.linalg.eigh(guide.T @ guide / len(guide))
-                self._lead = np.zeros((len(is_lead), 1))
-                self._lead[is_lead, 0] = directions[:, -1] / np.sqrt(sizes[-1])
-                self._blocks[_BY_LEAD] = self._blocks["columns"]
-                self._factors[_BY_LEAD] = basis.labeled @ self._lead
+            is_prediction = basis.blocks == "prediction"
+            predictions = {
+                name: basis(one.reference)[:, is_prediction] for name, one in sources.items()
+            }
+            self._blocks = {
+                name: Block(sources[name], predictions[name], labeled) for name in sources
+            }
+            if "columns" in sources and is_prediction.any() and len(labeled) <= MOST_KERNEL_ROWS:
+                of_llm = predictions["columns"]
+                # With several predictions, their first principal component.
+                sizes, directions = np.linalg.eigh(of_llm.T @ of_llm / len(of_llm))
+                self._component = np.zeros((len(is_prediction), 1))
+                self._component[is_prediction, 0] = directions[:, -1] / np.sqrt(sizes[-1])
+                self._blocks[_BY_PREDICTION] = self._blocks["columns"]
+                self._factors[_BY_PREDICTION] = basis.labeled @ self._component
         self.names = list(self._blocks)
 
     def precision(self, variances: Variances) -> Precision:
@@ -122,7 +128,7 @@ class Effects:
         def predict(rows: Rows, dense: Array) -> Array | float:
             return sum(
                 self._blocks[name].predict(rows, values)
-                * (dense @ self._lead if name == _BY_LEAD else 1)
+                * (dense @ self._component if name == _BY_PREDICTION else 1)
                 for name, values in slopes.items()
             )
 

@@ -1,12 +1,10 @@
 """Ridge regressions on the labeled rows, with exact out-of-fold errors and no refitting.
 
-With it, a ridge regression on thousands of sparse features becomes a small generalised one on
-the dense features alone.
+Random effects enter through a `Precision`, the inverse of the errors' covariance. That turns a
+ridge regression on thousands of sparse features into a small generalised one on the dense ones.
+With X the dense features (labels, features), P the precision and Λ the penalties,
 
-Two labeled rows that share an author, or are near copies, each take away the other's error. So
-their errors are correlated, and the sum of squares is too small: by the same pairs that
-Good and Turing's estimate of unseen species must count. With Δ_j e_i the change that label j
-makes in row i's error, the missing part is the sum over pairs of Δ_j e_i · Δ_i e_j.
+    β = (XᵀPX + Λ)⁻¹ XᵀPy,    a fold's errors = (R_ff)⁻¹ (R y)_f,    R = P − PX (XᵀPX + Λ)⁻¹ XᵀP
 """
 
 from abc import ABC, abstractmethod
@@ -16,8 +14,10 @@ import numpy as np
 from scipy.linalg import blas, cho_solve, cholesky, lapack, solve_triangular
 
 from dippi_llm.arrays import Array, chunks
-from dippi_llm.inference.learning.folds import Folds
-from dippi_llm.inference.learning.targets import Target
+from dippi_llm.inference.learning.cross_fitting import Folds, Target
+
+# With many labels, only some rows' pairs are added up.
+_MOST_PAIRS = 4_000_000
 
 
 class Precision(ABC):
@@ -166,21 +166,22 @@ class RidgeFit:
         return slopes, self._shared.precision.times(values) - features @ slopes
 
 
-# With many labels, only some rows' pairs are added up.
-_MOST_PAIRS = 4_000_000
-
-
-def overlap(
+def covariance_share(
     precisions: Sequence[tuple[float, Precision]],
     linear_errors: Array,
     errors: Array,
     folds: Folds,
     target: Target,
 ) -> float:
-    """The missing part as a share of the sum of squares.
+    """The covariance between out-of-fold errors, as a share of their sum of squares.
+
+    Two labeled rows that share an author, or are near copies, each take away the other's error.
+    So their errors are correlated, and the sum of squares is too small: by the same pairs that
+    Good and Turing's estimate of unseen species must count. With Δ_j e_i the change that label j
+    makes in row i's error, the missing part is the sum over pairs of Δ_j e_i · Δ_i e_j.
 
     `precisions` are those with columns or text, each with its weight. `linear_errors` are the
-    out-of-fold errors before predictions were limited and sharpened, and `errors` those after.
+    out-of-fold errors before predictions were clipped and sharpened, and `errors` those after.
     """
     design, count = target.design, len(errors)
     some = np.arange(0, count, -(-(count**2) // _MOST_PAIRS))
@@ -192,8 +193,8 @@ def overlap(
         back -= columns * (weight / precision.diagonal[some])
     both = forth * back * (folds.of_labeled[:, None] != folds.of_labeled[some])
 
-    unseen = 1 - design.labeling_rates[design.labeled]
-    pulls = design.label_weights * unseen
+    unlabeled_share = 1 - design.labeling_rates[design.labeled]
+    weights = design.label_weights * unlabeled_share
     if not target.is_classes:
         # Outputs may be in unlike units.
         scale = np.maximum(np.sqrt(design.label_weights @ errors**2), 1e-150)
@@ -202,6 +203,6 @@ def overlap(
     # Without either label, i's error is (e_i + forth e_j) / (1 − both), and likewise j's.
     products = (1 + both) * (linear_errors @ linear_errors[some].T)
     products += back * squares[:, None] + forth * squares[some]
-    pairs = pulls @ (both * products / (1 - both) ** 2) @ pulls[some] * count / len(some)
-    alone = (design.label_weights * pulls) @ np.sum(errors**2, axis=1)
-    return max(float(pairs), 0) / max(float(alone), 1e-300)
+    pairs = weights @ (both * products / (1 - both) ** 2) @ weights[some] * count / len(some)
+    own = (design.label_weights * weights) @ np.sum(errors**2, axis=1)
+    return max(float(pairs), 0) / max(float(own), 1e-300)

@@ -8,16 +8,14 @@ import numpy as np
 from dippi_llm.arrays import Array, chunks
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError
-from dippi_llm.inference.learning.averaging import candidate_weights
-from dippi_llm.inference.learning.folds import Folds
-from dippi_llm.inference.learning.readings import Features, checked_features, with_neutral_rows
-from dippi_llm.inference.learning.targets import Target
+from dippi_llm.inference.learning.basis import Features, checked_features, mean_imputed
+from dippi_llm.inference.learning.cross_fitting import Folds, Target, moved_toward
 from dippi_llm.study.features import SparseFeatures
 
 _MOST_CLASSES, _MOST_VALUES = 200, 50
-_MOST_SIDE_INPUTS = 50
+_MOST_AUXILIARY_INPUTS = 50
 # How far toward the user's learner to move from the model without Q.
-_TRUST = np.array([0, 0.25, 0.5, 0.75, 1])
+_STEPS = np.array([0, 0.25, 0.5, 0.75, 1])
 
 
 def check_learner(learner: Any) -> None:
@@ -40,21 +38,22 @@ def learner_inputs(
     covariates = target.covariates
     columns = [covariates[:, np.ptp(covariates, axis=0) > 0]]
     for q in qs:
-        columns.append(with_neutral_rows(checked_features(q, features), q.failed))
+        columns.append(mean_imputed(checked_features(q, features), q.failed))
         if q.failed.any():
             columns.append(q.failed)
-    columns += [_condensed(source, len(covariates)) for source in auxiliary.values()]
+    columns += [_reduced(source, len(covariates)) for source in auxiliary.values()]
     return np.column_stack(columns)
 
 
-def _condensed(source: SparseFeatures, size: int) -> Array:
+def _reduced(source: SparseFeatures, size: int) -> Array:
     """A source's features if they are few, and otherwise their leading singular directions."""
-    directions = np.eye(min(len(source.variances), _MOST_SIDE_INPUTS))
-    if len(source.variances) > _MOST_SIDE_INPUTS:
+    directions = np.eye(min(len(source.variances), _MOST_AUXILIARY_INPUTS))
+    if len(source.variances) > _MOST_AUXILIARY_INPUTS:
         from sklearn.utils.extmath import randomized_svd
 
         reference = source.features(source.reference)
-        directions = randomized_svd(reference, _MOST_SIDE_INPUTS, n_iter=2, random_state=0)[2].T
+        _, _, right = randomized_svd(reference, _MOST_AUXILIARY_INPUTS, n_iter=2, random_state=0)
+        directions = right.T
     return np.vstack([source.times(rows, directions) for rows in chunks(size)])
 
 
@@ -108,8 +107,5 @@ def predict_with_estimator(
     if not np.isfinite(predictions).all():
         raise InputError("The learner predicted infinite or missing values. Use another.")
 
-    change = target.limited(predictions) - without_q
-    errors = (target.values - without_q[design.labeled])[:, None]
-    errors = errors - _TRUST[:, None] * change[design.labeled][:, None]
-    trust = candidate_weights(errors, np.ones(len(_TRUST)), folds, target) @ _TRUST
-    return without_q + trust[fold_of_row][:, None] * change
+    change = target.clipped(predictions) - without_q
+    return moved_toward(without_q, change, _STEPS, design.labeled, fold_of_row, folds, target)

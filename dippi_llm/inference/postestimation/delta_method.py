@@ -39,8 +39,10 @@ def tangent(estimate: Estimate, values: Array, jacobian: Array) -> Estimate:
     moved = _without_rounding(moved, np.diag(moved.cov) > 1e-14 * gross**2)
     if not is_undefined.any():
         return moved
-    known = [] if moved.blind_spots is None else [moved.blind_spots]
-    return replace(moved, blind_spots=np.vstack([*known, np.eye(len(values))[is_undefined]]))
+    known = [] if moved.directions_without_se is None else [moved.directions_without_se]
+    return replace(
+        moved, directions_without_se=np.vstack([*known, np.eye(len(values))[is_undefined]])
+    )
 
 
 def _without_rounding(estimate: Estimate, varies: Array) -> Estimate:

@@ -25,7 +25,7 @@ from dippi_llm.inference.postestimation.delta_method import (
     derivatives,
     tangent,
 )
-from dippi_llm.inference.variance import label_pulls, unit_parts
+from dippi_llm.inference.variance import label_influence, unit_parts
 from dippi_llm.study.formula import level_name
 from dippi_llm.study.study import Study
 
@@ -241,7 +241,7 @@ class Averages:
             values, jacobian = map(np.concatenate, zip(*pieces[name], strict=True))
             moved[name] = tangent(estimate, values, jacobian)
             if pulls[name]:
-                of_fit = label_pulls(study, estimate.params, None) @ np.nan_to_num(jacobian).T
+                of_fit = label_influence(study, estimate.params, None) @ np.nan_to_num(jacobian).T
                 is_helped = name == "estimate" and "classical" in estimates
                 moved[name] = self._with_rows_sampled(moved[name], of_fit, pulls[name], is_helped)
         return moved

@@ -1,13 +1,26 @@
-"""PPI and PPI++ as ppi_py has them, and the paper's Algorithm 1, which on a point is RePPI."""
+"""The estimators. Each chooses the correction h in the equation of `equation.py`.
+
+    classical   h = 0
+    dippi       h = the score as the cross-fitted learner predicts it (docs/method.md)
+    ppi, ppi++  h = λ U(θ; x, Q's point prediction), with λ = 1 or tuned, as in ppi_py
+    threefold   h = M μ / (1 + n/N), with μ a learned score and M = Cov(U, μ) Cov(μ)⁺
+
+The last is the paper's Algorithm 1, which takes the pilot, the learner and the estimate from three
+folds in turn. On a point prediction it is RePPI. It and PPI assume simple random samples, and give
+plain normal intervals. `pilot` is always the labeled-only estimate.
+"""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from dippi_llm.arrays import Array, covariance, inverse, least_squares
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing, option
+from dippi_llm.families.custom import CustomFamily
 from dippi_llm.families.glm import Glm, Linear, Logistic
+from dippi_llm.inference.corrections import Prediction, corrector_for, predict
 from dippi_llm.inference.equation import (
     Equation,
     Imputation,
@@ -16,27 +29,84 @@ from dippi_llm.inference.equation import (
     PredictedScores,
 )
 from dippi_llm.inference.intervals import Estimate
-from dippi_llm.inference.learning.folds import make_folds
-from dippi_llm.inference.learning.learner import Learner, ridge_folds
-from dippi_llm.inference.learning.readings import (
+from dippi_llm.inference.learning.basis import (
     Features,
     checked_features,
     is_words,
-    with_neutral_rows,
+    mean_imputed,
 )
+from dippi_llm.inference.learning.cross_fitting import make_folds
+from dippi_llm.inference.learning.learner import Learner, ridge_folds
 from dippi_llm.inference.learning.sklearn import fit_estimator, learner_inputs
 from dippi_llm.inference.options import Options
-from dippi_llm.inference.predicting import corrector_for
+from dippi_llm.inference.small_sample import without_extrapolation
+from dippi_llm.inference.variance import labeling_covariance, sandwich
 from dippi_llm.study.auxiliary import refuse_copies_of_labels
 from dippi_llm.study.outcome import indicators
 from dippi_llm.study.study import Study
 
 _TUNING_ROUNDS = 2
 
+_SMALL_FOLD = 50
+_ROWS_PER_PARAMETER = 15
+
+
+def fit_classical(study: Study) -> Estimate:
+    equation = Equation(study)
+    theta = equation.solve()
+    if isinstance(study.family, CustomFamily):
+        study.family.verify(theta, *study.labeled, study.design.label_weights)
+    return sandwich(equation, theta)
+
+
+def fit_dippi(
+    study: Study, qs: Sequence[Distributions], pilot: Array, options: Options
+) -> Estimate:
+    prediction = predict(study, qs, pilot, options)
+    equation = Equation(prediction.corrector.study, prediction.correction())
+    theta = equation.solve(pilot)
+    estimate = sandwich(
+        equation,
+        theta,
+        covariance_share=prediction.covariance_share,
+        predicts_probabilities=prediction.corrector.target.is_binary,
+    )
+    return replace(
+        estimate,
+        ablations=_ablations(prediction, theta),
+        extrapolation=_extrapolation(prediction, equation, theta),
+    )
+
+
+def _ablations(prediction: Prediction, theta: Array) -> dict[str, Array]:
+    """For each stage, what would be added to the covariance had learning stopped there.
+
+    A prediction changes only the variance that comes from which rows were labeled, so the labeled
+    rows are all that need be read. The last stage's is zero.
+    """
+    corrector, covs = prediction.corrector, []
+    for stage in prediction.stages.values():
+        predicted = corrector.on_labeled_rows().correction(stage.values).values(theta)
+        cov = labeling_covariance(corrector.study, theta, predicted)
+        covs.append((1 + stage.covariance_share) * cov)
+    return {name: cov - covs[-1] for name, cov in zip(prediction.stages, covs, strict=True)}
+
+
+def _extrapolation(prediction: Prediction, equation: Equation, theta: Array) -> Array | None:
+    """One Newton step: how θ would move if the predictions beyond all labels were mistakes."""
+    corrector, design = prediction.corrector, equation.study.design
+    restrained = without_extrapolation(
+        prediction.values, corrector.target.values, design.unlabeled, design.row_weights
+    )
+    if restrained is None:
+        return None
+    moved = Equation(corrector.study, corrector.correction(restrained))
+    return equation.bread(theta) @ moved.value(theta)
+
 
 def fit_ppi(study: Study, q: Distributions, pilot: Array, options: Options) -> Estimate:
     design, family = study.design, study.family
-    predicted = with_neutral_rows(_point_predictions(study, q, options), q.failed)
+    predicted = mean_imputed(_point_predictions(study, q, options), q.failed)
     imputed = ImputedScores(family, [Imputation(study.x, predicted)])
     n, unlabeled = len(design.labeled), design.unlabeled
     ratio = n / unlabeled.sum()
@@ -53,28 +123,28 @@ def fit_ppi(study: Study, q: Distributions, pilot: Array, options: Options) -> E
         return Equation(study, scaled, unlabeled / unlabeled.sum()).solve(pilot)
 
     def influences(theta: Array) -> tuple[Array, Array]:
+        """Of the labels on the labeled rows, and of the point predictions on all rows."""
         if isinstance(family, Glm):
-            hessian = imputed.jacobian(theta, design.row_weights, for_variance=True)
+            bread = -inverse(imputed.jacobian(theta, design.row_weights, for_variance=True))
         else:
-            hessian = Equation(study).jacobian(theta, for_variance=True)
-        bread = inverse(hessian).T
-        return family.score(theta, *study.labeled) @ bread, imputed.values(theta) @ bread
+            bread = Equation(study).bread(theta)
+        return family.score(theta, *study.labeled) @ bread.T, imputed.values(theta) @ bread.T
 
     power = 1.0
     if options.method == "ppi++":
         # ppi_py tunes from PPI's estimate, which in a nonlinear model may not exist.
         theta = solve(power) if isinstance(family, Linear) else pilot
         for _ in range(_TUNING_ROUNDS):
-            actual, guessed = influences(theta)
-            shared = np.trace(covariance(actual, guessed[design.labeled])) * (n - 1) / n
-            spread = (1 + ratio) * np.trace(covariance(guessed))
+            of_labels, of_llm = influences(theta)
+            shared = np.trace(covariance(of_labels, of_llm[design.labeled])) * (n - 1) / n
+            spread = (1 + ratio) * np.trace(covariance(of_llm))
             power = float(np.clip(shared / spread, 0, 1)) if spread > 0 else 0.0
             theta = solve(power)
     else:
         theta = solve(power)
-    actual, guessed = influences(theta)
-    variance = covariance(actual - power * guessed[design.labeled])
-    variance += ratio * covariance(power * guessed[unlabeled])
+    of_labels, of_llm = influences(theta)
+    variance = covariance(of_labels - power * of_llm[design.labeled])
+    variance += ratio * covariance(power * of_llm[unlabeled])
     return Estimate(theta, variance / n, ties=family.ties)
 
 
@@ -93,8 +163,8 @@ def _point_predictions(study: Study, q: Distributions, options: Options) -> Arra
                 "scale."
             )
         return points
-    guesses = q.mode() if q.support is None else q.support
-    if not indicators(guesses, classes if reference is None else [*classes, reference]).any():
+    answers = q.mode() if q.support is None else q.support
+    if not indicators(answers, classes if reference is None else [*classes, reference]).any():
         raise InputError(
             f"{option('method', options.method)} needs q over the labels' own classes "
             f"({listing(classes)}). Use {option('method', 'dippi')}, which learns how they relate."
@@ -102,10 +172,6 @@ def _point_predictions(study: Study, q: Distributions, options: Options) -> Arra
     if kind == "mode" or q.probabilities is None:
         return indicators(q.mode(), classes)
     return q.probabilities @ indicators(q.support, classes)
-
-
-_SMALL_FOLD = 50
-_ROWS_PER_PARAMETER = 15
 
 
 def fit_threefold(
@@ -145,7 +211,7 @@ def fit_threefold(
     )
     averaged = np.tensordot(shares, corrections, axes=1)[unlabeled]
     meat = meat + n / len(averaged) * covariance(averaged)
-    bread = inverse(Equation(study).jacobian(theta, for_variance=True))
+    bread = Equation(study).bread(theta)
     return Estimate(theta, bread @ meat @ bread.T / n, ties=family.ties)
 
 

@@ -1,7 +1,13 @@
-"""From a study to the learner's targets, and from its predictions to the correction h.
+"""From a study to the learner's target, and from its predictions to the correction h.
 
-Outcomes, annotated covariates, pairs, codes and fixed effects differ here and nowhere else: each
-has a `Corrector`. The learner sees only arrays, and the equation only h.
+The variance is least when h = E[U | X, Q]. A `Corrector` says what must be predicted for that:
+
+    a score that is linear in y   y; then h = U(θ; x, ŷ)
+    an annotated covariate        its distribution; then h = the mean of U over it
+    any other score               U itself, at the pilot estimate
+
+Pairs, codes and fixed effects are kinds of the first. Studies differ here and nowhere else: the
+learner sees only arrays, and the equation only h.
 """
 
 from abc import ABC, abstractmethod
@@ -22,10 +28,9 @@ from dippi_llm.families.glm import Glm, Linear, Multinomial
 from dippi_llm.families.quantile import SmoothedQuantile
 from dippi_llm.inference.equation import Correction, Imputation, ImputedScores, PredictedScores
 from dippi_llm.inference.inputs import q_measures
-from dippi_llm.inference.learning.folds import make_folds
+from dippi_llm.inference.learning.cross_fitting import Coding, Target, Transform, make_folds
 from dippi_llm.inference.learning.learner import Learner, Stage, ridge_folds
 from dippi_llm.inference.learning.sklearn import learner_inputs, predict_with_estimator
-from dippi_llm.inference.learning.targets import Coding, Target, Transform
 from dippi_llm.inference.options import Options
 from dippi_llm.inference.variance import Leverage
 from dippi_llm.study.auxiliary import Side, refuse_copies_of_labels
@@ -54,18 +59,14 @@ class Prediction:
     # Its `study` is the one to solve.
     corrector: "Corrector"
     values: Array
-    # The share by which the labels' part of the variance exceeds their sum of squares.
-    overlap: float
+    # The covariance between out-of-fold errors, as a share of their sum of squares.
+    covariance_share: float
     # The labeled rows' values as each of the LLM, the columns and the text joins those before it.
     # Empty when the LLM is all there is.
     stages: dict[str, Stage]
 
     def correction(self) -> Correction:
         return self.corrector.correction(self.values)
-
-    @property
-    def target(self) -> "Corrector":
-        return self.corrector
 
 
 def predict(
@@ -91,7 +92,8 @@ def corrector_for(study: Study, pilot: Array) -> "Corrector":
     return (_Outcome if study.family.linear_in_y else _Score)(study, pilot)
 
 
-def needs_stand_ins(study: Study) -> bool:
+def is_dippi_only(study: Study) -> bool:
+    """Whether the target is one that PPI and Algorithm 1 have no counterpart of."""
     is_joint = study.annotates_covariate and len(study.annotated) > 1
     is_pairwise = isinstance(study.regressors, PairRegressors)
     return is_joint or is_pairwise or study.outcome.are_codes or study.absorbed is not None
@@ -136,28 +138,28 @@ class Corrector(ABC):
     def _cross_fit(
         self, target: Target, qs: Sequence[Distributions], options: Options
     ) -> Prediction:
-        side, design = self.study.side, target.design
+        auxiliary, design = self.study.side, target.design
         labels = self.study.known_labels if target.coding is None else target.coding.labels
-        refuse_copies_of_labels(side.named, labels, qs, design)
-        # The design's own columns are nobody's addition.
-        added = ["columns"] * bool(side.named) + ["text"] * (side.text is not None)
+        refuse_copies_of_labels(auxiliary.named, labels, qs, design)
+        # The design's own columns belong to the first stage.
+        added = ["columns"] * bool(auxiliary.named) + ["text"] * (auxiliary.text is not None)
         if options.learner is None:
             folds = ridge_folds(options.folds, design, options.seed)
-            learner = Learner(target, qs, options.features, side.sources, folds)
+            learner = Learner(target, qs, options.features, auxiliary.sources, folds)
             names = ["LLM", *added] if added else []
             stages = {name: learner.on_labeled(added[done:]) for done, name in enumerate(names)}
-            overlap = 0.0
-            if side:
-                overlap = (stages[added[-1]] if added else learner.on_labeled()).overlap
-            return Prediction(self, learner.predictions(), overlap, stages)
+            share = 0.0
+            if auxiliary:
+                share = (stages[added[-1]] if added else learner.on_labeled()).covariance_share
+            return Prediction(self, learner.predictions(), share, stages)
 
-        values, last = _with_estimator(target, qs, side.sources, options)
+        values, last = _with_estimator(target, qs, auxiliary.sources, options)
         stages = {}
         if added:
             # Each stage costs the user's learner a whole refit, so columns and text share one.
-            first = _with_estimator(target, qs, Side(offered=side.offered).sources, options)[1]
+            first = _with_estimator(target, qs, Side(offered=auxiliary.offered).sources, options)[1]
             stages = {"LLM": first, " and ".join(added): last}
-        return Prediction(self, values, last.overlap, stages)
+        return Prediction(self, values, last.covariance_share, stages)
 
     def _predict_variable(
         self,
@@ -174,14 +176,14 @@ class Corrector(ABC):
             coding = Coding(pd.Series(values[:, 0]), partial(_coded, None))
         return self._cross_fit(self._target_of(values, covariates, coding=coding), qs, options)
 
-    def _side_by_side(self, parts: Sequence[Prediction]) -> Prediction:
+    def _stacked(self, parts: Sequence[Prediction]) -> Prediction:
         labeled, stages = self.study.design.labeled, {}
         for name in max((part.stages for part in parts), key=len):
             own = [part.stages.get(name) or Stage(part.values[labeled], 0) for part in parts]
-            overlap = float(np.mean([stage.overlap for stage in own]))
-            stages[name] = Stage(np.hstack([stage.values for stage in own]), overlap)
-        overlap = float(np.mean([part.overlap for part in parts]))
-        return Prediction(self, np.hstack([part.values for part in parts]), overlap, stages)
+            share = float(np.mean([stage.covariance_share for stage in own]))
+            stages[name] = Stage(np.hstack([stage.values for stage in own]), share)
+        share = float(np.mean([part.covariance_share for part in parts]))
+        return Prediction(self, np.hstack([part.values for part in parts]), share, stages)
 
 
 def _with_estimator(
@@ -196,8 +198,8 @@ def _with_estimator(
     values = predict_with_estimator(
         options.learner, target, inputs, folds, without_q.predictions(), options.seed
     )
-    # The ridge regressions read the same columns and text, so their overlap stands in.
-    return values, Stage(values[target.design.labeled], without_q.on_labeled().overlap)
+    # The ridge regressions read the same columns and text, so their errors' covariance will do.
+    return values, Stage(values[target.design.labeled], without_q.on_labeled().covariance_share)
 
 
 def _coded(classes: list[Any] | None, labels: Any) -> Array | None:
@@ -276,7 +278,7 @@ class _Codes(_Outcome):
         for code, values in zip(study.outcome.classes or [], study.labeled[1].T, strict=True):
             own = [q for q in qs if code_of(q) == code] or [q for q in qs if code_of(q) is None]
             parts.append(self._predict_variable(values[:, None], study.x, own, options))
-        return self._side_by_side(parts)
+        return self._stacked(parts)
 
 
 class _FixedEffects(_Outcome):
@@ -297,7 +299,8 @@ class _FixedEffects(_Outcome):
         between, y = (whole.values - within)[labeled], np.zeros_like(study.y)
         y[labeled] = values - between
         stages = {n: replace(one, values=one.values - between) for n, one in whole.stages.items()}
-        return Prediction(_Outcome(replace(study, y=y), self.pilot), within, whole.overlap, stages)
+        corrector = _Outcome(replace(study, y=y), self.pilot)
+        return Prediction(corrector, within, whole.covariance_share, stages)
 
 
 def _llm_predictions(qs: Sequence[Distributions], size: int) -> Array:
@@ -378,7 +381,7 @@ class _SeveralVariables(Corrector):
             self._predict_variable(values, self.target.covariates, qs, options, coding)
             for values, coding in zip(self._values, self._codings, strict=True)
         ]
-        return self._side_by_side(parts)
+        return self._stacked(parts)
 
     def correction(self, predictions: Array) -> Correction:
         ends = np.cumsum([values.shape[1] for values in self._values])
