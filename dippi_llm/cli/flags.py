@@ -44,8 +44,8 @@ file = click.argument("file", type=PATH)
 as_json = click.option("--json", "as_json", is_flag=True, help="Print JSON instead of text.")
 
 
-def output(help: str, *, required: bool = False) -> Decorator:
-    return click.option("--output", "-o", type=PATH, required=required, help=help)
+def output(help: str) -> Decorator:
+    return click.option("--output", "-o", type=PATH, help=help)
 
 
 reading = together(
@@ -62,17 +62,6 @@ reading = together(
         multiple=True,
     ),
 )
-
-
-def learning(bundle: str) -> Decorator:
-    return together(
-        flag(bundle, "--auxiliary", "COLUMN", "One more to learn from. Repeatable.", multiple=True),
-        flag(bundle, "--subset", "QUERY", 'The rows that matter, such as "age >= 18".'),
-    )
-
-
-def text(bundle: str) -> Decorator:
-    return flag(bundle, "--text", "COLUMN", "The texts, to learn from and to check.")
 
 
 spec = together(
@@ -103,7 +92,8 @@ spec = together(
         "Each row's chance of being labeled. By default label_probability, if the file has it.",
     ),
     flag("spec", "--label-strata", "COLUMN", "Groups within which the labels were drawn."),
-    learning("spec"),
+    flag("spec", "--auxiliary", "COLUMN", "One more to learn from. Repeatable.", multiple=True),
+    flag("spec", "--subset", "QUERY", 'The rows that matter, such as "age >= 18".'),
     flag("spec", "--drop-incomplete", None, "Leave out the rows that lack a covariate."),
     flag("spec", "--alpha", "RATE", "The error rate; by default 0.05.", type=float),
     flag("spec", "--features", "NAME", "auto, probabilities, summary, fpca, mean or mode."),

@@ -10,7 +10,8 @@ from dippi_llm.cli.flags import Flags
 
 
 @click.command()
-@flags.together(flags.file, flags.spec, flags.estimator, flags.given, flags.text("spec"))
+@flags.together(flags.file, flags.spec, flags.estimator, flags.given)
+@flags.flag("spec", "--text", "COLUMN", "The texts, to learn from and to check.")
 @flags.together(results.shown, flags.reading)
 def infer(
     file: Path, reading: Flags, spec: Flags, given: Flags, shown: Flags, output: Path | None

@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from dippi_llm.distributions.distributions import Distributions
-from dippi_llm.distributions.pairing import fingerprinted_columns
+from dippi_llm.distributions.distributions import Distributions, record_of
+from dippi_llm.distributions.pairing import fingerprinted_columns, paired
 from dippi_llm.errors import InputError, option
 
 T = TypeVar("T")
@@ -42,15 +42,9 @@ class GivenAnswers:
     def for_table(self, data: pd.DataFrame, *, to_pair: bool) -> dict[str, Distributions]:
         """The Qs from columns, and then those from files."""
         qs = [(n, Distributions.from_columns(data, **how)) for n, how in self._columns.items()]
-        qs += [(name, _paired(name, q, data) if to_pair else q) for name, q in self._saved]
+        for name, q in self._saved:
+            qs.append((name, Distributions(paired(record_of(q), data, name)) if to_pair else q))
         return dict(zip(distinct_names(name for name, _ in qs), (q for _, q in qs), strict=True))
-
-
-def _paired(name: str, q: Distributions, data: pd.DataFrame) -> Distributions:
-    try:
-        return q.paired_with(data)
-    except InputError as error:
-        raise InputError(str(error).replace("The Q ", f"The Q {name!r} ", 1)) from None
 
 
 def distinct_names(names: Iterable[str]) -> list[str]:

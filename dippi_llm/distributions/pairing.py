@@ -30,44 +30,45 @@ def fingerprinted_columns(index: pd.Index) -> list[str]:
     return json.loads(key.removeprefix(_FINGERPRINT)) if key.startswith(_FINGERPRINT) else []
 
 
-def paired(contents: Contents, table: pd.DataFrame) -> Contents:
-    """A distribution for each row of `table`, under its index."""
+def paired(contents: Contents, table: pd.DataFrame, name: str | None = None) -> Contents:
+    """A distribution for each row of `table`, under its index. `name` is the Q's, for errors."""
+    the_q = "The Q" if name is None else f"The Q {name!r}"
     index = pd.RangeIndex(len(contents.form)) if contents.index is None else contents.index
     key, provenance = str(index.name or ""), contents.provenance
     if columns := fingerprinted_columns(index):
         if absent := [column for column in columns if not find(table.columns, column)]:
             raise InputError(
-                f"The Q was elicited from the column {listing(absent)}, which the data lack. "
+                f"{the_q} was elicited from the column {listing(absent)}, which the data lack. "
                 "Restore that name, or elicit again on these data."
             )
-        positions = _look_up(index, fingerprints(table, columns), table, listing(columns))
+        positions = _look_up(index, fingerprints(table, columns), table, listing(columns), the_q)
         fields = ["text"] if len(columns) == 1 else columns
         provenance = {"columns": dict(zip(fields, columns, strict=True))} | provenance
     elif key == ROW_ID or (key and find(table.columns, key) and index.is_unique):
         ids = pd.Index(column_of(table, key).texts())
-        positions = _look_up(index.map(tidy), ids, table, repr(key))
+        positions = _look_up(index.map(tidy), ids, table, repr(key), the_q)
     else:
-        positions = _by_position(len(index), len(table))
+        positions = _by_position(len(index), len(table), the_q)
     return replace(contents.take(positions), index=table.index, provenance=provenance)
 
 
-def _look_up(known: pd.Index, keys: pd.Index, table: pd.DataFrame, what: str) -> Array:
+def _look_up(known: pd.Index, keys: pd.Index, table: pd.DataFrame, what: str, the_q: str) -> Array:
     # Equal texts were one question, so any of their rows will do.
     firsts = np.flatnonzero(~known.duplicated())
     found = known[firsts].get_indexer(keys)
     if (found < 0).any():
         raise InputError(
-            f"The Q has nothing for {describe_rows(table.index[found < 0].sort_values())}: {what} "
-            "has changed there, or the Q is from another file. Restore the cells, or elicit again "
-            "on these data; texts that are in the cache cost nothing."
+            f"{the_q} has nothing for {describe_rows(table.index[found < 0].sort_values())}: "
+            f"{what} has changed there, or the Q is from another file. Restore the cells, or "
+            "elicit again on these data; texts that are in the cache cost nothing."
         )
     return firsts[found]
 
 
-def _by_position(size: int, rows: int) -> Array:
+def _by_position(size: int, rows: int, the_q: str) -> Array:
     if size != rows:
         raise InputError(
-            f"The Q has {size:,} rows and the data have {rows:,}. It needs one distribution for "
+            f"{the_q} has {size:,} rows and the data have {rows:,}. It needs one distribution for "
             "every row, labeled or not."
         )
     warn(

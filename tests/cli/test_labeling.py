@@ -96,6 +96,11 @@ def test_further_rounds_build_on_the_earlier_chances(dippi, corpus, truth):
     assert third.sum() == pytest.approx(40 + 30 + 9, rel=0.05)
 
 
+def test_a_strategy_that_needs_answers_is_refused_in_flags(dippi, corpus):
+    run = dippi("select corpus.csv --budget 20 --strategy uncertainty -o sheet.csv")
+    assert run.refused("--strategy uncertainty needs --q, --probabilities or --verdict.")
+
+
 def test_a_sheet_is_never_overwritten(dippi, corpus):
     Path("sheet.csv").write_text("a week of labels")
     assert dippi("select corpus.csv --budget 9 -o sheet.csv").refused("may hold labels")
@@ -122,7 +127,7 @@ def test_damage_to_a_sheet_is_noticed(dippi, corpus, truth):
 def test_a_saved_q_is_refused_for_a_changed_text(dippi, reviews, server):
     dippi(f"elicit reviews.csv {ASK} -o q.npz")
     reviews.assign(review=reviews.review.mask(reviews.index == 3, "new")).to_csv("reviews.csv")
-    assert dippi(f"infer reviews.csv {MEAN} --q q.npz").refused("nothing for row 5")
+    assert dippi(f"infer reviews.csv {MEAN} --q q.npz").refused("Q 'q' has nothing for row 5")
 
 
 def test_a_q_from_python_is_paired_by_its_index_or_with_a_warning(dippi, reviews):

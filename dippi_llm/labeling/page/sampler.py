@@ -38,9 +38,9 @@ class BackgroundSampler:
     def __init__(
         self,
         labeling: Labeling,
-        width: float | None = None,
-        budget: int | None = None,
-        on_end: Callable[[], None] = lambda: None,
+        width: float | None,
+        budget: int | None,
+        on_end: Callable[[], None],
     ) -> None:
         self.labeling, self.width, self.budget, self._on_end = labeling, width, budget, on_end
         self.forecasts: list[Forecast] = []

@@ -17,7 +17,7 @@ const NO_SERVER =
 const element = (id) => document.getElementById(id);
 const entry = element("entry");
 
-let assignment, view, timer;
+let task, view, timer;
 // The row on the screen, and the choices that match what is typed, best first.
 let row = null, matches = [], marked = 0;
 const ticked = new Set();
@@ -67,7 +67,7 @@ async function send(action, body = {}) {
 async function refresh() {
   const own = ++turn;
   try {
-    if (!assignment) showAssignment(await ask("assignment"));
+    if (!task) showTask(await ask("assignment"));
     const next = await ask("view");
     if (isCutOff) showError(null);
     isCutOff = false;
@@ -88,7 +88,7 @@ function answer(value) {
 }
 
 function choose(place) {
-  if (!assignment.takesSeveral) return answer(place);
+  if (!task.takesSeveral) return answer(place);
   if (!ticked.delete(place)) ticked.add(place);
   entry.value = "";
   showChoices();
@@ -97,26 +97,26 @@ function choose(place) {
 
 // Showing
 
-const isSearched = () => assignment.choices.length > MOST_WITH_KEYS;
-const isTyped = () => isSearched() || !assignment.choices.length;
+const isSearched = () => task.choices.length > MOST_WITH_KEYS;
+const isTyped = () => isSearched() || !task.choices.length;
 
 function keyOf(place) {
-  const areDigits = assignment.choices.every((choice) => /^\d$/.test(choice.name));
-  return areDigits ? assignment.choices[place].name : String((place + 1) % 10);
+  const areDigits = task.choices.every((choice) => /^\d$/.test(choice.name));
+  return areDigits ? task.choices[place].name : String((place + 1) % 10);
 }
 
-function showAssignment(given) {
-  assignment = given;
-  const examples = assignment.examples.map(([text, label]) => `Example: ${text}\n→ ${label}`);
-  element("instructions").textContent = [assignment.instructions, ...examples].join("\n\n");
-  element("guide").hidden = !assignment.instructions;
-  element("lead-in").textContent = assignment.leadIn && `${assignment.leadIn} …`;
+function showTask(given) {
+  task = given;
+  const examples = task.examples.map(([text, label]) => `Example: ${text}\n→ ${label}`);
+  element("instructions").textContent = [task.instructions, ...examples].join("\n\n");
+  element("guide").hidden = !task.instructions;
+  element("lead-in").textContent = task.leadIn && `${task.leadIn} …`;
   element("typed").hidden = element("hint").hidden = !isTyped();
   element("typed-label").textContent = isSearched()
     ? "Type part of a label, and choose with the arrow keys"
     : "The number, with a point for decimals";
-  element("several").hidden = !assignment.takesSeveral;
-  element("enter").hidden = assignment.takesSeveral;
+  element("several").hidden = !task.takesSeveral;
+  element("enter").hidden = task.takesSeveral;
   entry.inputMode = isSearched() ? "search" : "decimal";
   element("choices").classList.toggle("many", isSearched());
 }
@@ -128,20 +128,20 @@ function showChoices() {
     const tests = [(w) => w === typed, (w) => w.startsWith(typed), (w) => w.includes(typed)];
     return tests.findIndex((test) => words.some(test));
   };
-  const ranks = assignment.choices.map(rank);
+  const ranks = task.choices.map(rank);
   matches = [...ranks.keys()].filter((place) => ranks[place] >= 0);
   matches.sort((one, other) => ranks[one] - ranks[other]);
   element("choices").replaceChildren(...matches.map(choiceButton));
   // With nothing typed nothing is marked, so that a stray Enter gives no label.
   mark(typed ? 0 : -1);
-  const names = [...ticked].map((place) => assignment.choices[place].name).join("; ");
+  const names = [...ticked].map((place) => task.choices[place].name).join("; ");
   element("save-codes").textContent = names ? `Save (Enter): ${names}` : "No code applies (Enter)";
 }
 
 function choiceButton(place) {
-  const { name, code } = assignment.choices[place];
+  const { name, code } = task.choices[place];
   const button = made("button", "", { type: "button", onclick: () => choose(place) });
-  if (assignment.takesSeveral) button.setAttribute("aria-pressed", ticked.has(place));
+  if (task.takesSeveral) button.setAttribute("aria-pressed", ticked.has(place));
   if (!isSearched()) button.append(made("kbd", keyOf(place)));
   else if (code !== name) button.append(made("kbd", code));
   button.append(made("bdi", name));
@@ -250,12 +250,12 @@ onSubmit("typed", () => {
   // A comma may mark decimals or thousands, so it is refused and not guessed at.
   if (!isSearched()) answer(/^[-+]?(\d+\.?\d*|\.\d+)$/.test(typed) ? Number(typed) : null);
   else if (marked >= 0) choose(matches[marked]);
-  else if (assignment.takesSeveral && !typed) answer([...ticked]);
+  else if (task.takesSeveral && !typed) answer([...ticked]);
 });
 
 document.addEventListener("keydown", (event) => {
   const isTyping = event.target instanceof HTMLInputElement;
-  if (!assignment || event.ctrlKey || event.metaKey || event.isComposing) return;
+  if (!task || event.ctrlKey || event.metaKey || event.isComposing) return;
   if (event.key === "Escape") return event.target === entry ? entry.blur() : backToLabels();
   const step = { ArrowDown: 1, ArrowUp: -1 }[event.key];
   if (step && event.target === entry && isSearched()) {
@@ -269,10 +269,10 @@ document.addEventListener("keydown", (event) => {
   const byPlace = event.code.replace(/^(Key|Digit|Numpad(?=Enter))/, "");
   const key = (/^[a-z\d]$/i.test(event.key) ? event.key : byPlace).toLowerCase();
   const button = { u: "undo", s: "skip", n: "add-note" }[key];
-  const place = isTyped() ? -1 : assignment.choices.findIndex((_, own) => keyOf(own) === key);
+  const place = isTyped() ? -1 : task.choices.findIndex((_, own) => keyOf(own) === key);
   if (button) element(button).click();
   else if (place >= 0 && !event.altKey) choose(place);
-  else if (key === "enter" && assignment.takesSeveral && event.target.id === "texts") answer([...ticked]);
+  else if (key === "enter" && task.takesSeveral && event.target.id === "texts") answer([...ticked]);
   else return;
   event.preventDefault();
 });
