@@ -16,9 +16,12 @@ from pathlib import Path
 import numpy as np
 from elicit_server import reply, served, texts
 
-from dippi_llm import elicit_distributions
-from dippi_llm.elicit.api import new_run
-from dippi_llm.elicit.chat import compact
+from dippi_llm import Prompt, elicit_distributions
+from dippi_llm.elicit.cache.replies import ReplyCache
+from dippi_llm.elicit.cache.store import open_store
+from dippi_llm.elicit.chat import Source, compact
+from dippi_llm.elicit.items import Items
+from dippi_llm.elicit.methods.base import Task
 
 HERE = Path(__file__).parent
 RERUN = """
@@ -50,20 +53,20 @@ def fill(count: int, cache: str) -> str:
     """Returns the address under which the replies are filed."""
     with served() as url:
         elicit_distributions(texts(1), "star_rating", "benchmark", base_url=url, cache=cache)
-    rerun = new_run(texts(count), "star_rating", "benchmark", base_url=url, cache=cache)
+    task = Task(Source(url, "benchmark"), Prompt.load("star_rating"), 20, {})
+    store, items = open_store(cache), Items(texts(count), task.prompt, None, str)
+    request = ReplyCache(store, task, "auto").saved_plan().build(task).first_request("")
     replies = [
         compact(json.loads(reply(n)), needs_logprobs=True) | {"time": 0} for n in range(1009)
     ]
     for start in range(0, count, 10_000):
-        keys = next(rerun.method.answer("")).keys_with(
-            rerun.questions.messages(start, start + 10_000)
-        )
+        keys = request.keys_with(items.messages(start, start + 10_000))
         # Replies arrive a little out of turn.
         delays = np.arange(len(keys)) + np.random.default_rng(start).exponential(64, len(keys))
-        with rerun.store.transaction():
+        with store.transaction():
             for key in np.array(keys)[delays.argsort()].tolist():
-                rerun.store.add(key, replies[int(key[-6:], 16) % len(replies)])
-    rerun.store.close()
+                store.add(key, replies[int(key[-6:], 16) % len(replies)])
+    store.close()
     return url
 
 

@@ -63,7 +63,7 @@ _NAMES_BY_MODULE = {
     "analysis": "analyze",
     "distributions": "Distributions",
     "elicit": "Cache Prompt elicit_distributions elicit_distributions_async estimate_cost",
-    "elicit.check": "check_model",
+    "elicit.api": "check_model",
     "errors": "DippiError DippiWarning ElicitationError InputError",
     "inference": "EstimatingEquation Quantile Result compare infer plan_labels",
     "report": "results_table",

@@ -75,7 +75,7 @@ class Asking:
                 keywords["max_requests"] -= usage["requests"]
         return qs
 
-    def costs(self, data: pd.DataFrame, **prices: float) -> dict[str, Any]:
+    def costs(self, data: pd.DataFrame, **prices: Any) -> dict[str, Any]:
         texts = self._texts(data)
         return {
             name: estimate_cost(

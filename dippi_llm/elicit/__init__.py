@@ -1,18 +1,27 @@
 """From texts and a prompt to a predictive distribution for each row.
 
-`api.py` is the way in. The rest of the package imports only the names below.
+`api.py` is the way in, and `run.py` puts the parts together. The rest of the package imports
+only the names below.
 """
 
-from dippi_llm.elicit.api import elicit_distributions, elicit_distributions_async, estimate_cost
+from dippi_llm.elicit.api import (
+    check_model,
+    elicit_distributions,
+    elicit_distributions_async,
+    estimate_cost,
+)
 from dippi_llm.elicit.cache import Cache
-from dippi_llm.elicit.check import check_model
+from dippi_llm.elicit.check import ModelCheck
 from dippi_llm.elicit.cost import CostEstimate
 from dippi_llm.elicit.downloads import demo_corpus
+from dippi_llm.elicit.options import ElicitOptions
 from dippi_llm.elicit.prompts import Prompt, as_prompt, as_toml, keys_of
 
 __all__ = [
     "Cache",
     "CostEstimate",
+    "ElicitOptions",
+    "ModelCheck",
     "Prompt",
     "as_prompt",
     "as_toml",

@@ -1,24 +1,21 @@
 """The public functions that ask a model."""
 
 import asyncio
-import inspect
-import os
 from collections.abc import Mapping
 from contextlib import ExitStack
 from typing import Any
 
 from dippi_llm.distributions import Distributions
-from dippi_llm.elicit.assembly import assemble
-from dippi_llm.elicit.cost import CostEstimate, estimate
-from dippi_llm.elicit.options import Settings
+from dippi_llm.elicit.check import ModelCheck, run_check
+from dippi_llm.elicit.cost import CostEstimate, checked_prices, estimate
+from dippi_llm.elicit.options import Options, PathLike
 from dippi_llm.elicit.prompts import Prompt
 from dippi_llm.elicit.run import Run
 from dippi_llm.elicit.runtime import run_to_end
-from dippi_llm.elicit.steps import ask_server
-
-PathLike = str | os.PathLike[str]
+from dippi_llm.errors import checks_keywords
 
 
+@checks_keywords(TypeError)
 def elicit_distributions(
     data: Any,
     prompt: Prompt | PathLike,
@@ -74,29 +71,56 @@ def elicit_distributions(
             its start and end, or "parts" to ask about it piece by piece.
         cluster: A `distributed.Client` or a scheduler's address, whose workers do the asking.
     """
-    run = new_run(**locals())
-    if _has_questions(run):
+    options = Options(
+        text, method, samples, base_url, api_key, cache, concurrency, max_requests, progress,
+        parameters, client, http_client, timeout, batch, cache_only, long_texts, cluster,
+    )  # fmt: skip
+    run = Run(data, prompt, model, options)
+    if run.needs_a_server:
         with run.endpoint.opened() as address:
-            run_to_end(ask_server(run, address))
-    return assemble(run)
+            run_to_end(run.connected(address, run.ask))
+    return run.result()
 
 
+@checks_keywords(TypeError)
 async def elicit_distributions_async(
-    data: Any, prompt: Prompt | PathLike, model: PathLike, **keywords: Any
+    data: Any,
+    prompt: Prompt | PathLike,
+    model: PathLike,
+    *,
+    text: str | None = None,
+    method: str = "auto",
+    samples: int = 20,
+    base_url: str | None = None,
+    api_key: str | None = None,
+    cache: bool | PathLike = True,
+    concurrency: int | None = None,
+    max_requests: int | None = None,
+    progress: bool | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    client: Any = None,
+    http_client: Any = None,
+    timeout: float | None = None,
+    batch: bool = False,
+    cache_only: bool = False,
+    long_texts: str = "fail",
+    cluster: Any = None,
 ) -> Distributions | Any:
     """`elicit_distributions`, with the same keywords, on the caller's event loop."""
+    options = Options(
+        text, method, samples, base_url, api_key, cache, concurrency, max_requests, progress,
+        parameters, client, http_client, timeout, batch, cache_only, long_texts, cluster,
+    )  # fmt: skip
     # Reading a large cache and loading a model take seconds, which the loop should not lose.
-    run = await asyncio.to_thread(new_run, data, prompt, model, **keywords)
-    if _has_questions(run):
+    run = await asyncio.to_thread(Run, data, prompt, model, options)
+    if run.needs_a_server:
         with ExitStack() as stack:
             address = await asyncio.to_thread(stack.enter_context, run.endpoint.opened())
-            await ask_server(run, address)
-    return assemble(run)
+            await run.connected(address, run.ask)
+    return run.result()
 
 
-elicit_distributions_async.__signature__ = inspect.signature(elicit_distributions)  # type: ignore[attr-defined]
-
-
+@checks_keywords(TypeError)
 def estimate_cost(
     data: Any,
     prompt: Prompt | PathLike,
@@ -105,7 +129,23 @@ def estimate_cost(
     input_price: float | None = None,
     output_price: float | None = None,
     cached_input_price: float | None = None,
-    **keywords: Any,
+    text: str | None = None,
+    method: str = "auto",
+    samples: int = 20,
+    base_url: str | None = None,
+    api_key: str | None = None,
+    cache: bool | PathLike = True,
+    concurrency: int | None = None,
+    max_requests: int | None = None,
+    progress: bool | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    client: Any = None,
+    http_client: Any = None,
+    timeout: float | None = None,
+    batch: bool = False,
+    cache_only: bool = False,
+    long_texts: str = "fail",
+    cluster: Any = None,
 ) -> CostEstimate:
     """What `elicit_distributions` would spend with the same arguments, net of the cache.
 
@@ -114,16 +154,49 @@ def estimate_cost(
     result has `rows`, `cached_rows`, `requests`, `input_tokens`, `reusable_tokens`,
     `output_tokens`, `cost` and `method`, and prints as a sentence.
     """
-    return estimate(
-        new_run(data, prompt, model, **keywords), input_price, output_price, cached_input_price
-    )
+    options = Options(
+        text, method, samples, base_url, api_key, cache, concurrency, max_requests, progress,
+        parameters, client, http_client, timeout, batch, cache_only, long_texts, cluster,
+    )  # fmt: skip
+    run = Run(data, prompt, model, options)
+    return estimate(run.answers, checked_prices(input_price, output_price, cached_input_price))
 
 
-def new_run(data: Any, prompt: Any, model: Any, **keywords: Any) -> Run:
-    arguments = inspect.signature(elicit_distributions).bind(data, prompt, model, **keywords)
-    arguments.apply_defaults()
-    return Run(data, prompt, model, Settings(**arguments.kwargs))
+@checks_keywords(TypeError)
+def check_model(
+    model: PathLike,
+    prompt: Prompt | PathLike | None = None,
+    *,
+    input_price: float | None = None,
+    output_price: float | None = None,
+    text: str | None = None,
+    method: str = "auto",
+    samples: int = 20,
+    base_url: str | None = None,
+    api_key: str | None = None,
+    cache: bool | PathLike = True,
+    concurrency: int | None = None,
+    max_requests: int | None = None,
+    progress: bool | None = None,
+    parameters: Mapping[str, Any] | None = None,
+    client: Any = None,
+    http_client: Any = None,
+    timeout: float | None = None,
+    batch: bool = False,
+    cache_only: bool = False,
+    long_texts: str = "fail",
+    cluster: Any = None,
+) -> ModelCheck:
+    """Spend a few requests on made-up texts, and say how the model can be used.
 
-
-def _has_questions(run: Run) -> bool:
-    return not run.settings.cache_only and bool(run.answers.open_questions())
+    Takes the keywords of `elicit_distributions`, and the prices of a million tokens. The prompt is
+    by default "star_rating", or "sentiment" for a model in this process. The cache is neither read
+    nor written. The result has `method`, `cost` (of 1,000 rows), `findings` and `problems`; it
+    prints as a report that holds no key. A server's failure is among the problems, not raised.
+    """
+    cache = True  # none is used, so whatever was given cannot be at fault
+    options = Options(
+        text, method, samples, base_url, api_key, cache, concurrency, max_requests, progress,
+        parameters, client, http_client, timeout, batch, cache_only, long_texts, cluster,
+    )  # fmt: skip
+    return run_check(model, prompt, options, checked_prices(input_price, output_price))

@@ -1,7 +1,7 @@
 """Chat requests with their cache keys, and replies in the form that the cache holds.
 
-The stored shape is documented in docs/cache.md. Nothing here interprets an answer, so that a better
-reader never costs a second request.
+A reply is checked and reduced to what any reader could need; docs/cache.md has its shape. Nothing
+here interprets an answer, so that a better reader never costs a second request.
 """
 
 import hashlib
@@ -142,6 +142,20 @@ _FINISHES = {
 }
 
 
+@dataclass
+class Tokens:
+    """A running total of the tokens that replies report."""
+
+    input: int = 0
+    output: int = 0
+
+    def add(self, replies: Iterable[Reply]) -> None:
+        for reply in replies:
+            read, written = reply.get("usage", (0, 0))
+            self.input += read
+            self.output += written
+
+
 def parsed(content: bytes) -> Any:
     try:
         return jiter.from_json(content)
@@ -176,7 +190,7 @@ def compact(body: Any, *, needs_logprobs: bool) -> Reply:
     return reply
 
 
-def is_surely_cut(message: str, tokens: int) -> bool:
+def is_surely_truncated(message: str, tokens: int) -> bool:
     """Whether the server read far fewer tokens than there are words, as no tokenizer would."""
     # A word and its space take three characters or more, which rules nearly every row out.
     if not tokens or len(message) < 3 * (tokens + LEAST_TOKENS_MISSING):
@@ -251,5 +265,6 @@ def _lacks_alternatives(choice: Choice) -> bool:
 _WORDS = ("tree", "cloud", "river", "stone", "leaf", "sand", "hill", "rain", "lake", "moon")
 
 
-def fresh_words() -> str:
+def nonce() -> str:
+    """Words that make a request of our own new, so that no gateway answers it from a cache."""
     return " ".join(secrets.choice(_WORDS) for _ in range(8)) + "."

@@ -1,8 +1,6 @@
 """Trying a model on a few made-up rows, to say what it can do and what is wrong."""
 
-import os
 import time
-import warnings
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -10,89 +8,25 @@ import numpy as np
 import pandas as pd
 
 import dippi_llm
-from dippi_llm.elicit.api import new_run
-from dippi_llm.elicit.assembly import assemble
-from dippi_llm.elicit.chat import Reply, Request, fresh_words
-from dippi_llm.elicit.cost import checked_prices
+from dippi_llm.elicit.answers import Answers
+from dippi_llm.elicit.chat import Request, nonce
+from dippi_llm.elicit.dialect import Dialect
 from dippi_llm.elicit.failures import RowFailure, TooLong
-from dippi_llm.elicit.local import Embedded, gpus
+from dippi_llm.elicit.local import LocalEndpoint
+from dippi_llm.elicit.methods import Task, method_option
+from dippi_llm.elicit.options import Options
 from dippi_llm.elicit.probe import prefill_style
-from dippi_llm.elicit.prompts import Prompt, as_prompt
-from dippi_llm.elicit.run import Run, Turn
+from dippi_llm.elicit.prompts import as_prompt
+from dippi_llm.elicit.results import warn_of_problems
+from dippi_llm.elicit.run import Run, endpoint_for
 from dippi_llm.elicit.runtime import run_to_end
-from dippi_llm.elicit.steps import ask_server, settle
-from dippi_llm.elicit.transport.client import Sender
-from dippi_llm.elicit.transport.retries import FEW_ATTEMPTS
-from dippi_llm.elicit.usage import Ledger
-from dippi_llm.errors import DippiError, DippiWarning, InputError, counted, printable
+from dippi_llm.elicit.transport.dispatcher import FEW_ATTEMPTS
+from dippi_llm.elicit.transport.sender import Sender
+from dippi_llm.errors import DippiError, InputError, counted, option, printable, recorded_warnings
 
 # Past the 4,096 tokens of many servers' default context, and cheap at any provider.
 _LONG_TEXT = "The parcel came on time and the box was whole. " * 600
 _DRAWS = 3
-
-
-async def try_habits(run: Run, sender: Sender, found: dict[str, str], problems: list[str]) -> None:
-    """Adds to `found` and `problems` as it goes, so that an error loses nothing."""
-
-    async def fetch(request: Request) -> Reply:
-        return await sender.fetch(Turn(request, request.key))
-
-    dialect = run.approach.dialect
-    if dialect.prefill == "unknown":
-        dialect = replace(dialect, prefill=await prefill_style(run.task, dialect, fetch) or "none")
-    found["Prefill"] = "continued" if dialect.continues_prefill else "not continued"
-    found["Draws"], are_alike = await _draws(run, sender)
-    if are_alike:
-        problems.append(
-            'Requests for different draws get the same reply, so method="samples" will not work. '
-            "Turn off the server's fixed seed or the gateway's cache, and set no temperature of 0."
-        )
-    if isinstance(run.endpoint, Embedded):  # it refuses what it cannot read
-        return
-    words = f"a text of {len(_LONG_TEXT.split()):,} words"
-    try:
-        reply = await fetch(next(run.method.answer(run.message_of(_LONG_TEXT))))
-    except TooLong as fault:
-        found["Long texts"] = f"{words} does not fit"
-        if "silently" in str(fault):
-            problems.append(f"With {words}, {str(fault).partition(': ')[2]}. Such rows will fail.")
-    except RowFailure as fault:
-        found["Long texts"] = f"{words} fails ({fault})"
-    else:
-        found["Long texts"] = f"{words} fits"
-        if reply["usage"][0] < len(_LONG_TEXT.split()) / 2:
-            found["Long texts"] = "unknown"
-            problems.append(
-                "The server does not report how many tokens it read, so neither the cost nor a "
-                "text that it cuts short can be seen. Make sure that your longest text fits."
-            )
-
-
-async def _draws(run: Run, sender: Sender) -> tuple[str, bool]:
-    """How draws are had, and whether separate requests for them come back alike."""
-    dialect = run.approach.dialect
-    message = f"Some words are {fresh_words()} Write six other random words, and nothing else."
-    form = run.task.form(dialect, [], tokens=24, temperature=1, logprobs=False)
-    try:
-        many = len(
-            (await sender.send_aside(Request(form, message, choices=2).body(), 1))["choices"]
-        )
-    except RowFailure:
-        many = 1
-    how = "several in one request" if many > 1 else "one request each"
-    for refused in ((), ("seed",), ("seed", "user")):
-        plainer = replace(dialect, refused=(*dialect.refused, *refused))
-        form = run.task.form(plainer, [], tokens=24, temperature=1, logprobs=False)
-        try:
-            bodies = (Request(form, message, draw=draw).body() for draw in range(1, _DRAWS + 1))
-            replies = [await sender.send_aside(body, FEW_ATTEMPTS) for body in bodies]
-        except RowFailure:
-            continue
-        texts = {reply["choices"][0]["text"] for reply in replies}
-        return how, many == 1 and len(texts) == 1 and "" not in texts
-    return "refused", False
-
-
 _TEXTS = (
     "The kettle boils fast and looks good on the counter. The lid is a little stiff, but after "
     "three months of daily use I would buy it again.",
@@ -106,7 +40,7 @@ _MOST_REQUESTS_A_LABEL, _MOST_REQUESTS = 3, 200
 
 
 @dataclass(frozen=True)
-class Checkup:
+class ModelCheck:
     # What was found, by the heading under which it is printed.
     findings: dict[str, str]
     problems: list[str] = field(default_factory=list)
@@ -122,48 +56,45 @@ class Checkup:
         return "\n".join([*lines, "", *(verdicts or ["No problem was found."])])
 
 
-def check_model(
-    model: str | os.PathLike[str],
-    prompt: Prompt | str | os.PathLike[str] | None = None,
-    *,
-    input_price: float | None = None,
-    output_price: float | None = None,
-    **keywords: Any,
-) -> Checkup:
-    """Spend a few requests on made-up texts, and say how the model can be used.
-
-    Takes the keywords of `elicit_distributions`, and the prices of a million tokens. The prompt is
-    by default "star_rating", or "sentiment" for a model in this process. The cache is neither read
-    nor written. The result has `method`, `cost` (of 1,000 rows), `findings` and `problems`; it
-    prints as a report that holds no key. A server's failure is among the problems, not raised.
-    """
-    prices = checked_prices(input_price, output_price)
-    run = _trial_run(model, prompt, keywords)
-    found = {"dippi_llm": dippi_llm.__version__, "Model": run.endpoint.name, **_whereabouts(run)}
+def run_check(
+    model: Any, prompt: Any, options: Options, prices: tuple[float, ...] | None
+) -> ModelCheck:
+    if unfit := options.given("batch", "cache_only", "text"):
+        raise InputError(f"A check asks live about texts of its own. Leave {option(unfit)} out.")
+    endpoint = endpoint_for(model, options)
+    is_local = isinstance(endpoint, LocalEndpoint)
+    usual = "sentiment" if is_local else "star_rating"
+    run = _run_on_made_up_rows(model, usual if prompt is None else prompt, options)
+    # Filled in as the check goes on, so that an error loses nothing.
+    found = {"dippi_llm": dippi_llm.__version__, "Model": endpoint.name, **endpoint.description()}
     problems: list[str] = []
-    cost = None
 
-    async def job(run: Run, sender: Sender) -> None:
+    async def job(sender: Sender) -> None:
         began = time.monotonic()
-        await settle(run, sender)
-        if run.answers.answered_count:
-            seconds = (time.monotonic() - began) / run.ledger.requests
-            found.update(_abilities(run), Speed=f"{seconds:.2f} s a request")
-            await try_habits(run, sender, found, problems)
+        await run.ask(sender)
+        if not run.answers.answered_count:
+            return
+        seconds = (time.monotonic() - began) / run.budget.requests
+        found.update(_capabilities(run.answers), Speed=f"{seconds:.2f} s a request")
+        task, dialect = run.answers.task, run.answers.plan.dialect
+        found["Prefill"] = await _check_prefill(sender, task, dialect)
+        found["Draws"] = await _check_draws(sender, task, dialect, problems)
+        if not is_local:  # llama.cpp refuses what it cannot read
+            found["Long texts"] = await _check_long_text(sender, run.answers, problems)
 
     try:
         with run.endpoint.opened() as address:
-            run_to_end(ask_server(run, address, job))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            assemble(run)
-        told = [str(each.message) for each in caught if each.category is DippiWarning]
-        problems[:0] = [message for message in told if not message.startswith('method="auto"')]
+            run_to_end(run.connected(address, job))
+        with recorded_warnings(hold_back=True) as warned:
+            warn_of_problems(run.answers)
+        problems[:0] = warned
     except DippiError as error:
         problems.append(str(error))
-    spent = run.ledger.usage()
-    if run.answers.answered_count:
-        requests, *tokens = _use_of_a_thousand(run)
+    answers, spent, cost = run.answers, run.budget, None
+    if answers.answered_count:
+        # Without the requests that only the probe needed.
+        used = answers.cost_in_cache(range(answers.items.count))
+        requests, *tokens = 1000 * used / answers.items.row_count
         cost = float(np.dot(prices[:2], tokens) / 1e6) if prices else None
         found["1,000 rows"] = (
             f"{requests:,.0f} requests, {tokens[0]:,.0f} tokens in and {tokens[1]:,.0f} out"
@@ -171,61 +102,94 @@ def check_model(
             + f", for texts of {round(np.mean([len(text.split()) for text in _TEXTS]))} words"
         )
     found["This check"] = (
-        f"{counted(spent['requests'], 'request')}, {spent['input_tokens']:,} tokens in and "
-        f"{spent['output_tokens']:,} out"
+        f"{counted(spent.requests, 'request')}, {spent.tokens.input:,} tokens in and "
+        f"{spent.tokens.output:,} out"
     )
-    return Checkup(found, problems, run.approach.method if "Method" in found else None, cost)
+    return ModelCheck(found, problems, answers.plan.method if "Method" in found else None, cost)
 
 
-def _trial_run(model: Any, prompt: Any, keywords: dict[str, Any]) -> Run:
-    if unfit := [name for name in ("batch", "cache_only", "text") if keywords.get(name)]:
-        raise InputError(f"A check asks live about texts of its own. Leave {unfit[0]} out.")
-    keywords = keywords | {"cache": False, "progress": False}
-    if prompt is None:
-        is_here = isinstance(new_run([], "star_rating", model, **keywords).endpoint, Embedded)
-        prompt = "sentiment" if is_here else "star_rating"
-    prompt = as_prompt(prompt)
-    if keywords.get("max_requests") is None:
-        per_label = _MOST_REQUESTS_A_LABEL * len(prompt.labels or ())
-        keywords["max_requests"] = _MOST_REQUESTS + per_label
+def _run_on_made_up_rows(model: Any, prompt: Any, options: Options) -> Run:
+    prompt, most = as_prompt(prompt), options.max_requests
+    if most is None:
+        most = _MOST_REQUESTS + _MOST_REQUESTS_A_LABEL * len(prompt.labels or ())
+    options = replace(options, cache=False, progress=False, max_requests=most)
     columns = {name: np.roll(_TEXTS, shift) for shift, name in enumerate(prompt.fields)}
-    return new_run(pd.DataFrame(columns), prompt, model, **keywords)
+    return Run(pd.DataFrame(columns), prompt, model, options)
 
 
-def _whereabouts(run: Run) -> dict[str, str]:
-    if not isinstance(run.endpoint, Embedded):
-        source = run.endpoint.key_source
-        return {"Server": run.endpoint.source.server, "Key": f"from {source}" if source else "none"}
-    if run.settings.cluster is not None:
-        return {"Server": "llama.cpp on the cluster's workers"}
-    return {"Server": f"llama.cpp in this process, on {', '.join(gpus()) or 'the CPU'}"}
-
-
-def _abilities(run: Run) -> dict[str, str]:
-    approach, dialect = run.approach, run.approach.dialect
-    reason = f", because {approach.fallback_reason}" if approach.fallback_reason else ""
+def _capabilities(answers: Answers) -> dict[str, str]:
+    plan, dialect = answers.plan, answers.plan.dialect
+    reason = f", because {plan.fallback_reason}" if plan.fallback_reason else ""
     thinking = {"default": "none seen", "off": "turned off"}.get(dialect.thinking, "always on")
     found = {
-        "Answered by": ", ".join(run.ledger.model_versions) or "not reported",
-        "Method": f"{approach.method}{reason}",
+        "Answered by": ", ".join(answers.model_versions) or "not reported",
+        "Method": f"{plan.method}{reason}",
         "Thinking": thinking,
         "Refuses": ", ".join(dialect.refused) or "none of the usual parameters",
     }
-    if approach.method == "logprobs":
-        first = next(run.method.answer(run.message(int(np.nanargmax(run.answers.label_mass)))))
-        positions = (run.cached(first.key) or {"choices": [{}]})["choices"][0].get("tokens", [])
+    if plan.method == "logprobs":
+        message = answers.items.message(int(np.nanargmax(answers.label_mass)))
+        reply = answers.cache.get(answers.method.first_request(message).key)
+        positions = reply["choices"][0].get("tokens", []) if reply else []
         listed = max((len(position[2]) for position in positions), default=0)
-        mass = np.nanmedian(run.answers.label_mass)
+        mass = np.nanmedian(answers.label_mass)
         found["Logprobs"] = f"{listed} alternatives, with {mass:.0%} of the probability on labels"
     return found
 
 
-def _use_of_a_thousand(run: Run) -> list[float]:
-    """Requests, input tokens and output tokens, without those that only the probe needed."""
-    ledger = run.ledger
-    run.ledger = Ledger(None)
-    for question in range(run.questions.question_count):
-        run.answer_from_cache(question)
-    usage, run.ledger = run.ledger.usage(), ledger
-    names = ("cached", "total_input_tokens", "total_output_tokens")
-    return [1000 * usage[name] / len(run.questions) for name in names]
+async def _check_prefill(sender: Sender, task: Task, dialect: Dialect) -> str:
+    if dialect.prefill == "unknown":
+        style = await prefill_style(task, dialect, sender.fetch_one)
+        dialect = replace(dialect, prefill=style or "none")
+    return "continued" if dialect.continues_prefill else "not continued"
+
+
+async def _check_draws(sender: Sender, task: Task, dialect: Dialect, problems: list[str]) -> str:
+    message = f"Some words are {nonce()} Write six other random words, and nothing else."
+
+    async def draw(request: Request, attempts: int) -> list[str]:
+        reply = await sender.send_uncached(request.body(), attempts)
+        return [choice["text"] for choice in reply["choices"]]
+
+    form = task.form(dialect, [], tokens=24, temperature=1)
+    try:
+        takes_n = len(await draw(Request(form, message, choices=2), 1)) > 1
+    except RowFailure:
+        takes_n = False
+    for refused in ((), ("seed",), ("seed", "user")):
+        plainer = replace(dialect, refused=(*dialect.refused, *refused))
+        form = task.form(plainer, [], tokens=24, temperature=1)
+        requests = [Request(form, message, draw=number) for number in range(1, _DRAWS + 1)]
+        try:
+            texts = {(await draw(request, FEW_ATTEMPTS))[0] for request in requests}
+        except RowFailure:
+            continue
+        if not takes_n and len(texts) == 1 and "" not in texts:
+            problems.append(
+                f"Requests for different draws get the same reply, so {method_option('samples')} "
+                "will not work. Turn off the server's fixed seed or the gateway's cache, and set "
+                "no temperature of 0."
+            )
+        return "several in one request" if takes_n else "one request each"
+    return "refused"
+
+
+async def _check_long_text(sender: Sender, answers: Answers, problems: list[str]) -> str:
+    words = len(_LONG_TEXT.split())
+    text = f"a text of {words:,} words"
+    request = answers.method.first_request(answers.items.message_of(_LONG_TEXT))
+    try:
+        reply = await sender.fetch_one(request)
+    except TooLong as fault:
+        if "silently" in str(fault):
+            problems.append(f"With {text}, {str(fault).partition(': ')[2]}. Such rows will fail.")
+        return f"{text} does not fit"
+    except RowFailure as fault:
+        return f"{text} fails ({fault})"
+    if reply["usage"][0] < words / 2:
+        problems.append(
+            "The server does not report how many tokens it read, so neither the cost nor a "
+            "text that it cuts short can be seen. Make sure that your longest text fits."
+        )
+        return "unknown"
+    return f"{text} fits"

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
+from dippi_llm.elicit.answers import Answers
 from dippi_llm.elicit.chat import Request
-from dippi_llm.elicit.run import Run
-from dippi_llm.errors import InputError
+from dippi_llm.elicit.methods import Method
+from dippi_llm.errors import InputError, either, option
 
 # Rules of thumb for when the cache has no answered rows to go by.
 _BYTES_A_TOKEN = 4
@@ -42,7 +43,7 @@ class CostEstimate:
         )
         reuse = (
             f" {self.reusable_tokens:,} of the input tokens repeat a common beginning, which many "
-            "providers sell for less (cached_input_price)."
+            f"providers sell for less ({option('cached_input_price', flag='cached_price')})."
         )
         caveat = (
             " These are rules of thumb: another method, labels of several tokens or a model that "
@@ -57,67 +58,57 @@ class CostEstimate:
         )
 
 
-def estimate(
-    run: Run,
-    input_price: float | None,
-    output_price: float | None,
-    cached_input_price: float | None = None,
-) -> CostEstimate:
-    prices = checked_prices(input_price, output_price, cached_input_price)
-    open_questions = run.answers.open_questions()
-    unsettled = [*open_questions, run.questions.question_count]
-    is_cached = ~np.isin(run.questions.question_of_row, unsettled).any(axis=0)
-    scale = _calibration(run)
+def estimate(answers: Answers, prices: tuple[float, ...] | None) -> CostEstimate:
+    items, pending = answers.items, answers.pending()
+    is_cached = ~np.isin(items.item_of_row, [*pending, items.count]).any(axis=0)
+    scale = _calibration(answers)
     needed = np.zeros(3)
-    for question in open_questions:
-        if (missing := run.answer_from_cache(question)) is not None:
-            needed += _nominal_use(run, missing)
-    run.store.close()
+    for item in pending:
+        if (missing := answers.answer_from_cache(item)) is not None:
+            needed += _nominal_use(answers.method, missing)
+    answers.cache.close()
     factors = np.ones(3) if scale is None else scale
     requests, input_tokens, output_tokens = (math.ceil(round(n, 6)) for n in needed * factors)
-    shared = _common_beginning(run) * factors[1] / factors[0]
+    shared = _common_beginning(answers) * factors[1] / factors[0]
     reusable = min(int(shared * max(requests - 1, 0)), input_tokens) * (shared >= _LEAST_REUSED)
     amounts = [input_tokens - reusable, output_tokens, reusable]
     return CostEstimate(
-        rows=len(run.questions),
+        rows=items.row_count,
         cached_rows=int(is_cached.sum()),
         requests=requests,
         input_tokens=input_tokens,
         output_tokens=output_tokens,
         cost=float(np.dot(prices, amounts) / 1e6) if prices else None,
-        method=run.approach.method,
+        method=answers.plan.method,
         is_calibrated=scale is not None,
         reusable_tokens=int(reusable),
     )
 
 
-def _nominal_use(run: Run, first: Request) -> np.ndarray:
+def _nominal_use(method: Method, first: Request) -> np.ndarray:
     """Requests, input tokens and output tokens for a row, from its request `first` on."""
-    requests = list(run.method.foreseen(first))
+    requests = list(method.remaining_requests(first))
     messages = len(first.form.opening) + 1 + bool(first.prefill)
     input_tokens = messages * _TOKENS_A_MESSAGE + (first.size + len(first.prefill)) / _BYTES_A_TOKEN
-    output_tokens = run.method.expected_output_tokens * sum(each.choices for each in requests)
+    output_tokens = method.expected_output_tokens * sum(each.choices for each in requests)
     return np.array([len(requests), len(requests) * input_tokens, output_tokens])
 
 
-def _common_beginning(run: Run) -> float:
+def _common_beginning(answers: Answers) -> float:
     """The nominal tokens that stand before a row's first field."""
-    form = next(run.method.answer("")).form
-    size = form.size + len(run.questions.template.literals[0].encode(errors="replace"))
+    form = answers.method.first_request("").form
+    size = form.size + len(answers.items.template.literals[0].encode(errors="replace"))
     return len(form.opening) * _TOKENS_A_MESSAGE + size / _BYTES_A_TOKEN
 
 
-def _calibration(run: Run) -> np.ndarray | None:
+def _calibration(answers: Answers) -> np.ndarray | None:
     """How many times their nominal use the answered rows really took."""
-    answered = np.flatnonzero(~np.isnan(run.answers.label_mass))[:_ROWS_TO_CALIBRATE].tolist()
+    answered = np.flatnonzero(answers.is_answered)[:_ROWS_TO_CALIBRATE].tolist()
     if not answered:
         return None
-    nominal = sum(_nominal_use(run, next(run.conversation(q)).request) for q in answered)
-    run.ledger.forget_rows()
-    for question in answered:
-        run.answer_from_cache(question)
-    usage = run.ledger.usage()
-    real = np.array([usage["cached"], usage["total_input_tokens"], usage["total_output_tokens"]])
+    method, messages = answers.method, map(answers.items.message, answered)
+    nominal = sum(_nominal_use(method, method.first_request(message)) for message in messages)
+    real = answers.cost_in_cache(answered)
     # Some servers report no usage.
     return np.where(real > 0, real / nominal, real[0] / np.asarray(nominal)[0])
 
@@ -128,9 +119,9 @@ def checked_prices(fresh: Any, output: Any, cached: Any = None) -> tuple[float, 
     prices = fresh, output, fresh if cached is None else cached
     valid = [float(p) for p in prices if isinstance(p, Real) and 0 <= float(p) < math.inf]
     if len(valid) < len(prices):
+        both = either("both input_price and output_price", "two --prices")
         raise InputError(
-            "Give both input_price and output_price, each a number from 0 up: the price of a "
-            f"million tokens. Got {fresh!r} and {output!r}"
-            + ("." if cached is None else f", and {cached!r} for cached input.")
+            f"Give {both}, each a number from 0 up: the price of a million tokens. Got {fresh!r} "
+            f"and {output!r}" + ("." if cached is None else f", and {cached!r} for cached input.")
         )
     return tuple(valid)

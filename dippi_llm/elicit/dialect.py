@@ -1,4 +1,4 @@
-"""What one server accepts, and how that is learned from its objections."""
+"""What one server accepts, and how that is learned from the requests that it rejects."""
 
 import re
 from dataclasses import dataclass, replace
@@ -24,7 +24,7 @@ _NAMES_N = re.compile(
 
 @dataclass(frozen=True)
 class Dialect:
-    """The defaults are the first guess; the probe corrects them."""
+    """The defaults are a first guess, which the probe corrects. The cache stores these fields."""
 
     # How many alternatives to ask for; 0 if the server has no logprobs.
     top_logprobs: int = 20
@@ -79,14 +79,14 @@ class Dialect:
         can_try_off = self.thinking == "default" and "reasoning_effort" not in self.refused
         return replace(self, thinking="off" if can_try_off else "on")
 
-    def after_objection(self, objection: str, sent: dict[str, Any]) -> "Dialect":
+    def after_rejection(self, rejection: str, sent: dict[str, Any]) -> "Dialect":
         """The next thing to try after the request `sent` was rejected; `self` if nothing is."""
-        said = objection.lower()
+        said = rejection.lower()
         named = {key for key in sent if key in said}
         if self.token_limit_name in named or "output limit" in said:
-            return self._after_token_limit_objection(said, sent)
+            return self._after_token_limit_rejection(said, sent)
         if "logprobs" in said and "logprobs" in sent:
-            return self._after_logprobs_objection(said)
+            return self._after_logprobs_rejection(said)
         if "top_p" in named:
             return self._without("top_p")
         if "temperature" in named:
@@ -100,9 +100,9 @@ class Dialect:
             return replace(self, most_choices=_stated_limit(said, below=sent["n"]) or 1)
         return self
 
-    def without(self, culprit: str, token_limit: int = 0) -> "Dialect":
+    def without(self, part: str, token_limit: int = 0) -> "Dialect":
         """The next thing to try once the server is known to refuse that part of a request."""
-        match culprit:
+        match part:
             case "token_limit_name":
                 (other,) = {*TOKEN_LIMIT_NAMES} - {self.token_limit_name}
                 return replace(self, token_limit_name=other)
@@ -113,7 +113,7 @@ class Dialect:
                 less = (name for name, tokens in _THINKING_ROOM.items() if tokens < room)
                 return replace(self, thinking=next(less, self.thinking))
             case "reasoning_effort":
-                return replace(self._without(culprit), thinking="default")
+                return replace(self._without(part), thinking="default")
             case "n":
                 return replace(self, most_choices=1)
             case "prefill":
@@ -124,16 +124,16 @@ class Dialect:
                 return replace(self, logprobs_is_count=True)
             case "logprobs":
                 return replace(self, top_logprobs=0)
-        return self._without(culprit)
+        return self._without(part)
 
-    def _after_token_limit_objection(self, said: str, sent: dict[str, Any]) -> "Dialect":
+    def _after_token_limit_rejection(self, said: str, sent: dict[str, Any]) -> "Dialect":
         if ran_out_of_tokens(said):
             return self.after_thinking()
         if re.search("minimum|at least|>=|greater than|maximum|at most|<=|less than|large", said):
             return self.without("token_limit", sent.get(self.token_limit_name, _SAFE_TOKEN_LIMIT))
         return replace(self, token_limit_name="max_completion_tokens")
 
-    def _after_logprobs_objection(self, said: str) -> "Dialect":
+    def _after_logprobs_rejection(self, said: str) -> "Dialect":
         if limit := _stated_limit(said, below=self.top_logprobs):
             return replace(self, top_logprobs=limit)
         if re.search(r"\bint(eger)?\b(?! above)", said) and not self.logprobs_is_count:
@@ -151,7 +151,7 @@ class Dialect:
 
 
 # What OpenAI's and Azure's models without reasoning all take, for when no probe can run.
-CAUTIOUS = Dialect(
+CONSERVATIVE = Dialect(
     top_logprobs=_COMMON_CAP,
     token_limit_name="max_completion_tokens",
     least_token_limit=_SAFE_TOKEN_LIMIT,
@@ -160,12 +160,12 @@ CAUTIOUS = Dialect(
 )
 
 
-def ran_out_of_tokens(objection: str) -> bool:
+def ran_out_of_tokens(rejection: str) -> bool:
     """OpenAI answers with an error when a model spends its whole limit on thinking."""
-    return bool(re.search("could not finish|limit was reached", objection.lower()))
+    return bool(re.search("could not finish|limit was reached", rejection.lower()))
 
 
-def _stated_limit(objection: str, below: int) -> int:
-    """The highest whole number under `below` in an objection, outside names such as gpt-5."""
-    numbers = map(int, re.findall(r"(?<![\w.])(?<![a-z]-)\d{1,4}(?!\w|\.\d)", objection))
+def _stated_limit(rejection: str, below: int) -> int:
+    """The highest whole number under `below` in a rejection, outside names such as gpt-5."""
+    numbers = map(int, re.findall(r"(?<![\w.])(?<![a-z]-)\d{1,4}(?!\w|\.\d)", rejection))
     return max((number for number in numbers if number < below), default=0)

@@ -3,6 +3,7 @@
 import json
 import re
 import time
+from collections import Counter
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from email.utils import parsedate_to_datetime
@@ -52,7 +53,9 @@ class RateLimited(Transient):
 
 
 class TimedOut(Transient):
-    pass
+    def __str__(self) -> str:
+        remedy = f"raise {option('timeout')}, or lower {option('concurrency')}"
+        return f"the request timed out: {remedy}"
 
 
 class Unreachable(Transient):
@@ -66,42 +69,57 @@ class NoLogprobs(Transient):
     has_tokens = False
 
 
-class NotFound(ElicitationError):
-    """The server knows no such model, route or object."""
+class _WrongAddressOrKey(ElicitationError):
+    """Worded anew when it comes back from a worker, which cannot know what the user typed."""
+
+    wording: str
+
+    def __init__(self, said: object) -> None:
+        names = {name: option(name) for name in ("base_url", "api_key")}
+        super().__init__(self.wording.format(said=said, **names))
+        self._said = str(said)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._said,)
+
+
+class NotFound(_WrongAddressOrKey):
+    wording = (
+        "The server does not know this model or address: {said}. Check the model's name, and "
+        "that {base_url} ends as the provider says, usually in /v1."
+    )
+
+
+class Redirected(_WrongAddressOrKey):
+    wording = "The server redirects to {said}. Give that as {base_url}."
+
+
+class BadKey(_WrongAddressOrKey):
+    wording = (
+        "The server did not accept the API key: {said}. Pass a valid {api_key}. A key in the "
+        "environment goes only to its own provider, and OPENAI_API_KEY to OPENAI_BASE_URL."
+    )
 
 
 class NothingGetsThrough(ElicitationError):
-    """Even a harmless request fails, so the fault is not a row's."""
+    """Even a control request fails, so the fault is not a row's."""
 
 
 def cached_failure(reason: str) -> Unanswerable:
     return TooLong(reason) if reason.startswith(TOO_LONG) else Unanswerable(reason)
 
 
-def not_found(said: object) -> NotFound:
-    return NotFound(
-        f"The server does not know this model or address: {said}. Check the model's name, and "
-        "that base_url ends as the provider says, usually in /v1."
-    )
-
-
-def bad_key(said: object) -> ElicitationError:
-    return ElicitationError(
-        f"The server did not accept the API key: {said}. Pass a valid {option('api_key')}. A key "
-        "in the environment goes only to its own provider, and OPENAI_API_KEY to OPENAI_BASE_URL."
-    )
-
-
-def of_every_request(fault: RowFailure) -> ElicitationError:
-    """The error to stop with, once `fault` has struck a harmless request as well."""
+def fatal_error(fault: RowFailure) -> ElicitationError:
+    """The error to stop with, once `fault` has struck a control request as well."""
     match fault:
         case Rejected(status=403):
-            return bad_key(fault)
+            return BadKey(fault)
         case Rejected(status=404 | 405):
-            return not_found(fault)
+            return NotFound(fault)
         case Transient():
             return ElicitationError(
-                f"The server keeps failing ({fault}). Check base_url, or try again later."
+                f"The server keeps failing ({fault}). Check {option('base_url')}, or try again "
+                "later."
             )
         case TooLong():
             remedy = "Even a text of a few words is too long: shorten the prompt, or give the "
@@ -109,8 +127,22 @@ def of_every_request(fault: RowFailure) -> ElicitationError:
         case Unanswerable():
             remedy = "Even a harmless text is refused: check the prompt's wording and the account"
         case _:
-            remedy = "Check the model's name and parameters="
+            remedy = f"Check the model's name and {option('parameters', flag='parameter')}"
     return NothingGetsThrough(f"No request got through; {fault}. {remedy}.")
+
+
+def summary_of(reasons: list[str]) -> str:
+    """The main kinds of failure, with a count and an example of each."""
+    kinds = Counter(reason.partition(":")[0] for reason in reasons)
+    examples = {reason.partition(":")[0]: reason for reason in reasons}
+    return "; ".join(f"{count:,} × {examples[kind]}" for kind, count in kinds.most_common(3))
+
+
+def long_text_hint(reasons: list[str]) -> str:
+    if not any(reason.startswith(TOO_LONG) for reason in reasons):
+        return ""
+    ends, parts = option("long_texts", "ends"), option("long_texts", "parts")
+    return f" For long texts, pass {ends} or {parts}."
 
 
 def quoted(text: str, secrets: Iterable[str] = (), most: int = _LONGEST_QUOTE) -> str:
@@ -152,7 +184,10 @@ def fault_of(
     secrets: Iterable[str],
     sent: Mapping[str, Any] | None = None,
 ) -> Exception:
-    """The exception for an error reply to `sent`. An `ElicitationError` stops the whole run."""
+    """The exception for an error reply to `sent`. An `ElicitationError` stops the whole run.
+
+    Wording that is not known here makes a plain `Rejected`.
+    """
     said = quoted(_message(body), secrets)
     clues = (body if isinstance(body, str) else "\n".join(_values(body, *_CLUE_KEYS))).lower()
     own_words = " ".join(each["content"] for each in (sent or {}).get("messages", ())).lower()
@@ -185,12 +220,12 @@ def fault_of(
     if status != 401 and says(_FILTERED):
         return Unanswerable(f"the provider's content filter refused the text: {said}")
     if says(_UNKNOWN_MODEL):
-        return not_found(said)
+        return NotFound(said)
     if status == 401 or says(_BAD_KEY):
-        return bad_key(said)
+        return BadKey(said)
     if 300 <= status < 400:
         target = quoted(headers.get("location", "").partition("?")[0], secrets)
-        return ElicitationError(f"The server redirects to {target}. Give that as base_url.")
+        return Redirected(target)
     if status < 300:
         return Transient(f"the server sent an error in place of a reply: {said}")
     return Rejected(f"the server rejected the request: {said}", status)

@@ -1,7 +1,7 @@
 """From the user's table to the distinct messages that need an answer."""
 
 import hashlib
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,22 +11,26 @@ from numpy.typing import NDArray
 from dippi_llm.cells.missing import lacks_text
 from dippi_llm.elicit.prompts import Prompt
 from dippi_llm.elicit.templates import Template, as_text
-from dippi_llm.errors import InputError, suggestion, warn
+from dippi_llm.errors import InputError, option, suggestion, warn
 
 
-class Questions:
-    """The rows of a table as numbered questions; identical rows share one.
+class Items:
+    """The rows of a table as numbered items, each a message; identical rows share one.
 
-    Questions are numbered in the order of their messages' hashes. That is a shuffle, so a model
+    Items are numbered in the order of their messages' hashes. That is a shuffle, so a model
     that drifts during a run cannot set the labeled rows apart from the others. Messages are
     rendered on demand, because a million of them would double the memory that the texts take.
     """
 
-    def __init__(self, data: Any, prompt: Prompt, text: str | None) -> None:
+    def __init__(
+        self, data: Any, prompt: Prompt, text: str | None, escape: Callable[[str], str]
+    ) -> None:
+        self._escape = escape
         self.template = template = Template(prompt.template)
         self.index = data.index if isinstance(data, pd.Series | pd.DataFrame) else None
         self.column_names, self.columns = _columns(data, template.fields, text)
         _warn_of_unfilled_columns(template, data)
+        self.row_count = len(self.columns[template.fields[0]])
         self.unusable = _unusable_rows(self.columns)
         # Under `swap`, the table goes on with its own rows in the other order.
         self._lines = list(self.columns.values())
@@ -34,29 +38,37 @@ class Questions:
             twin = dict(zip(prompt.swap, prompt.swap[::-1], strict=True))
             self._lines = [self.columns[f] + self.columns[twin.get(f, f)] for f in self.columns]
         hashes = self._hashes()
-        is_usable = np.ones((2 if prompt.swap else 1, len(self)), dtype=bool)
+        is_usable = np.ones((2 if prompt.swap else 1, self.row_count), dtype=bool)
         is_usable[:, list(self.unusable)] = False
         lines = np.flatnonzero(is_usable)
         lines = lines[np.argsort(hashes[lines, 0])]
         is_new = np.ones(len(lines), dtype=bool)
         is_new[1:] = (hashes[lines[1:]] != hashes[lines[:-1]]).any(axis=1)
         self._first_lines = lines[is_new]
-        self.question_count = len(self._first_lines)
-        # By order and row. An unusable row points one past the last question.
-        self.question_of_row: NDArray[np.intp] = np.full(is_usable.shape, self.question_count)
-        self.question_of_row.flat[lines] = np.cumsum(is_new) - 1
+        self.count = len(self._first_lines)
+        # By order and row. An unusable row points one past the last item.
+        self.item_of_row: NDArray[np.intp] = np.full(is_usable.shape, self.count)
+        self.item_of_row.flat[lines] = np.cumsum(is_new) - 1
 
-    def __len__(self) -> int:
-        return len(next(iter(self.columns.values())))
-
-    def values(self, question: int) -> list[str]:
+    def values(self, item: int) -> list[str]:
         """What fills the template's fields."""
-        line = int(self._first_lines[question])
+        line = int(self._first_lines[item])
         return [column[line] for column in self._lines]
 
-    def messages(self, start: int, stop: int) -> Iterator[str]:
+    def fill(self, values: list[str]) -> str:
+        return self._escape(self.template.fill(values))
+
+    def message(self, item: int) -> str:
+        return self.fill(self.values(item))
+
+    def message_of(self, text: str) -> str:
+        """With `text` in every field."""
+        return self.fill([text] * len(self.template.fields))
+
+    def messages(self, start: int, stop: int) -> list[str]:
         lines = self._first_lines[start:stop].tolist()
-        return self.template.fill_each([[column[n] for n in lines] for column in self._lines])
+        columns = [[column[line] for line in lines] for column in self._lines]
+        return list(map(self._escape, self.template.fill_each(columns)))
 
     def _hashes(self) -> NDArray[np.uint64]:
         digests = bytearray()
@@ -64,7 +76,7 @@ class Questions:
             try:
                 digests += hashlib.sha256(message.encode()).digest()[:16]
             except UnicodeEncodeError:
-                self.unusable[line % len(self)] = "the text is not valid Unicode"
+                self.unusable[line % self.row_count] = "the text is not valid Unicode"
                 digests += bytes(16)
         return np.frombuffer(digests, dtype=">u8").astype(np.uint64).reshape(-1, 2)
 
@@ -97,8 +109,8 @@ def _columns(
     if hasattr(data, "columns"):
         if text is not None and "text" not in fields:
             raise InputError(
-                f"text={text!r} names the column behind {{text}}, which the template lacks. "
-                "Add it to the template, or leave text= out."
+                f"{option('text', text)} names the column behind {{text}}, which the template "
+                f"lacks. Add it to the template, or leave {option('text')} out."
             )
         names = {field: text if field == "text" and text is not None else field for field in fields}
         return names, {field: _cells(_column(data, name)) for field, name in names.items()}
@@ -121,7 +133,7 @@ def _column(frame: Any, name: str) -> Any:
     if len(matches) > 1:
         raise InputError(f"The data has {len(matches)} columns named {name!r}. Rename all but one.")
     if not matches:
-        hint = " Name the column that holds the texts with text=." if name == "text" else ""
+        hint = f" Name the column that holds the texts with {option('text')}." * (name == "text")
         raise InputError(
             f"The prompt needs a column {name!r}, which the data does not have.{hint} "
             + suggestion(name, frame.columns)

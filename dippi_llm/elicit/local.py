@@ -12,9 +12,8 @@ from typing import Any
 from dippi_llm.elicit import downloads
 from dippi_llm.elicit.chat import Source
 from dippi_llm.elicit.dialect import Dialect
-from dippi_llm.elicit.options import Settings
-from dippi_llm.elicit.providers import Address
-from dippi_llm.errors import ElicitationError, InputError
+from dippi_llm.elicit.providers import Address, Endpoint
+from dippi_llm.errors import ElicitationError, InputError, option
 
 _CONTEXT_TOKENS = 8192
 # llama.cpp takes these for control tokens wherever they stand, also in a user's text.
@@ -27,9 +26,9 @@ def is_local(model: str | os.PathLike[str]) -> bool:
     return isinstance(model, os.PathLike) or model == "local" or model.lower().endswith(".gguf")
 
 
-class Embedded:
+class LocalEndpoint(Endpoint):
     # llama.cpp's logprobs are raw, so greedy decoding changes none and makes a run repeatable.
-    first_guess = Dialect(
+    default_dialect = Dialect(
         top_logprobs=100, thinking="off", most_choices=1, prefill="trailing", logprobs_temperature=0
     )
     # One slot keeps a row's prompt in memory for its next request, and is the fastest on a CPU.
@@ -37,13 +36,12 @@ class Embedded:
     timeout = 1800.0
 
     def __init__(
-        self, model: str | os.PathLike[str], settings: Settings, shared_characters: int = 0
+        self,
+        model: str | os.PathLike[str],
+        shared_characters: int,
+        progress: bool | None,
+        is_on_workers: bool,
     ) -> None:
-        if settings.base_url or settings.client or settings.http_client or settings.batch:
-            raise InputError(
-                f"The model {str(model)!r} runs inside this process, so base_url, client, "
-                "http_client and batch do not apply. Leave them out, or name a server's model."
-            )
         self._path = (
             None if model == "local" else _checked_gguf(Path(model).expanduser().absolute())
         )
@@ -53,17 +51,21 @@ class Embedded:
             sha256 = _file_sha256(self._path.resolve(), self._path.stat().st_ctime_ns)
         # By content, so that a cache serves any copy of the file and no other file of its name.
         self.source = Source("local", f"sha256:{sha256}")
-        self._progress, self._is_on_workers = settings.progress, settings.cluster is not None
+        self._progress, self._is_on_workers = progress, is_on_workers
         # A long codebook comes on top, as far as the model allows.
         self._context = _CONTEXT_TOKENS + 1024 * (shared_characters // 3072)
 
-    def neutralised(self, message: str) -> str:
+    def description(self) -> dict[str, str]:
+        if self._is_on_workers:
+            return {"Server": "llama.cpp on the cluster's workers"}
+        return {"Server": f"llama.cpp in this process, on {', '.join(gpus()) or 'the CPU'}"}
+
+    def escape(self, message: str) -> str:
         """With a zero-width space in anything that would end the user's turn."""
         return _CONTROL_TOKEN_START.sub("\\g<0>\u200b", message)
 
     @contextmanager
     def opened(self) -> Iterator[Address | None]:
-        """None on a cluster, where each worker serves the model to itself."""
         if self._is_on_workers:
             self._weights()  # compute nodes often cannot download
             yield None
@@ -161,7 +163,7 @@ def _checked_gguf(path: Path) -> Path:
     except OSError as error:
         raise InputError(
             f"Cannot read the model file {str(path)!r}: {error.strerror}. Check the path. If this "
-            "is the name of a model on a server, give that server as base_url=."
+            f"is the name of a model on a server, give that server as {option('base_url')}."
         ) from None
     if not is_gguf:
         raise InputError(f"{str(path)!r} is not a GGUF model file. Download it again.")

@@ -22,7 +22,7 @@ from dippi_llm.elicit.templates import (
     plain,
     with_single_braces,
 )
-from dippi_llm.errors import InputError, listing, suggestion
+from dippi_llm.errors import InputError, either, listing, suggestion
 
 
 class Prompt:
@@ -334,7 +334,7 @@ def _toml(path: Path) -> dict[str, Any]:
         if "{" in str(path):
             raise InputError(
                 "A prompt given as a string is a built-in's name or a file's path. For a template "
-                "of your own, pass Prompt(template, labels)."
+                f"of your own, {either('pass Prompt(template, labels)', 'write a TOML file')}."
             ) from None
         raise InputError(
             f"There is no built-in prompt or readable prompt file {str(path)!r}. "

@@ -2,16 +2,16 @@
 
 import base64
 import os
+from abc import ABC, abstractmethod
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 from urllib.parse import parse_qsl, unquote, urlsplit
 
 from dippi_llm.elicit.chat import Source
 from dippi_llm.elicit.dialect import Dialect
-from dippi_llm.elicit.options import Settings
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, either, listing, option
 
 
 class Provider(NamedTuple):
@@ -83,17 +83,42 @@ def ambient_headers() -> dict[str, str]:
     return {name: value for name, value in headers.items() if name.lower() != "authorization"}
 
 
-class Remote:
+class Endpoint(ABC):
+    """A model, and the place where it answers."""
+
+    # As the user is shown it.
+    name: str
+    # As the cache knows it.
+    source: Source
+    # Where the probe starts.
+    default_dialect: Dialect
+    concurrency: int
+    timeout: float
+
+    @abstractmethod
+    def opened(self) -> AbstractContextManager[Address | None]:
+        """Finds the key or loads the model. None if each worker of a cluster serves it itself."""
+
+    @abstractmethod
+    def description(self) -> dict[str, str]:
+        """The lines that a check prints about it."""
+
+    def escape(self, message: str) -> str:
+        """`message`, with nothing in it that the model would take for a control token."""
+        return message
+
+
+class RemoteEndpoint(Endpoint):
     """A model on a server that someone else runs."""
 
-    first_guess = Dialect()
+    default_dialect = Dialect()
     concurrency = 64
     timeout = 120.0
 
-    def __init__(self, model: str, settings: Settings) -> None:
-        self._settings = settings
+    def __init__(self, model: str, base_url: str | None, api_key: str | None, client: Any) -> None:
+        self._api_key, self._has_client = api_key, client is not None
         self._configured_url = os.environ.get("OPENAI_BASE_URL")
-        given = settings.base_url if settings.client is None else settings.client.base_url
+        given = base_url if client is None else client.base_url
         url = str(given or self._configured_url or "").strip()
         prefix, _, rest = model.partition("/")
         # At a named server a slash is part of the model's name, as it is at OpenRouter.
@@ -104,27 +129,27 @@ class Remote:
         self.name = model
         self.source = Source(_origin(self._url) + urlsplit(self._url).path.rstrip("/"), model)
 
-    def neutralised(self, message: str) -> str:
-        return message
-
-    @property
-    def key_source(self) -> str | None:
-        """Where the key comes from, if there is one."""
-        if self._settings.api_key or self._settings.client:
-            return "the caller"
-        return next((name for name in self._key_variables() if os.environ.get(name)), None)
+    def description(self) -> dict[str, str]:
+        source = self._key_source()
+        return {"Server": self.source.server, "Key": f"from {source}" if source else "none"}
 
     @contextmanager
     def opened(self) -> Iterator[Address]:
-        key = self._settings.api_key or os.environ.get(self.key_source or "")
-        variables = self._own_variables()
-        if not self.key_source and variables and (self._is_named or "OPENAI_API_KEY" in variables):
+        source, variables = self._key_source(), self._own_variables()
+        key = self._api_key or os.environ.get(source or "")
+        if not source and variables and (self._is_named or "OPENAI_API_KEY" in variables):
             raise InputError(
                 f"The model {self.name!r} would be asked at {self.source.server}, which needs a "
-                f"key. Set {variables[0]} or pass api_key=. Or name another provider, as in "
-                '"gemini/MODEL", or a server with base_url=; or try things out with model="local".'
+                f"key. Set {variables[0]} or pass {option('api_key')}. Or name another provider, "
+                f'as in "gemini/MODEL", or a server with {option("base_url")}; or try things out '
+                + either('with model="local".', "with --model local.")
             )
         yield Address(self._url, _checked_key(key), "OPENAI_API_KEY" in self._key_variables())
+
+    def _key_source(self) -> str | None:
+        if self._api_key or self._has_client:
+            return "the caller"
+        return next((name for name in self._key_variables() if os.environ.get(name)), None)
 
     def _own_variables(self) -> tuple[str, ...]:
         """Those of the well-known provider at this very address."""
@@ -162,7 +187,7 @@ def _origin(url: str) -> str:
         port = "" if parts.port in (None, _DEFAULT_PORTS[parts.scheme]) else f":{parts.port}"
     except (KeyError, ValueError):
         raise InputError(
-            "base_url (or OPENAI_BASE_URL) must be a full address, such as "
+            f"{option('base_url')} (or OPENAI_BASE_URL) must be a full address, such as "
             f"http://localhost:8000/v1, or one of the names {listing(PROVIDERS, most=20)}."
         ) from None
     return f"{parts.scheme}://{host}{port}"

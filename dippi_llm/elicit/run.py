@@ -1,191 +1,185 @@
-"""One elicitation: what the cache answers, and what is left to ask."""
+"""One elicitation from start to end: read the cache, connect, probe, and ask for the rest.
 
+A `Run` makes the parts and hands each what it needs. None of them knows the run.
+"""
+
+import asyncio
 import os
-from collections.abc import Generator, Mapping
-from contextlib import closing, suppress
-from types import MappingProxyType
-from typing import Any, NamedTuple
+from collections.abc import Awaitable, Callable
+from contextlib import closing
+from dataclasses import replace
+from typing import Any
 
+from dippi_llm.distributions import Distributions
 from dippi_llm.elicit.answers import Answers
-from dippi_llm.elicit.cache.replies import Approach, Approaches, carry_over_seeded_draws
-from dippi_llm.elicit.cache.store import DiskStore, MemoryStore, Store, cache_folder
-from dippi_llm.elicit.chat import Reply, Request, is_surely_cut
-from dippi_llm.elicit.failures import TOO_LONG, RowFailure, cached_failure
-from dippi_llm.elicit.items import Questions
-from dippi_llm.elicit.local import Embedded, is_local
-from dippi_llm.elicit.methods import Answer, Steps, Task
-from dippi_llm.elicit.methods.long_texts import ends_of, fitted
-from dippi_llm.elicit.options import Settings
+from dippi_llm.elicit.cache.replies import ReplyCache
+from dippi_llm.elicit.cache.store import open_store
+from dippi_llm.elicit.dialect import CONSERVATIVE
+from dippi_llm.elicit.failures import NothingGetsThrough
+from dippi_llm.elicit.items import Items
+from dippi_llm.elicit.local import LocalEndpoint, is_local
+from dippi_llm.elicit.methods import Plan, Task, preferred_method
+from dippi_llm.elicit.methods.long_texts import ends_of
+from dippi_llm.elicit.options import Options
+from dippi_llm.elicit.probe import PROBE_ROWS, Probe
 from dippi_llm.elicit.prompts import as_prompt
-from dippi_llm.elicit.providers import Remote
+from dippi_llm.elicit.providers import Address, Endpoint, RemoteEndpoint
+from dippi_llm.elicit.results import to_distributions
 from dippi_llm.elicit.runtime import collected_rarely
-from dippi_llm.elicit.usage import Ledger
-from dippi_llm.errors import InputError
+from dippi_llm.elicit.transport import Transport
+from dippi_llm.elicit.transport.dispatcher import Dispatcher
+from dippi_llm.elicit.transport.limits import Budget, ConcurrencyLimiter
+from dippi_llm.elicit.transport.live import LiveRequests
+from dippi_llm.elicit.transport.sender import Sender
+from dippi_llm.errors import ElicitationError, InputError, note, option
 
-# Few enough that their replies stay in the processor's cache.
-_QUESTIONS_A_READ = 128
-
-
-class Turn(NamedTuple):
-    """A row's next request."""
-
-    request: Request
-    key: str
-    # What the method was started on and the replies so far, for a worker to go on from.
-    message: str | None = None
-    earlier: Mapping[str, Reply] = MappingProxyType({})
+_CHARACTERS_THAT_FIT = 1000
+_MOST_IN_FLIGHT_ON_A_CLUSTER = 4096
 
 
 class Run:
-    """Checks the arguments and reads the cache. It sends nothing."""
+    """Making one checks the arguments and reads the cache. Only `connected` sends anything."""
 
-    def __init__(self, data: Any, prompt: Any, model: Any, settings: Settings) -> None:
+    def __init__(self, data: Any, prompt: Any, model: Any, options: Options) -> None:
         prompt = as_prompt(prompt)
-        settings.check_against(prompt)
-        self.settings = settings
-        self.endpoint = _endpoint(model, settings, len(prompt.system or ""))
-        self.timeout = settings.timeout or self.endpoint.timeout
-        self.questions = Questions(data, prompt, settings.text)
-        parameters = dict(settings.parameters or {})
-        self.task = Task(self.endpoint.source, prompt, int(settings.samples), parameters)
-        self.ledger = Ledger(settings.max_requests)
-        self.store: Store = MemoryStore()
-        if settings.cache is not False:
-            self.store = DiskStore(cache_folder(None if settings.cache is True else settings.cache))
-        # Cached replies to texts that the server had cut.
-        self._distrusted: set[str] = set()
-        self.approaches = Approaches(self.store, self.task, settings.method)
-        remembered = self.approaches.remembered()
-        self.is_remembered = remembered is not None
-        # How many draws a request may ask for shows only when that many are asked for.
-        self.needs_probe = remembered is None or remembered.method == "samples"
-        self.adopt(remembered or self.approaches.guess(self.endpoint.first_guess))
+        options.check_against(prompt)
+        self._options = options
+        self.endpoint = endpoint_for(model, options, len(prompt.system or ""))
+        self._items = Items(data, prompt, options.text, self.endpoint.escape)
+        parameters = dict(options.parameters or {})
+        self._task = Task(self.endpoint.source, prompt, int(options.samples), parameters)
+        self._cache = ReplyCache(open_store(options.cache), self._task, options.method)
+        self.budget = Budget(options.max_requests)
+        saved = self._cache.saved_plan()
+        self._has_saved_plan = saved is not None
+        method = preferred_method(self._task) if options.method == "auto" else options.method
+        dialect = self._cache.saved_dialect() or self.endpoint.default_dialect
+        self.answers = self._read_cache(saved or Plan(method, dialect))
 
-    def adopt(self, approach: Approach) -> None:
-        """Answer every row by `approach`, as far as the cache allows."""
-        self.approach, self.method = approach, approach.build(self.task)
-        self.answers = Answers(self.questions.question_count, self.method.width)
-        self.ledger.forget_rows()
-        with closing(self.store), collected_rarely():
-            self._read_cache()
-            self.store.close()
-            unanswered = map(self.message, self.answers.open_questions())
-            if carry_over_seeded_draws(self.store, self.method, unanswered):
-                self.adopt(approach)
+    @property
+    def needs_a_server(self) -> bool:
+        return not self._options.cache_only and bool(self.answers.pending())
 
-    def message(self, question: int, longest: int | None = None) -> str:
-        values = self.questions.values(question)
-        return self._filled([ends_of(each, longest) for each in values] if longest else values)
+    def result(self) -> Distributions | dict[Any, Distributions]:
+        return to_distributions(self.answers, self.endpoint.name, self.budget)
 
-    def message_of(self, text: str) -> str:
-        return self._filled([text] * len(self.questions.template.fields))
-
-    def cached(self, key: str) -> Reply | None:
-        return None if key in self._distrusted else self.store.get(key)
-
-    def replace_or_add(self, key: str, reply: Reply) -> Reply:
-        if key in self._distrusted:
-            self._distrusted.remove(key)
-            self.store.delete(key)
-        return self.store.add(key, reply)
-
-    def conversation(self, question: int) -> Generator[Turn, Reply, None]:
-        """Yields a question's requests, takes what came of each, and records the outcome."""
-        message = ""
-
-        def ask(values: list[str]) -> Steps:
-            nonlocal message
-            return self.method.answer(message := self._filled(values))
-
-        steps = fitted(self.questions.values(question), ask, self.settings.long_texts, self.method)
-        replies: dict[str, Reply] = {}
-        outcome: Answer | str
+    async def connected(
+        self, address: Address | None, job: Callable[[Sender], Awaitable[None]]
+    ) -> None:
+        """Do `job` over a connection. However it ends, the replies in flight reach the cache."""
+        options, endpoint = self._options, self.endpoint
+        usual = endpoint.concurrency if options.cluster is None else _MOST_IN_FLIGHT_ON_A_CLUSTER
+        timeout = options.timeout or endpoint.timeout
+        limiter = ConcurrencyLimiter(int(options.concurrency or usual), timeout)
+        transport = await self._transport(address, limiter, timeout)
+        dispatcher = Dispatcher(self.budget, limiter, endpoint.source.server)
+        shortens = options.long_texts != "fail"
+        sender = Sender(transport, dispatcher, self._cache, self._items.message_of, shortens)
         try:
-            request = next(steps)
-            while True:
-                key = request.key
-                try:
-                    reply = replies[key] = yield Turn(request, key, message, replies)
-                    if "failure" in reply:
-                        raise cached_failure(reply["failure"])
-                except RowFailure as failure:
-                    request = steps.throw(failure)
-                else:
-                    request = steps.send(reply)
-        except StopIteration as end:
-            outcome = end.value
-        except RowFailure as failure:
-            outcome = str(failure)
-        self.ledger.used(list(replies), list(replies.values()))
-        self.answers.record(question, outcome)
+            await dispatcher.supervise(job(sender))
+        finally:
+            await transport.close()
+            self._cache.close()
 
-    def answer_from_cache(self, question: int, first: Reply | None = None) -> Request | None:
-        """None if the question is now settled; otherwise the first request that is missing."""
-        conversation = self.conversation(question)
+    async def ask(self, sender: Sender) -> None:
+        """Probe the server if need be, and answer or fail every pending item."""
+        options = self._options
+        if not options.batch and (batches := self._cache.open_batches()):
+            raise ElicitationError(
+                f"{len(batches)} batches for this prompt and model were submitted and not "
+                f"collected, so asking now could pay twice. Run with {option('batch', True)} to "
+                "collect them; to stop waiting, cancel them at the provider first."
+            )
+        self._cache.name_source(self.endpoint.name)
+        is_probed = True
         try:
-            turn = next(conversation)
-            if first is not None:
-                turn = conversation.send(first)
-            while (reply := self.cached(turn.key)) is not None:
-                turn = conversation.send(reply)
-        except StopIteration:
-            return None
-        return turn.request
+            # How many draws a request may ask for shows only when that many are asked for.
+            if not self._has_saved_plan or self.answers.plan.method == "samples":
+                await self._probe(sender)
+        except NothingGetsThrough as error:
+            if not options.batch:
+                raise
+            # Azure's batch deployments take no live request.
+            note(f"{error} Trying a small batch all the same.")
+            is_probed = False
+            await self._switch_to(replace(self.answers.plan, dialect=CONSERVATIVE))
+        sender.dispatcher.expects_logprobs = True
+        try:
+            if options.batch:
+                from dippi_llm.elicit.transport.batch import BatchJobs
 
-    def _filled(self, values: list[str]) -> str:
-        return self.endpoint.neutralised(self.questions.template.fill(values))
-
-    def _read_cache(self) -> None:
-        """Reads first replies many at a time; most rows need no other, and no conversation."""
-        opening = next(self.method.answer(""))
-        doubted, token_counts = {}, set()
-        for start in range(0, self.questions.question_count, _QUESTIONS_A_READ):
-            rendered = self.questions.messages(start, start + _QUESTIONS_A_READ)
-            messages = list(map(self.endpoint.neutralised, rendered))
-            keys = opening.keys_with(messages)
-            found = {}
-            for number, reply in enumerate(self.store.get_many(keys)):
-                if reply is None:
-                    continue
-                if "failure" in reply:
-                    self.answer_from_cache(start + number, reply)
-                    continue
-                token_counts.add(tokens := reply["usage"][0])
-                if is_surely_cut(messages[number], tokens) and "whole" not in reply:
-                    doubted[start + number] = reply
-                else:
-                    found[number] = reply
-            numbers = list(found)
-            if skimmed := self.method.skim(list(found.values())):
-                numbers = [numbers[place] for place in skimmed.places]
-                self.answers.record_many([start + number for number in numbers], skimmed)
-                self.ledger.used([keys[n] for n in numbers], list(map(found.pop, numbers)))
-            for number, reply in found.items():
-                self.answer_from_cache(start + number, reply)
-        for question, reply in doubted.items():
-            # A count that never varies may be made up.
-            if len(token_counts) > 1:
-                self._distrust(question)
+                await BatchJobs(self.answers, sender, options.progress, is_probed=is_probed).ask()
             else:
-                self.answer_from_cache(question, reply)
+                await LiveRequests(self.answers, sender, options.progress, self.endpoint.name).ask()
+        finally:
+            if not self._has_saved_plan and self.answers.answered_count:
+                self._cache.save_plan(self.answers.plan)
 
-    def _distrust(self, question: int) -> None:
-        self.answers.failures[question] = f"{TOO_LONG}: the cached reply is to a part of it"
-        steps = self.method.answer(self.message(question))
-        with suppress(StopIteration, RowFailure):
-            request = next(steps)
-            while "choices" in (reply := self.store.get(request.key) or {}):
-                self._distrusted.add(request.key)
-                request = steps.send(reply)
+    async def _probe(self, sender: Sender) -> None:
+        rows = [self._items.values(item) for item in self.answers.pending()[:PROBE_ROWS]]
+        tries = [rows]
+        if self._options.long_texts != "fail":
+            tries.append([[ends_of(text, _CHARACTERS_THAT_FIT) for text in row] for row in rows])
+        for shown in tries:
+            messages = list(map(self._items.fill, shown))
+            probe = Probe(sender, self._task, self.answers.plan, messages, self._has_saved_plan)
+            plan = await probe.choose(may_fall_back=self._options.method == "auto")
+            if probe.is_conclusive:
+                plan, self._has_saved_plan = self._cache.save_plan(plan), True
+                break
+        if plan != self.answers.plan:
+            await self._switch_to(plan)
+
+    async def _switch_to(self, plan: Plan) -> None:
+        self.answers = await asyncio.to_thread(self._read_cache, plan)
+
+    def _read_cache(self, plan: Plan) -> Answers:
+        answers = Answers(self._items, self._task, plan, self._cache, self._options.long_texts)
+        with closing(self._cache), collected_rarely():
+            answers.read_cache()
+            unanswered = map(self._items.message, answers.pending())
+            if self._cache.carry_over_seeded_draws(answers.method, unanswered):
+                return self._read_cache(plan)
+        return answers
+
+    async def _transport(
+        self, address: Address | None, limiter: ConcurrencyLimiter, timeout: float
+    ) -> Transport:
+        # Imported here: they take up to a second, and a cached run needs none.
+        options = self._options
+        if options.cluster is not None:
+            from dippi_llm.elicit.transport.cluster import ClusterTransport
+
+            target = self.endpoint if isinstance(self.endpoint, LocalEndpoint) else address
+            assert target is not None
+            cluster = ClusterTransport(
+                target, self._task, timeout, self._cache, self.budget, limiter
+            )
+            await cluster.connect(options.cluster)
+            return cluster
+        assert address is not None
+        if options.given("batch", "client", "http_client"):
+            from dippi_llm.elicit.transport.sdk import SdkTransport
+
+            wait = timeout if options.client is None else options.timeout
+            return SdkTransport(address, limiter.most, wait, options.client, options.http_client)
+        from dippi_llm.elicit.transport.http import HttpTransport
+
+        return HttpTransport(address, limiter.most, timeout)
 
 
-def _endpoint(model: Any, settings: Settings, shared_characters: int) -> Remote | Embedded:
+def endpoint_for(model: Any, options: Options, shared_characters: int = 0) -> Endpoint:
     if not isinstance(model, str | os.PathLike) or not str(model).strip():
         raise InputError(
             f'The model must be a name, "local" or the path of a .gguf file, not {model!r}.'
         )
     # Servers such as llama.cpp's own name their models after the file.
-    names_a_server = isinstance(model, str) and (settings.base_url or settings.client)
-    if is_local(model) and not names_a_server:
-        return Embedded(model, settings, shared_characters)
-    return Remote(str(model), settings)
+    names_a_server = isinstance(model, str) and options.given("base_url", "client")
+    if names_a_server or not is_local(model):
+        return RemoteEndpoint(str(model), options.base_url, options.api_key, options.client)
+    if unfit := options.given("base_url", "client", "http_client", "batch"):
+        raise InputError(
+            f"The model {str(model)!r} runs inside this process, so {option(unfit)} does not "
+            "apply. Leave it out, or name a server's model."
+        )
+    return LocalEndpoint(model, shared_characters, options.progress, options.cluster is not None)

@@ -20,9 +20,9 @@ def dippi(tmp_path, monkeypatch):
 
 def test_check_prints_the_librarys_report(dippi, server):
     printed = json.loads(dippi("check --model toy --prices 2 10 --json").stdout)
-    checkup = check_model("toy", input_price=2, output_price=10)
-    assert (printed["method"], printed["cost"]) == (checkup.method, checkup.cost)
-    assert checkup.findings["Draws"] == "several in one request"
+    report = check_model("toy", input_price=2, output_price=10)
+    assert (printed["method"], printed["cost"]) == (report.method, report.cost)
+    assert report.findings["Draws"] == "several in one request"
     assert "No problem was found" in dippi("check --model toy").stdout
 
 
@@ -37,7 +37,7 @@ def test_check_fails_with_the_cause_and_without_the_key(dippi, serve, monkeypatc
 
 def test_long_texts(dippi):
     pd.DataFrame({"text": ["Short.", "word " * 900]}).to_csv("texts.csv", index=False)
-    with QuirkyServer("cuts") as server:
+    with QuirkyServer("truncates") as server:
         line = f"elicit texts.csv --prompt star_rating --model m --base-url {server.url} -o q.npz"
         assert "--long-texts ends" in dippi(line).stderr
         assert json.loads(dippi(f"{line} --long-texts ends --json").stdout)["failed"] == 0

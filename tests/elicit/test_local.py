@@ -62,7 +62,7 @@ def test_the_walk_agrees_with_exhaustive_scoring(name):
     embedded = ask([text], prompt, "local")
     with llama_server() as address:
         exact = exhaustive_scores(address, prompt, text)
-        # As any other server, whose habits the probe has to find out.
+        # As any other server, whose quirks the probe has to find out.
         remote = ask([text], prompt, "smollm", base_url=f"{address}/v1")
     assert remote.provenance["label_reading"] == "tree walk"
     for q in (embedded, remote):

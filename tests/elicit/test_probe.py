@@ -1,4 +1,4 @@
-"""Servers with the habits of real providers, and what the probe makes of them."""
+"""Servers with the quirks of real providers, and what the probe makes of them."""
 
 import pytest
 
@@ -64,10 +64,10 @@ def false_certainty(body):
 
 
 @pytest.mark.parametrize(
-    "habit", [reasoning_model, thinks_unless_told, wants_a_count, one_sampling_setting]
+    "quirk", [reasoning_model, thinks_unless_told, wants_a_count, one_sampling_setting]
 )
-def test_the_dialect_is_learned_once(serve, habit):
-    server = serve(TRUTH, intercept=habit)
+def test_the_dialect_is_learned_once(serve, quirk):
+    server = serve(TRUTH, intercept=quirk)
     q = ask(texts(8))
     assert (q.provenance["method"], shares(q, 7)) == ("logprobs", EXPECTED)
     assert len(server.answered) == 8
@@ -153,9 +153,9 @@ def counts_on_in_a_new_turn(body):
     return completion(text=" five six") | {"usage": usage}
 
 
-@pytest.mark.parametrize("habit", [None, no_trailing_assistant, counts_on_in_a_new_turn])
-def test_a_prefill_becomes_an_instruction_where_it_cannot_be_continued(serve, habit):
-    server = serve({"pleased": 0.8, "unhappy": 0.2}, intercept=habit)
+@pytest.mark.parametrize("quirk", [None, no_trailing_assistant, counts_on_in_a_new_turn])
+def test_a_prefill_becomes_an_instruction_where_it_cannot_be_continued(serve, quirk):
+    server = serve({"pleased": 0.8, "unhappy": 0.2}, intercept=quirk)
     q = ask(prompt="sentiment")
     assert q.mean()[0] == pytest.approx(1.2)
     assert q.provenance["prefill"] == "given as an instruction"

@@ -1,4 +1,4 @@
-"""Servers with the manners of real providers: one at a time, and in random mixes."""
+"""Servers with the quirks of real providers: one at a time, and in random mixes."""
 
 import asyncio
 import os
@@ -13,7 +13,7 @@ from aiohttp import web
 from dippi_llm import Cache, DippiWarning, ElicitationError, Prompt, estimate_cost
 from tests.elicit.helpers import SOON, STARS, ask, shares, texts
 from tests.support import completion, error
-from tests.support.quirks import FILTERS, HABITS, REFUSALS, WORDINGS, QuirkyServer, truth
+from tests.support.quirks import FILTERS, QUIRKS, REFUSALS, WORDINGS, QuirkyServer, truth
 from tests.support.server import user_message
 
 pytestmark = pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
@@ -30,9 +30,9 @@ def true_table(data):
 @pytest.mark.parametrize("seed", range(MIXES))
 def test_any_mix_gives_the_right_q_or_names_the_cause(seed):
     rng = random.Random(seed)
-    habits = [habit for habit in HABITS if rng.random() < 0.25]
+    quirks = [quirk for quirk in QUIRKS if rng.random() < 0.25]
     server = QuirkyServer(
-        *habits,
+        *quirks,
         refuses=[name for name in REFUSALS if rng.random() < 0.2],
         wording=rng.choice(list(WORDINGS)),
         filters=rng.choice([None, *FILTERS]),
@@ -52,16 +52,16 @@ def test_any_mix_gives_the_right_q_or_names_the_cause(seed):
 
     with server, warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        if "quota" in habits:
+        if "quota" in quirks:
             server.quota = 8
             with pytest.raises(ElicitationError, match="quota for the day"):
                 ask(data, prompt, base_url=server.url, **keywords)
-            server.habits.remove("quota")
+            server.quirks.remove("quota")
         q, again = (ask(data, prompt, base_url=server.url, **keywords) for _ in range(2))
 
     assert max(server.successes.values()) == 1
     np.testing.assert_array_equal(q.probabilities, again.probabilities)
-    causes = {12: "too long"} if {"cuts", "refuses long texts"} & {*habits} else {}
+    causes = {12: "too long"} if {"truncates", "refuses long texts"} & {*quirks} else {}
     if server.filters:
         causes[13] = {"403": "Not for us", "500": "Upstream said"}.get(server.filters, "filter")
     assert q.failure_reasons.keys() == causes.keys()
@@ -70,23 +70,23 @@ def test_any_mix_gives_the_right_q_or_names_the_cause(seed):
     if q.provenance["method"] != "samples":
         assert found == pytest.approx(true, abs=1e-6)
     elif (found.max(axis=1) == 1).all():
-        assert "fixed seed" in habits
+        assert "fixed seed" in quirks
         assert "seed" in server.refuses
         assert any("draws are identical" in str(each.message) for each in caught)
     else:
         # Eight independent draws leave a mean squared error of 0.62 / 8 a row.
         assert not found[true == 0].any()
         assert ((found - true) ** 2).sum(axis=1).mean() < 0.17
-    if method == "auto" and "drops logprobs" not in habits and "logprobs" not in server.refuses:
+    if method == "auto" and "drops logprobs" not in quirks and "logprobs" not in server.refuses:
         assert q.provenance["method"] == "logprobs"
 
 
 @pytest.mark.parametrize(
-    ("habit", "refuses", "parameters"),
+    ("quirk", "refuses", "parameters"),
     [("gateway cache", (), None), ("gateway cache", ["seed"], None), ("", (), {"seed": 1})],
 )
-def test_a_rows_draws_are_different_requests(habit, refuses, parameters):
-    with QuirkyServer("ignores n", habit, refuses=refuses) as server:
+def test_a_rows_draws_are_different_requests(quirk, refuses, parameters):
+    with QuirkyServer("ignores n", quirk, refuses=refuses) as server:
         q = ask(ROWS[:1], base_url=server.url, method="samples", samples=150, parameters=parameters)
     assert q.probabilities == pytest.approx(true_table(ROWS[:1]), abs=0.12)
     if parameters:
@@ -109,7 +109,7 @@ def test_thinking_that_fits_on_the_first_row_is_turned_off_and_that_row_kept(ser
     assert estimate_cost(texts(6), STARS, "toy", method="stated").requests == 0
 
 
-def test_a_stump_is_taken_for_thinking(serve):
+def test_a_fragment_is_taken_for_thinking(serve):
     def stump(body):
         return completion(text='{"1": 0.', finish="length") if body["max_tokens"] < 700 else None
 

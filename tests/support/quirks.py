@@ -1,4 +1,4 @@
-"""A test server with any mix of the manners that real providers and gateways have."""
+"""A test server with any mix of the quirks that real providers and gateways have."""
 
 import asyncio
 import json
@@ -41,13 +41,13 @@ FILTERS = {
     "500": lambda: error(500, "Upstream said no", headers=SOON),
     "no message": lambda: {"choices": [{"finish_reason": "content_filter: PROHIBITED_CONTENT"}]},
 }
-HABITS = (
+QUIRKS = (
     "drops logprobs",
     "ignores n",
     "fixed seed",
     "gateway cache",
     "thinks",
-    "cuts",
+    "truncates",
     "refuses long texts",
     "shared context",
     "flaky",
@@ -63,24 +63,24 @@ def truth(message):
 
 
 class QuirkyServer(ChatServer):
-    def __init__(self, *habits, refuses=(), wording="plain", filters=None, prefill=False):
+    def __init__(self, *quirks, refuses=(), wording="plain", filters=None, prefill=False):
         super().__init__(truth, intercept=self._answer, prefill=prefill)
-        self.habits, self.refuses = set(habits), refuses
+        self.quirks, self.refuses = set(quirks), refuses
         self.wording, self.filters = wording, filters
-        self.logprobs = "drops logprobs" not in habits
-        self.most_choices = 1 if "ignores n" in habits else 128
+        self.logprobs = "drops logprobs" not in quirks
+        self.most_choices = 1 if "ignores n" in quirks else 128
         self.context, self.quota = CONTEXT, 12
         # How often each request got a whole and usable reply.
         self.successes = Counter()
         self._replayed, self._busy, self._luck = {}, 0, random.Random(0)
 
     async def _answer(self, body):
-        habits, text = self.habits, json.dumps(body, sort_keys=True)
-        if "gateway cache" in habits and text in self._replayed:
+        quirks, text = self.quirks, json.dumps(body, sort_keys=True)
+        if "gateway cache" in quirks and text in self._replayed:
             return self._replayed[text]
-        if "quota" in habits and self.successes.total() >= self.quota:
+        if "quota" in quirks and self.successes.total() >= self.quota:
             return error(429, "Requests per day are used up.")
-        if "flaky" in habits and self._luck.random() < 0.1:
+        if "flaky" in quirks and self._luck.random() < 0.1:
             return self._luck.choice(
                 [error(503, "Busy", headers=SOON), error(429, "Hm", None, SOON)]
             )
@@ -90,11 +90,11 @@ class QuirkyServer(ChatServer):
         if self.filters and "forbidden" in user_message(body):
             return FILTERS[self.filters]()
         words = len(user_message(body).split())
-        if words > self.context and "cuts" in habits:
-            return self._cut(body)
-        if words > self.context and "refuses long texts" in habits:
+        if words > self.context and "truncates" in quirks:
+            return self._truncated(body)
+        if words > self.context and "refuses long texts" in quirks:
             return error(400, "The input is too long.")
-        if "shared context" in habits:
+        if "shared context" in quirks:
             self._busy += words
             await asyncio.sleep(0.003)
             is_full = self._busy > max(words, self.context)
@@ -109,11 +109,11 @@ class QuirkyServer(ChatServer):
 
     def _generated(self, body):
         limit = body.get("max_tokens") or body.get("max_completion_tokens")
-        thinks = "thinks" in self.habits and body.get("reasoning_effort") != "none"
+        thinks = "thinks" in self.quirks and body.get("reasoning_effort") != "none"
         thought = (150 + 450 * (zlib.crc32(user_message(body).encode()) % 2)) * thinks
         if thought > limit:
             return completion(text="", finish="length", reasoning_content="Hm")
-        seed = body.get("seed", 0 if "fixed seed" in self.habits else None)
+        seed = body.get("seed", 0 if "fixed seed" in self.quirks else None)
         self._rng = random.Random(seed if seed is None else f"{seed}{user_message(body)}")
         if seed is None:
             self._rng.seed(self._luck.random())
@@ -121,7 +121,7 @@ class QuirkyServer(ChatServer):
         reply["usage"]["total_tokens"] = sum(reply["usage"].values()) + thought
         return reply
 
-    def _cut(self, body):
+    def _truncated(self, body):
         """As Ollama does: all but a prefill goes, or else the start of the text."""
         last = body["messages"][-1]
         kept = " ".join(last["content"].split()[-self.context // 2 :])

@@ -21,7 +21,7 @@ import pandas as pd
 from dippi_llm.elicit.cache.store import DiskStore, cache_folder
 from dippi_llm.elicit.dialect import Dialect
 from dippi_llm.elicit.methods import METHODS
-from dippi_llm.errors import InputError, option, suggestion, warn
+from dippi_llm.errors import InputError, either, option, suggestion, warn
 from dippi_llm.files import atomic_write
 
 _ENTRIES_A_TRANSACTION = 1000
@@ -92,7 +92,7 @@ class Cache:
             isinstance(older_than_days, int | float) and older_than_days >= 0
         ):
             raise InputError(
-                f"older_than_days must be a number from 0 up, not {older_than_days!r}."
+                f"{option('older_than_days')} must be a number from 0 up, not {older_than_days!r}."
             )
         if batches:
             return self._delete([entry.key for entry in self._entries("batches", model=model)])
@@ -234,7 +234,7 @@ def read_export(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     except (OSError, EOFError, zlib.error, ValueError, TypeError, RecursionError) as error:
         raise InputError(
             f"Cannot import {str(path)!r}: {getattr(error, 'strerror', None) or error}. It must be "
-            "a complete file written by Cache.export_to."
+            f"a complete file written by {either('Cache.export_to', 'dippi cache export')}."
         ) from None
 
 

@@ -19,7 +19,7 @@ import jiter
 import platformdirs
 from diskcache.core import DBNAME, MODE_RAW
 
-from dippi_llm.errors import ElicitationError, InputError
+from dippi_llm.errors import ElicitationError, InputError, option
 
 VERSION = 1
 
@@ -173,7 +173,7 @@ class DiskStore:
             advice = f"{cause}. If the disk is full, free some space; the folder must be writable"
         return ElicitationError(
             f"Cannot use the cache in {str(self.folder)!r}: {advice}, or choose another folder "
-            "with cache= or DIPPI_CACHE."
+            f"with {option('cache')} or DIPPI_CACHE."
         )
 
 
@@ -210,6 +210,12 @@ class MemoryStore:
 Store = DiskStore | MemoryStore
 
 
+def open_store(cache: bool | str | os.PathLike[str]) -> Store:
+    if cache is False:
+        return MemoryStore()
+    return DiskStore(cache_folder(None if cache is True else cache))
+
+
 def _sealed(key: str, value: Any) -> str:
     content = _encode(value)
     return f'["{zlib.crc32((key + content).encode()):08x}",{content}]'
@@ -232,8 +238,11 @@ _MOST_HELD = 4096
 
 
 class BulkReader:
-    """Rows are asked in the same order each time, so a rerun finds its replies nearly in the order
-    of the file. Reading on from the last ones is several times as fast as looking each key up."""
+    """Reads many entries at once, which diskcache has no call for.
+
+    Rows are asked in the same order each time, so a rerun finds its replies nearly in the order
+    of the file. Reading on from the last ones is several times as fast as looking each key up.
+    """
 
     def __init__(self, database: Path, timeout: float) -> None:
         self._connection = sqlite3.connect(database, timeout=timeout)
@@ -289,6 +298,7 @@ _REMOTE_DRIVE = 4
 
 
 def is_on_a_network(folder: Path) -> bool:
+    """As a university's home folders usually are."""
     folder = folder.resolve()
     if sys.platform == "win32":
         import ctypes

@@ -1,24 +1,45 @@
 """What to ask about a row and how to read the replies, by each of three methods."""
 
+from dataclasses import dataclass
+
 from dippi_llm.elicit.dialect import Dialect
 from dippi_llm.elicit.methods import codes
-from dippi_llm.elicit.methods.base import Answer, ElicitationMethod, Steps, Task
+from dippi_llm.elicit.methods.base import Method, Task
 from dippi_llm.elicit.methods.logprobs import Logprobs
 from dippi_llm.elicit.methods.samples import Samples
 from dippi_llm.elicit.methods.stated import Stated
 from dippi_llm.elicit.prompts import codebook_of
+from dippi_llm.errors import either
 
 # Each for a plain prompt, a codebook, and a codebook of which several codes can apply.
-METHODS: dict[str, tuple[type[ElicitationMethod], ...]] = {
+METHODS: dict[str, tuple[type[Method], ...]] = {
     "logprobs": (Logprobs, codes.CodeLogprobs, codes.EachCodeLogprobs),
     "samples": (Samples, codes.CodeSamples, codes.EachCodeSamples),
     "stated": (Stated, codes.CodeStated, codes.EachCodeStated),
 }
 
 
-def method_for(name: str, task: Task, dialect: Dialect) -> ElicitationMethod:
-    kind = (codebook_of(task.prompt) is not None) + task.prompt.multiple
-    return METHODS[name][kind](task, dialect)
+@dataclass(frozen=True)
+class Plan:
+    """What the probe settles. The cache stores it under these field names."""
+
+    method: str
+    dialect: Dialect
+    # Why "auto" passed over its first choice.
+    fallback_reason: str | None = None
+
+    def build(self, task: Task) -> Method:
+        kind = (codebook_of(task.prompt) is not None) + task.prompt.multiple
+        return METHODS[self.method][kind](task, self.dialect)
 
 
-__all__ = ["METHODS", "Answer", "ElicitationMethod", "Logprobs", "Steps", "Task", "method_for"]
+def preferred_method(task: Task) -> str:
+    # Logprobs take a request for each code, which is free only on one's own machine.
+    if task.prompt.multiple and task.source.server != "local":
+        return "stated"
+    return "logprobs" if task.labels else "samples"
+
+
+def method_option(name: str) -> str:
+    """How the user would choose this method."""
+    return either(f'method="{name}"', f"--elicitation {name}")

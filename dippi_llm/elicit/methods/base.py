@@ -6,7 +6,8 @@ live server and the Batch API.
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple
@@ -14,9 +15,9 @@ from typing import Any, ClassVar, NamedTuple
 import numpy as np
 
 from dippi_llm.elicit.chat import Choice, Message, Reply, Request, RequestForm, Source
-from dippi_llm.elicit.dialect import Dialect
+from dippi_llm.elicit.dialect import TOKEN_LIMIT_NAMES, Dialect
 from dippi_llm.elicit.failures import RowFailure, quoted
-from dippi_llm.elicit.methods.parsing import AnswerFinder
+from dippi_llm.elicit.methods.parsing import AnswerParser
 from dippi_llm.elicit.prompts import Prompt
 from dippi_llm.elicit.templates import Template, Vocabulary
 
@@ -35,7 +36,7 @@ class Answer(NamedTuple):
     is_shortened: bool = False
 
 
-class Skimmed(NamedTuple):
+class BulkAnswers(NamedTuple):
     """The places of some replies in a list, and their answers field by field."""
 
     places: list[int]
@@ -62,25 +63,33 @@ class Task:
     def labels(self) -> Vocabulary | None:
         return Vocabulary(self.prompt.labels) if self.prompt.labels else None
 
-    def form(self, dialect: Dialect, opening: list[Message], **settings: Any) -> RequestForm:
-        parameters = dialect.parameters(**settings)
-        if {"max_tokens", "max_completion_tokens"} & self.parameters.keys():
+    def form(
+        self,
+        dialect: Dialect,
+        opening: list[Message],
+        *,
+        tokens: int,
+        temperature: float,
+        logprobs: bool = False,
+    ) -> RequestForm:
+        parameters = dialect.parameters(tokens=tokens, temperature=temperature, logprobs=logprobs)
+        if self.parameters.keys() & TOKEN_LIMIT_NAMES:
             del parameters[dialect.token_limit_name]
         merged = {k: v for k, v in (parameters | self.parameters).items() if v is not None}
-        if not settings["logprobs"]:
+        if not logprobs:
             merged.pop("top_logprobs", None)
         removed = (name for name, value in self.parameters.items() if value is None)
         dialect = replace(dialect, refused=(*dialect.refused, *removed))
         return RequestForm(self.source, dialect, opening, merged)
 
 
-class ElicitationMethod(ABC):
+class Method(ABC):
     name: ClassVar[str]
 
     def __init__(self, task: Task, dialect: Dialect) -> None:
         self.task, self.dialect, self.labels = task, dialect, task.labels
         self._start = _literal(task.prompt.prefill)
-        self._finder = AnswerFinder(self.labels, task.prompt.bounds, self._start)
+        self._parser = AnswerParser(self.labels, task.prompt.bounds, self._start)
         # A server that cannot continue the prefill is told about it in words.
         self.prefill = self._start if dialect.continues_prefill else ""
         self._instruction = "" if self.prefill == self._start else self._prefill_in_words()
@@ -106,12 +115,15 @@ class ElicitationMethod(ABC):
     def would_use_a_prefill(self) -> bool:
         return bool(self._start)
 
-    def skim(self, replies: list[Reply]) -> Skimmed | None:
-        """What `answer` would make of rows' first replies, for those where it is quick to tell."""
-        answers = {n: each for n, each in enumerate(map(self._at_a_glance, replies)) if each}
-        return Skimmed(list(answers), *zip(*answers.values(), strict=True)) if answers else None
+    def first_request(self, message: str) -> Request:
+        return next(self.answer(message))
 
-    def _at_a_glance(self, reply: Reply) -> Answer | None:
+    def read_in_bulk(self, replies: list[Reply]) -> BulkAnswers | None:
+        """What `answer` would make of rows' first replies, where that is quick to tell."""
+        answers = {n: each for n, each in enumerate(map(self._read_first_reply, replies)) if each}
+        return BulkAnswers(list(answers), *zip(*answers.values(), strict=True)) if answers else None
+
+    def _read_first_reply(self, reply: Reply) -> Answer | None:
         return None
 
     def pooled(self, answers: list[Answer], weights: list[float]) -> Answer:
@@ -127,7 +139,7 @@ class ElicitationMethod(ABC):
         mass, unresolved = np.dot(weights, [answer[1:3] for answer in answers])
         return Answer(mixed.tolist(), mass, unresolved, all(answer.repeats for answer in answers))
 
-    def foreseen(self, request: Request) -> Iterator[Request]:
+    def remaining_requests(self, request: Request) -> Iterator[Request]:
         """`request`, and those sure to follow it for the same row."""
         yield request
 
@@ -157,6 +169,17 @@ class ElicitationMethod(ABC):
         if self.labels and not self.labels.are_numerals:
             wanted = f"one of these: {', '.join(self.labels.words)}"
         return f'\n\nComplete "{self._start.strip()} ..." by replying with nothing but {wanted}.'
+
+
+def replay(steps: Steps, lookup: Callable[[Request], Reply | None]) -> list[tuple[Request, Reply]]:
+    """A row's requests with their replies, as far as `lookup` has them."""
+    found = []
+    with suppress(StopIteration, RowFailure):
+        request = next(steps)
+        while "choices" in (reply := lookup(request) or {}):
+            found.append((request, reply))
+            request = steps.send(reply)
+    return found
 
 
 def raise_if_refused(choice: Choice) -> None:

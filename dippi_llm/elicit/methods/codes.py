@@ -95,7 +95,7 @@ class EachCodeLogprobs(_SeveralCodes, Logprobs):
     def width(self) -> int:
         return len(self._questions)
 
-    def skim(self, replies: list[Reply]) -> None:
+    def read_in_bulk(self, replies: list[Reply]) -> None:
         return None
 
     def answer(self, message: str) -> Steps:
@@ -108,12 +108,12 @@ class EachCodeLogprobs(_SeveralCodes, Logprobs):
             max(answer.unresolved for answer in answers),
         )
 
-    def foreseen(self, request: Request) -> Iterator[Request]:
+    def remaining_requests(self, request: Request) -> Iterator[Request]:
         yield request
         number = next(n for n, each in enumerate(self._questions) if request.message.endswith(each))
         message = request.message.removesuffix(self._questions[number])
         for question in self._questions[number + 1 :]:
-            yield self._first_request(message + question)
+            yield self._request_for(message + question)
 
 
 class EachCodeStated(_SeveralCodes, CodeStated):
@@ -151,7 +151,7 @@ class EachCodeSamples(_SeveralCodes, Samples):
             "with [] if none does."
         )
 
-    def skim(self, replies: list[Reply]) -> None:
+    def read_in_bulk(self, replies: list[Reply]) -> None:
         return None
 
     def answer(self, message: str) -> Steps:

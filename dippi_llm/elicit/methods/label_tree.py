@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from dippi_llm.elicit.chat import Choice, Position, Reply
-from dippi_llm.elicit.methods.base import Skimmed
+from dippi_llm.elicit.methods.base import BulkAnswers
 from dippi_llm.elicit.templates import Vocabulary, fold
 
 # Stands for the end of the reply, which servers report as an empty token.
@@ -21,7 +21,7 @@ UNSEEN = 1e-9
 
 _MARKS = " \t\n\r\xa0*_`\"'“[(:"
 _MOST_MARKS = 4
-_LETTERS_THAT_TELL = 4
+_SHORTEST_PREFIX = 4
 # The walk ends when less than this share of the mass found on labels is still at stake.
 NEGLIGIBLE = 0.01
 _LEAST_MASS_WORTH_A_WALK = 0.01
@@ -87,7 +87,7 @@ class LabelTree:
         self._prefixes = {word[:end] for word in self._columns for end in range(1, len(word))}
         owners = defaultdict(list)
         for word, column in self._columns.items() if by_beginning else ():
-            for end in range(_LETTERS_THAT_TELL, len(word) + 1):
+            for end in range(_SHORTEST_PREFIX, len(word) + 1):
                 owners[word[:end]].append(column)
         self._beginnings = {start: one[0] for start, one in owners.items() if len(one) == 1}
         self._longest_first = sorted(self._columns, key=len, reverse=True)
@@ -183,8 +183,11 @@ _NOWHERE, _STARTED, _SPACE, _ON_MARKS, _UNCLEAR, _LABELS = range(6)
 _LEAST_MASS = 0.02
 
 
-class Glance:
-    """Gives up wherever the full reading, in `Logprobs`, could differ or would ask for more."""
+class FirstTokenReader:
+    """Reads the usual reply, whose first token settles the answer, without walking the tree.
+
+    It gives up wherever the full reading, in `Logprobs`, could differ or would ask for more.
+    """
 
     def __init__(
         self, tree: LabelTree, width: int, *, has_prefill: bool, walks: bool, joins_digits: bool
@@ -195,7 +198,7 @@ class Glance:
         # The tokens that are an answer even when they are the whole reply.
         self._answers: set[str] = set()
 
-    def read(self, replies: list[Reply]) -> Skimmed | None:
+    def read(self, replies: list[Reply]) -> BulkAnswers | None:
         rows, counts, sampled, tokens, logprobs = [], [], [], [], []
         for row, reply in enumerate(replies):
             choice = reply["choices"][0]
@@ -227,7 +230,9 @@ class Glance:
         shares, started = sums[:, _LABELS:] / total[:, None], sums[:, _STARTED]
         shares[shares == 0] = UNSEEN
         mass = total / np.maximum(whole[sure], 1)
-        return Skimmed([rows[n] for n in sure.tolist()], shares, mass, started / (total + started))
+        return BulkAnswers(
+            [rows[n] for n in sure.tolist()], shares, mass, started / (total + started)
+        )
 
     def _is_plain(self, choice: Choice) -> bool:
         """Whether the reply is one token, which is a label and is listed like the others."""

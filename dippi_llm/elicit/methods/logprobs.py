@@ -12,8 +12,8 @@ from dippi_llm.elicit.failures import RowFailure
 from dippi_llm.elicit.methods.base import (
     TOKENS_FOR_PROSE,
     Answer,
-    ElicitationMethod,
-    Skimmed,
+    BulkAnswers,
+    Method,
     Steps,
     Task,
     no_answer,
@@ -23,14 +23,14 @@ from dippi_llm.elicit.methods.label_tree import (
     END,
     UNSEEN,
     Alternatives,
-    Glance,
+    FirstTokenReader,
     Kind,
     LabelTree,
     Tally,
     alternatives,
     spelled,
 )
-from dippi_llm.elicit.methods.parsing import Written, after_thinking
+from dippi_llm.elicit.methods.parsing import Mention, after_thinking
 from dippi_llm.elicit.prompts import codebook_of
 
 _TOKENS_FOR_AN_ANSWER = 16
@@ -43,17 +43,17 @@ _MARKS_AT_END = re.compile(r"""(?:^\s*)?[ *_`"'“\[(]*\Z""")
 _SEVERAL_DIGITS = re.compile(r"\s*\d{2,3}")
 
 
-class Spot(NamedTuple):
+class AnswerPosition(NamedTuple):
     """Where in a reply the answer stands."""
 
     # From the first token that could have been the answer.
     positions: list[Position]
     # The reply up to there, or None if it cannot be given back to the model as a prefill.
     preamble: str | None
-    written: Written | None
+    written: Mention | None
 
 
-class Logprobs(ElicitationMethod):
+class Logprobs(Method):
     name = "logprobs"
     draws = 0
     expected_output_tokens = 2
@@ -67,14 +67,11 @@ class Logprobs(ElicitationMethod):
         self._walks = dialect.continues_prefill
         # Room for a space, the digits and what follows them. A word is usually one token.
         step = max(map(len, self.labels.words)) + 2 if self.labels.are_numerals else 1
-        self._step, self._brief, self._lengthy = (
+        self._step, self._last_step, self._brief, self._lengthy = (
             self._form(tokens=tokens, temperature=dialect.logprobs_temperature, logprobs=True)
-            for tokens in (step, _TOKENS_FOR_AN_ANSWER, TOKENS_FOR_PROSE)
+            for tokens in (step, 1, _TOKENS_FOR_AN_ANSWER, TOKENS_FOR_PROSE)
         )
-        self._last_step = self._form(
-            tokens=1, temperature=dialect.logprobs_temperature, logprobs=True
-        )
-        self._glance = Glance(
+        self._first_token = FirstTokenReader(
             self.tree,
             len(self.labels.support),
             has_prefill=bool(self.prefill),
@@ -86,8 +83,8 @@ class Logprobs(ElicitationMethod):
     def would_use_a_prefill(self) -> bool:
         return super().would_use_a_prefill or self.has_long_labels
 
-    def skim(self, replies: list[Reply]) -> Skimmed | None:
-        return self._glance.read(replies)
+    def read_in_bulk(self, replies: list[Reply]) -> BulkAnswers | None:
+        return self._first_token.read(replies)
 
     def details(self) -> dict[str, Any]:
         return super().details() | {
@@ -97,8 +94,8 @@ class Logprobs(ElicitationMethod):
 
     def answer(self, message: str) -> Steps:
         message += self._instruction
-        reply = yield self._first_request(message)
-        if (seen := self._glance.read([reply])) and seen.places:
+        reply = yield self._request_for(message)
+        if (seen := self._first_token.read([reply])) and seen.places:
             return Answer(seen.values[0].tolist(), seen.label_mass[0], seen.unresolved[0])
         choice = reply["choices"][0]
         raise_if_refused(choice)
@@ -111,34 +108,36 @@ class Logprobs(ElicitationMethod):
         raise_if_refused(choice)
         return (yield from self._read(message, choice))
 
-    def _first_request(self, message: str) -> Request:
+    def _request_for(self, message: str) -> Request:
         return Request(self._step if self.prefill else self._brief, message, self.prefill)
 
-    def locate(self, choice: Choice) -> Spot:
+    def locate(self, choice: Choice) -> AnswerPosition:
         positions = choice.get("tokens", [])
         if self.prefill:
-            return Spot(positions, self.prefill, None)
+            return AnswerPosition(positions, self.prefill, None)
         tokens = [spelled(position[0]) for position in positions]
         generated = "".join(tokens)
         visible = after_thinking(choice["text"]).strip()
         if not visible:
-            return Spot([], None, None)
+            return AnswerPosition([], None, None)
         # The tokens may also cover thinking that the text leaves out.
         begin = generated.rfind(visible)
         if begin < 0:
             visible = after_thinking(generated)
             begin = len(generated) - len(visible)
-        written = self._finder.find(visible, choice["finish"] == "length", False)
+        written = self._parser.find(visible, choice["finish"] == "length", False)
         before = generated[: begin + (written.start if written else 0)]
         if not before:
-            return Spot(positions, "", written)
+            return AnswerPosition(positions, "", written)
         # At a space or a bold mark, the model could already have given the answer itself.
         marks = _MARKS_AT_END.search(before)
         starts = [0, *accumulate(map(len, tokens))]
         at_answer = bisect_right(starts, len(before)) - 1
         first = min(at_answer, bisect_right(starts, marks.start() - 1) if marks else at_answer)
         thought = bool(generated[:begin].strip())
-        return Spot(positions[first:], None if thought else generated[: starts[first]], written)
+        return AnswerPosition(
+            positions[first:], None if thought else generated[: starts[first]], written
+        )
 
     def _read(self, message: str, choice: Choice) -> Steps:
         positions, preamble, written = self.locate(choice)
@@ -204,7 +203,7 @@ class Logprobs(ElicitationMethod):
             (bool(top) for token, _, top, _ in positions if self.tree.stem(spelled(token))), True
         )
 
-    def _normalised(self, tally: Tally, written: Written | None, choice: Choice) -> Answer:
+    def _normalised(self, tally: Tally, written: Mention | None, choice: Choice) -> Answer:
         masses, open_paths = tally
         total = sum(masses)
         wrote_label = written is not None and not math.isnan(written.value)

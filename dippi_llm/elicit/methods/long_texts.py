@@ -7,7 +7,7 @@ import re
 from collections.abc import Callable
 
 from dippi_llm.elicit.failures import TooLong
-from dippi_llm.elicit.methods.base import ElicitationMethod, Steps
+from dippi_llm.elicit.methods.base import Method, Steps
 
 WAYS = ("fail", "ends", "parts")
 
@@ -20,7 +20,7 @@ _BREAKS = (re.compile(r"\n\s*"), re.compile(r"[.!?]\s+|[。！？]"), re.compile
 Ask = Callable[[list[str]], Steps]
 
 
-def fitted(values: list[str], ask: Ask, way: str, method: ElicitationMethod) -> Steps:
+def fitted(values: list[str], ask: Ask, way: str, method: Method) -> Steps:
     if way == "fail":
         return ask(values)
     return _by_ends(values, ask) if way == "ends" else _in_parts(values, ask, method)
@@ -49,7 +49,7 @@ def _by_ends(values: list[str], ask: Ask) -> Steps:
         shown = [ends_of(value, lengths[-1]) for value in values]
 
 
-def _in_parts(values: list[str], ask: Ask, method: ElicitationMethod) -> Steps:
+def _in_parts(values: list[str], ask: Ask, method: Method) -> Steps:
     text = max(values, key=len)
     try:
         return (yield from ask(values))

@@ -44,7 +44,7 @@ _SCALE = re.compile(
 )
 
 
-class Written(NamedTuple):
+class Mention(NamedTuple):
     """An answer's place in the text, and its label's column or its number; NaN if off the scale."""
 
     start: int
@@ -66,7 +66,7 @@ def has_thought(reply: Reply) -> bool:
     return bool(reply.get("reasoned") or re.sub(r"<[^>]*>|\[/?THINK\]", "", thoughts).strip())
 
 
-class AnswerFinder:
+class AnswerParser:
     def __init__(
         self,
         labels: Vocabulary | None,
@@ -95,7 +95,7 @@ class AnswerFinder:
         # Most replies are one of a few short strings.
         self.find = lru_cache(maxsize=4096)(self._find)
 
-    def _find(self, text: str, truncated: bool, continued: bool) -> Written | None:
+    def _find(self, text: str, truncated: bool, continued: bool) -> Mention | None:
         """The answer in `text`, which may be `truncated` or have `continued` a prefill."""
         begin = 0
         if self._prefill and text.lstrip().startswith(self._prefill):
@@ -111,12 +111,12 @@ class AnswerFinder:
                 return None
         return chosen
 
-    def _mentions(self, text: str) -> list[Written]:
+    def _mentions(self, text: str) -> list[Mention]:
         if self._words is None or self._labels is None:
-            return [Written(*match.span(), self._value(match)) for match in _NUMBER.finditer(text)]
+            return [Mention(*match.span(), self._value(match)) for match in _NUMBER.finditer(text)]
         columns = self._labels.column_of_word
         return [
-            Written(*match.span(), columns.get(fold(match[0]), math.nan))
+            Mention(*match.span(), columns.get(fold(match[0]), math.nan))
             for match in self._words.finditer(text)
         ]
 
@@ -140,7 +140,7 @@ class AnswerFinder:
         return top == self._high or (top == 100 and self._high == 99)
 
 
-def _choose(text: str, mentions: list[Written], truncated: bool, continued: bool) -> Written | None:
+def _choose(text: str, mentions: list[Mention], truncated: bool, continued: bool) -> Mention | None:
     if not mentions:
         return None
     first, last = mentions[0], mentions[-1]
@@ -163,16 +163,16 @@ def _choose(text: str, mentions: list[Written], truncated: bool, continued: bool
     return first
 
 
-def _agree(mentions: list[Written]) -> bool:
+def _agree(mentions: list[Mention]) -> bool:
     return all(mention.value == mentions[0].value for mention in mentions[1:])
 
 
-def _stands_alone(text: str, mention: Written) -> bool:
+def _stands_alone(text: str, mention: Mention) -> bool:
     before = text[: mention.start].rpartition("\n")[2]
     after = text[mention.end :].partition("\n")[0]
     return bool(_ONLY_MARKS.fullmatch(before + after.replace(".", "")))
 
 
-def _ends(text: str, mention: Written) -> bool:
+def _ends(text: str, mention: Mention) -> bool:
     """Whether more digits could have followed, had the reply not been cut off."""
     return text[mention.end :] in ("", ".", ",")

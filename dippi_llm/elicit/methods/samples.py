@@ -10,7 +10,7 @@ from dippi_llm.elicit.dialect import Dialect
 from dippi_llm.elicit.methods.base import (
     TOKENS_FOR_PROSE,
     Answer,
-    ElicitationMethod,
+    Method,
     Steps,
     Task,
     no_answer,
@@ -21,7 +21,7 @@ from dippi_llm.elicit.methods.parsing import after_thinking
 _TOKENS_AFTER_PREFILL = 12
 
 
-class Samples(ElicitationMethod):
+class Samples(Method):
     name = "samples"
     expected_output_tokens = 3
     tokens_for_an_answer = 48
@@ -40,7 +40,7 @@ class Samples(ElicitationMethod):
     def details(self) -> dict[str, Any]:
         return super().details() | {"samples": self.draws}
 
-    def foreseen(self, request: Request) -> Iterator[Request]:
+    def remaining_requests(self, request: Request) -> Iterator[Request]:
         for draw in range(request.draw, self.draws, self.dialect.most_choices):
             yield self._request(request.form, request.message, draw)
 
@@ -57,7 +57,7 @@ class Samples(ElicitationMethod):
             raise no_answer(choices[0])
         return answer
 
-    def _at_a_glance(self, reply: Reply) -> Answer | None:
+    def _read_first_reply(self, reply: Reply) -> Answer | None:
         if len(choices := reply["choices"][: self.draws]) < self.draws:
             return None
         repeats = len({choice["text"] for choice in choices}) == 1
@@ -92,5 +92,5 @@ class Samples(ElicitationMethod):
         return math.nan if is_withheld(choice) else self._written(choice["text"], choice["finish"])
 
     def _read(self, text: str, finish: str | None) -> float:
-        written = self._finder.find(after_thinking(text), finish == "length", bool(self.prefill))
+        written = self._parser.find(after_thinking(text), finish == "length", bool(self.prefill))
         return math.nan if written is None else written.value

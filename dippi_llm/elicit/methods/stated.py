@@ -14,13 +14,13 @@ from dippi_llm.elicit.dialect import Dialect
 from dippi_llm.elicit.failures import RowFailure, quoted
 from dippi_llm.elicit.methods.base import (
     Answer,
-    ElicitationMethod,
+    Method,
     Steps,
     Task,
     no_answer,
     raise_if_refused,
 )
-from dippi_llm.elicit.methods.parsing import AnswerFinder, after_thinking
+from dippi_llm.elicit.methods.parsing import AnswerParser, after_thinking
 from dippi_llm.elicit.templates import Vocabulary, fold
 
 _PERCENTILES = (5, 25, 50, 75, 95)
@@ -38,7 +38,7 @@ _PAIR = re.compile(
 )
 
 
-class Stated(ElicitationMethod):
+class Stated(Method):
     name = "stated"
     draws = len(_GRID)
 
@@ -46,7 +46,7 @@ class Stated(ElicitationMethod):
         super().__init__(task, dialect)
         self.prefill = ""  # it leads up to one answer, which is not what is wanted here
         self._keys = self.labels.words if self.labels else [f"p{p}" for p in _PERCENTILES]
-        self._numbers = AnswerFinder(None, None, "") if self.labels else self._finder
+        self._numbers = AnswerParser(None, None, "") if self.labels else self._parser
         self._instruction = self._ask_for_json()
         tokens = 256 + 3 * self.expected_output_tokens
         self._brief = self._form(tokens=tokens, temperature=0)
@@ -65,7 +65,7 @@ class Stated(ElicitationMethod):
     def details(self) -> dict[str, Any]:
         return {}
 
-    def _at_a_glance(self, reply: Reply) -> Answer | None:
+    def _read_first_reply(self, reply: Reply) -> Answer | None:
         choice = reply["choices"][0]
         with suppress(RowFailure):
             return None if is_withheld(choice) else self._known(choice["text"], choice["finish"])

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from dippi_llm.elicit.answers import commonest
+from dippi_llm.elicit.answers import Answers
 from dippi_llm.elicit.chat import Request, compact
 from dippi_llm.elicit.failures import (
     NotFound,
@@ -21,13 +21,14 @@ from dippi_llm.elicit.failures import (
     Unanswerable,
     fault_of,
     quoted,
+    summary_of,
 )
-from dippi_llm.elicit.run import Run
 from dippi_llm.elicit.runtime import progress_bar
-from dippi_llm.elicit.transport.client import Sender
+from dippi_llm.elicit.transport.dispatcher import Dispatcher
 from dippi_llm.elicit.transport.http import decoded
 from dippi_llm.elicit.transport.sdk import SdkTransport
-from dippi_llm.errors import ElicitationError
+from dippi_llm.elicit.transport.sender import Sender
+from dippi_llm.errors import ElicitationError, either, option
 
 # OpenAI takes 50,000 requests and 200 MB. Replies with logprobs can be ten times their requests,
 # and a file of them is read into memory.
@@ -51,10 +52,10 @@ def input_file(requests: Iterable[Request], most: int = MOST_REQUESTS) -> list[b
 
 
 class BatchApi:
-    def __init__(self, sender: Sender) -> None:
-        assert isinstance(sender.transport, SdkTransport)
-        self._attempts, self._transport = sender.attempts, sender.transport
-        self._sdk = sender.transport.sdk
+    """The calls of OpenAI's Files and Batch APIs, retried where that is safe."""
+
+    def __init__(self, transport: SdkTransport, dispatcher: Dispatcher) -> None:
+        self._transport, self._sdk, self._dispatcher = transport, transport.sdk, dispatcher
 
     async def upload(self, lines: list[bytes]) -> str:
         file = ("requests.jsonl", b"".join(lines))
@@ -80,7 +81,7 @@ class BatchApi:
             )
             return self._object(response)["id"]
 
-        return await self._attempts.retried(attempt)
+        return await self._dispatcher.retried(attempt)
 
     async def find(self, tag: str) -> str | None:
         after: dict[str, str] = {}
@@ -97,7 +98,7 @@ class BatchApi:
         return await self._json(self._sdk.batches.with_raw_response.retrieve, batch_id)
 
     async def results(self, file_id: str) -> list[bytes]:
-        response = await self._attempts.retried(
+        response = await self._dispatcher.retried(
             lambda: self._transport.call(self._sdk.files.with_raw_response.content, file_id)
         )
         return response.http_response.content.splitlines()
@@ -106,7 +107,7 @@ class BatchApi:
         async def attempt() -> dict[str, Any]:
             return self._object(await self._transport.call(method, *args, **keywords))
 
-        return await self._attempts.retried(attempt)
+        return await self._dispatcher.retried(attempt)
 
     def _object(self, response: Any) -> dict[str, Any]:
         body = decoded(response.http_response.content, {}, self._transport.secrets)
@@ -118,14 +119,20 @@ class BatchApi:
 _ENDED = ("completed", "expired", "cancelled", "failed")
 _ATTEMPTS = 3
 _FIRST_POLL_SECONDS, _LONGEST_POLL_SECONDS = 0.1, 60
-_TRIAL_REQUESTS = 20
+_FIRST_BATCH_UNPROBED = 20
 _OVER_A_LIMIT = re.compile(r"limit|exceed|too (large|many|big)|maximum|quota", re.IGNORECASE)
 
 
 class BatchJobs:
-    def __init__(self, run: Run, sender: Sender, *, is_probed: bool) -> None:
-        self._run, self._sender, self._api = run, sender, BatchApi(sender)
-        self._is_probed = is_probed
+    def __init__(
+        self, answers: Answers, sender: Sender, progress: bool | None, *, is_probed: bool
+    ) -> None:
+        assert isinstance(sender.transport, SdkTransport)
+        self._answers, self._sender = answers, sender
+        self._cache, self._budget = sender.cache, sender.dispatcher.budget
+        self._api = BatchApi(sender.transport, sender.dispatcher)
+        self._secrets = sender.transport.secrets
+        self._shows_progress, self._is_probed = progress, is_probed
         # By request key: the last fault, and how many there have been.
         self._faults: dict[str, Exception] = {}
         self._fault_counts: Counter[str] = Counter()
@@ -134,7 +141,7 @@ class BatchJobs:
         # Lowered when a file is refused for its size. From then on, files go one at a time.
         self._most_requests = MOST_REQUESTS
 
-    async def answer_open_questions(self) -> None:
+    async def ask(self) -> None:
         try:
             await self._collect()
             # Further rounds take up expired requests, and those that depend on an earlier reply.
@@ -160,19 +167,20 @@ class BatchJobs:
     async def _submit(self) -> bool:
         """Send what is missing, or as much of it as may be out at once. False if nothing is."""
         requests, most = self._missing_requests(), self._most_requests
-        if not self._is_probed and not self._run.answers.answered_count:
+        if not self._is_probed and not self._answers.answered_count:
             if self._stored or self._faults:
-                reasons = [*self._run.answers.failures.values(), *map(str, self._faults.values())]
+                reasons = [*self._answers.failures.values(), *map(str, self._faults.values())]
                 raise ElicitationError(
                     "The server takes no live request, and a trial batch brought no answer: "
-                    f"{commonest(reasons)}. Check the name of the batch deployment, and fit the "
-                    "requests to the model with method= and parameters=."
+                    f"{summary_of(reasons)}. Check the name of the batch deployment, and fit the "
+                    f"requests to the model with {option('method', flag='elicitation')} and "
+                    f"{option('parameters', flag='parameter')}."
                 )
-            most = min(most, _TRIAL_REQUESTS)
+            most = min(most, _FIRST_BATCH_UNPROBED)
         any_submitted = False
         while lines := input_file(requests, most):
             any_submitted = True
-            self._run.ledger.spend(len(lines))
+            self._budget.spend(len(lines))
             try:
                 await self._create(lines)
             except (Rejected, TooLong) as refusal:
@@ -180,7 +188,7 @@ class BatchJobs:
                 if not is_size or len(lines) == 1:
                     raise
                 self._halve(len(lines))
-                self._run.ledger.give_back(len(lines))
+                self._budget.refund(len(lines))
             if min(most, self._most_requests) < MOST_REQUESTS:
                 break
         return any_submitted
@@ -188,13 +196,13 @@ class BatchJobs:
     async def _create(self, lines: list[bytes]) -> None:
         file_id = await self._api.upload(lines)
         tag = secrets.token_hex(8)
-        record = {"id": None, "requests": len(lines), "method": self._run.approach.method}
-        self._note(tag, record)
+        record = {"id": None, "requests": len(lines), "method": self._answers.plan.method}
+        self._cache.save_batch(tag, record)
         try:
-            self._note(tag, record | {"id": await self._api.create(file_id, tag)})
+            self._cache.save_batch(tag, record | {"id": await self._api.create(file_id, tag)})
         except (Rejected, Unanswerable, ElicitationError):
             if not await self._api.find(tag):
-                self._note(tag, None)
+                self._cache.save_batch(tag, None)
             raise
         self._submitted.add(tag)
 
@@ -202,44 +210,41 @@ class BatchJobs:
         self._most_requests = min(self._most_requests, max(1, refused // 2))
 
     def _missing_requests(self) -> Iterator[Request]:
-        """Settles at once what the cache now answers."""
-        run = self._run
-        missing = [(q, run.answer_from_cache(q)) for q in run.answers.open_questions()]
-        failures = list(run.answers.failures.values())
-        if (
-            self._stored
-            and len(failures) > run.questions.question_count / 2
-            and any(r for _, r in missing)
-        ):
+        """Finishes at once the items that the cache now answers."""
+        answers = self._answers
+        missing = {
+            item: request
+            for item in answers.pending()
+            if (request := answers.answer_from_cache(item))
+        }
+        failures = list(answers.failures.values())
+        if self._stored and missing and len(failures) > answers.items.count / 2:
             raise ElicitationError(
-                f"Stopped early, because most texts failed: {commonest(failures)}. Check the "
+                f"Stopped early, because most texts failed: {summary_of(failures)}. Check the "
                 "prompt and the model."
             )
         return self._worth_asking(missing)
 
-    def _worth_asking(self, missing: list[tuple[int, Request | None]]) -> Iterator[Request]:
-        run = self._run
+    def _worth_asking(self, missing: dict[int, Request]) -> Iterator[Request]:
         # Parts of different long texts can be the same request, which a file may hold only once.
         seen = set()
-        for question, request in missing:
-            if request is None:
-                continue
+        for item, request in missing.items():
             fault = self._faults.get(request.key)
             may_pass = isinstance(fault, Transient) and self._fault_counts[request.key] < _ATTEMPTS
             if fault is None or may_pass:
-                for each in run.method.foreseen(request):
-                    if (key := each.key) not in seen and run.cached(key) is None:
+                for each in self._answers.method.remaining_requests(request):
+                    if (key := each.key) not in seen and self._cache.get(key) is None:
                         seen.add(key)
                         yield each
             else:
-                run.answers.record(question, str(fault))
+                self._answers.fail(item, str(fault))
 
     async def _collect(self) -> list[str]:
         """Wait for every recorded batch and store its replies. Returns how each one ended."""
-        records = self._run.store.get(self._run.approaches.batches_key) or {}
+        records = self._cache.open_batches()
         endings = []
         total = sum(record["requests"] for record in records.values())
-        shown = self._run.settings.progress if total else False
+        shown = self._shows_progress if total else False
         with progress_bar(shown, desc="Batch API", total=total, unit=" requests") as bar:
             for tag, record in records.items():
                 # Without an id, the process died around the moment of the batch's creation.
@@ -251,8 +256,8 @@ class BatchJobs:
                         str(batch.get("errors"))
                     ):
                         self._halve(record["requests"])
-                        self._run.ledger.give_back(record["requests"] * (tag in self._submitted))
-                self._note(tag, None)
+                        self._budget.refund(record["requests"] * (tag in self._submitted))
+                self._cache.save_batch(tag, None)
         # Only now, when every paid reply is safe.
         for fault in self._faults.values():
             if isinstance(fault, ElicitationError):
@@ -272,13 +277,13 @@ class BatchJobs:
             except (NotFound, Rejected):
                 raise ElicitationError(
                     f"The provider does not know the batch {quoted(batch_id)}. Use the key that "
-                    "submitted it, or give it up with Cache().prune(batches=True)."
+                    f"submitted it, or give it up with {_prune_batches()}."
                 ) from None
             completed = (batch.get("request_counts") or {}).get("completed") or 0
             bar.update(earlier + completed - bar.n)
             if batch.get("status") in _ENDED:
                 return batch
-            await self._sender.attempts.sleep(pause)
+            await self._sender.dispatcher.sleep(pause)
             pause = min(1.5 * pause, _LONGEST_POLL_SECONDS)
 
     async def _store_results(self, batch: dict[str, Any], needs_logprobs: bool) -> None:
@@ -289,24 +294,23 @@ class BatchJobs:
                 raise ElicitationError(
                     f"The provider does not hand out the results of the batch {quoted(batch['id'])}"
                     ", which are paid for. Run again later. If they have been deleted, give the "
-                    "batch up with Cache().prune(batches=True)."
+                    f"batch up with {_prune_batches()}."
                 ) from None
             for line in lines:
                 self._store_result(line, needs_logprobs)
 
     def _store_result(self, line: bytes, needs_logprobs: bool) -> None:
-        transport = self._sender.transport
         try:
             result = json.loads(line)
             key, response = result["custom_id"], result.get("response")
         except (ValueError, LookupError, TypeError):
             return  # its request stays missing, and is asked again
         # No response means that the batch ended first, which is no fault of the request.
-        if not response or not str(key).startswith(f"reply:{self._run.task.source.id}:"):
+        if not response or not str(key).startswith(f"reply:{self._answers.task.source.id}:"):
             return
         try:
             if (status := response.get("status_code") or 500) != 200:
-                raise fault_of(status, response.get("body"), {}, transport.secrets)
+                raise fault_of(status, response.get("body"), {}, self._secrets)
             reply = compact(response.get("body"), needs_logprobs=needs_logprobs)
         except (RowFailure, ElicitationError) as fault:
             if not (isinstance(fault, Unanswerable) and self._sender.would_recur(fault)):
@@ -314,19 +318,14 @@ class BatchJobs:
                 self._fault_counts[key] += 1
                 return
             reply = {"failure": str(fault)}
-        self._sender.keep(key, reply)
+        self._sender.store(key, reply)
         self._stored += 1
 
     def _ending(self, batch: dict[str, Any]) -> str:
         errors = (batch.get("errors") or {}).get("data") or []
-        said = (
-            quoted(str(errors[0].get("message")), self._sender.transport.secrets) if errors else ""
-        )
+        said = quoted(str(errors[0].get("message")), self._secrets) if errors else ""
         return f"{quoted(batch['id'])} {batch['status']} {said}".rstrip()
 
-    def _note(self, tag: str, record: dict[str, Any] | None) -> None:
-        """Set a batch's record, or with None remove it."""
-        store, key = self._run.store, self._run.approaches.batches_key
-        with store.transaction():
-            records = (store.get(key) or {}) | {tag: record}
-            store.set(key, {name: each for name, each in records.items() if each is not None})
+
+def _prune_batches() -> str:
+    return either("Cache().prune(batches=True)", "dippi cache prune --batches")

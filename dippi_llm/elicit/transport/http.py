@@ -1,7 +1,7 @@
 """One attempt at a chat request, straight over aiohttp.
 
 The openai SDK more than doubles the processor time of a request, which is what bounds a large run.
-It is kept for the Batch API and for callers' own clients: see `sdk_transport`.
+It is kept for the Batch API and for callers' own clients: see `sdk.py`.
 """
 
 import json
@@ -28,10 +28,11 @@ from dippi_llm.elicit.failures import (
     quoted,
 )
 from dippi_llm.elicit.providers import Address
+from dippi_llm.elicit.transport import Transport
 from dippi_llm.errors import ElicitationError, InputError
 
 
-class Transport:
+class HttpTransport(Transport):
     def __init__(self, address: Address, concurrency: int, timeout: float) -> None:
         url = urlsplit(address.base_url)
         self.secrets = address.secrets()
@@ -130,8 +131,8 @@ def proxy_for(url: str) -> str | None:
     if proxy and proxy.lower().startswith("socks"):
         raise InputError(
             "The environment (ALL_PROXY or HTTPS_PROXY) names a SOCKS proxy, which needs a client "
-            'of your own: run pip install "httpx[socks]" and pass http_client=httpx.Client(). Or '
-            "name an HTTP proxy, or list the server in NO_PROXY."
+            'of your own: run pip install "httpx[socks]" and, in Python, pass '
+            "http_client=httpx.Client(). Or name an HTTP proxy, or list the server in NO_PROXY."
         )
     return proxy if proxy is None or "://" in proxy else f"http://{proxy}"
 
@@ -156,5 +157,5 @@ def connection_fault(error: BaseException, secrets: list[str]) -> Exception:
     if kinds & {"ClientConnectorError", "ConnectionTimeoutError", "ConnectError", "ConnectTimeout"}:
         return Unreachable(f"cannot connect: {detail}")
     if kinds & {"TimeoutError", "TimeoutException"}:
-        return TimedOut("the request timed out: raise timeout=, or lower concurrency=")
+        return TimedOut(detail)
     return Transient(f"the connection dropped: {detail}")

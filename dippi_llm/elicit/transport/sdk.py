@@ -12,8 +12,8 @@ import httpx2
 import openai
 
 from dippi_llm.elicit.failures import fault_of
-from dippi_llm.elicit.options import Settings
 from dippi_llm.elicit.providers import NO_KEY, Address, ambient_headers
+from dippi_llm.elicit.transport import Transport
 from dippi_llm.elicit.transport.http import (
     CONNECT_TIMEOUT,
     certificates,
@@ -23,17 +23,21 @@ from dippi_llm.elicit.transport.http import (
 )
 
 
-class SdkTransport:
+class SdkTransport(Transport):
     def __init__(
-        self, address: Address, settings: Settings, concurrency: int, timeout: float
+        self,
+        address: Address,
+        concurrency: int,
+        timeout: float | None,
+        client: Any,
+        http_client: Any,
     ) -> None:
-        self._owns_connection = settings.client is None and settings.http_client is None
-        if settings.client is None:
-            self.sdk = _new_client(address, settings.http_client, timeout)
+        """With no `timeout`, the caller's `client` keeps its own."""
+        self._owns_connection = client is None and http_client is None
+        if client is None:
+            self.sdk = _new_client(address, http_client, timeout)
         else:
-            self.sdk = settings.client.with_options(max_retries=0)
-            if settings.timeout is not None:
-                self.sdk = self.sdk.with_options(timeout=settings.timeout)
+            self.sdk = client.with_options(max_retries=0, timeout=timeout or client.timeout)
         self.secrets = address.secrets(self.sdk.api_key)
         self._is_async = inspect.iscoroutinefunction(self.sdk.post)
         self._threads = ThreadPoolExecutor(concurrency, thread_name_prefix="dippi-request")
@@ -66,7 +70,7 @@ class SdkTransport:
             await self.sdk.close()
 
 
-def _new_client(address: Address, http_client: Any, timeout: float) -> Any:
+def _new_client(address: Address, http_client: Any, timeout: float | None) -> Any:
     url = urlsplit(address.base_url)
     if http_client is None:
         proxy_for(address.base_url)  # refuses a SOCKS proxy

@@ -18,7 +18,7 @@ TOKENS += ["no", " No", "not", "yes", "YES", " yes", "y", "Ġyes", '"no', "un", 
 @pytest.mark.parametrize(
     "labels", [range(1, 6), range(1, 13), range(-2, 3), ["no", "yes", "unsure"]]
 )
-def test_a_glance_agrees_with_the_full_reading(labels, prefill):
+def test_the_first_token_reading_agrees_with_the_full_reading(labels, prefill):
     rng, read = random.Random(0), 0
     task = Task(Source("server", "model"), Prompt("{text}", labels, prefill=prefill), 1, {})
     for dialect in (Dialect(), Dialect(joins_digits=True), Dialect(prefill="trailing")):
@@ -33,7 +33,7 @@ def test_a_glance_agrees_with_the_full_reading(labels, prefill):
             positions += rng.choice([[], [], [["", -0.1, ["", "0"], [-0.1, -2.5]]]])
             choice = {"text": tokens[0], "finish": rng.choice(["stop", "length"])}
             choice["tokens"] = positions
-            if not (quick := method.skim([{"choices": [choice]}])) or not quick.places:
+            if not (quick := method.read_in_bulk([{"choices": [choice]}])) or not quick.places:
                 continue
             read += 1
             with pytest.raises(StopIteration) as end:

@@ -24,7 +24,7 @@ def expected(text):
 @pytest.mark.parametrize("prefill", [False, True])
 def test_a_silently_cut_text_fails_until_the_context_is_raised(prefill, others):
     data = [LONG, *texts(others)]
-    with QuirkyServer("cuts", prefill=prefill) as server:
+    with QuirkyServer("truncates", prefill=prefill) as server:
         with pytest.warns(DippiWarning, match="silently read only.*long_texts="):
             assert list(ask(data, PREFILLED, base_url=server.url).failure_reasons) == [0]
         server.context = 1000
@@ -72,9 +72,9 @@ def test_a_cut_reply_in_an_older_cache_is_asked_for_again(server):
     assert [ask([LONG, "short"]).usage["requests"] for _ in range(2)] == [1, 0]
 
 
-@pytest.mark.parametrize("habit", ["cuts", "refuses long texts"])
-def test_the_ends_of_a_long_text_are_kept(habit):
-    with QuirkyServer(habit) as server:
+@pytest.mark.parametrize("quirk", ["truncates", "refuses long texts"])
+def test_the_ends_of_a_long_text_are_kept(quirk):
+    with QuirkyServer(quirk) as server:
         keywords = {"base_url": server.url, "long_texts": "ends"}
         q = ask(["short", LONG], **keywords)
     assert shares(q, 1) == expected(LONG)

@@ -6,7 +6,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from dippi_llm import DippiWarning, Prompt
-from dippi_llm.elicit.methods.parsing import AnswerFinder
+from dippi_llm.elicit.methods.parsing import AnswerParser
 from tests.elicit.helpers import STARS, ask, shares
 from tests.support import completion, error
 
@@ -94,7 +94,7 @@ def test_a_number_that_was_cut_off_is_no_answer(serve):
 )
 def test_any_formatted_amount_reads_back(cents, form):
     assert (
-        AnswerFinder(None, None, "").find(form.format(cents / 100), False, False).value
+        AnswerParser(None, None, "").find(form.format(cents / 100), False, False).value
         == cents / 100
     )
 

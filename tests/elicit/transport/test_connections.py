@@ -42,7 +42,9 @@ def test_no_secret_is_stored(server, tmp_path):
     assert server.paths == [f"/v1/chat/completions?token={KEY}"]
     assert q.provenance["server"] == server.url
     assert KEY not in str(q.provenance)
-    assert all(KEY.encode() not in file.read_bytes() for file in tmp_path.glob("cache.db*"))
+    stored = [file.read_bytes() for file in tmp_path.rglob("*") if file.is_file()]
+    assert any(server.url.encode() in content for content in stored)
+    assert all(KEY.encode() not in content for content in stored)
 
 
 @pytest.mark.parametrize(

@@ -1,25 +1,25 @@
-"""The pacer against simulated servers, on a clock that the test moves."""
+"""The limiter against simulated servers, on a clock that the test moves."""
 
 import random
 
 import pytest
 
-from dippi_llm.elicit.transport.limits import Pacer
+from dippi_llm.elicit.transport.limits import RateLimiter
 
 
 def simulate(accepts, seconds=60, fastest=1000):
     """The accepted requests a second, and the refused share, of a client that never runs dry."""
     now, accepted, refused = 0.0, 0, 0
-    pacer = Pacer(clock=lambda: now)
+    limiter = RateLimiter(clock=lambda: now)
     while now < seconds:
-        now += max(pacer.delay(), 1 / fastest)
-        pacer.started()
+        now += max(limiter.delay(), 1 / fastest)
+        limiter.started()
         if accepts(now):
             accepted += 1
-            pacer.accepted()
+            limiter.accepted()
         else:
             refused += 1
-            pacer.refused(retry_after=1)
+            limiter.refused(retry_after=1)
     return accepted / now, refused / (accepted + refused)
 
 

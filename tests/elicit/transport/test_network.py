@@ -9,8 +9,7 @@ import pytest
 from aiohttp import web
 
 from dippi_llm import DippiWarning, ElicitationError, InputError, estimate_cost
-from dippi_llm.elicit.api import new_run
-from dippi_llm.elicit.providers import PROVIDERS, Provider
+from dippi_llm.elicit.providers import PROVIDERS, Provider, RemoteEndpoint
 from tests.elicit.helpers import STARS, ask, texts
 from tests.support import ChatServer
 
@@ -23,9 +22,9 @@ def every_key(monkeypatch):
         monkeypatch.setenv(PROVIDERS[name].key_variables[0], f"key-of-{name}")
 
 
-def key_for(model, **keywords):
+def key_for(model, base_url=None):
     """Nothing is sent: this is the key that would be."""
-    with new_run([], STARS, model, **keywords).endpoint.opened() as address:
+    with RemoteEndpoint(model, base_url, None, None).opened() as address:
         return address.api_key
 
 

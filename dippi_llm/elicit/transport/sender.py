@@ -1,8 +1,4 @@
-"""Getting a reply: from the cache, or else from the server, checked and stored as it arrives.
-
-How many tokens a text takes depends on its language, so a low count is only a suspicion. It is
-settled by sending the request again with a few more words: a count that does not grow is a limit.
-"""
+"""Getting a reply: from the cache, or else from the server, checked and stored as it arrives."""
 
 import asyncio
 import time
@@ -11,13 +7,14 @@ from collections.abc import Awaitable, Callable
 from statistics import median
 from typing import Any
 
+from dippi_llm.elicit.cache.replies import ReplyCache
 from dippi_llm.elicit.chat import (
     LEAST_TOKENS_MISSING,
     Reply,
     Request,
     compact,
-    fresh_words,
-    is_surely_cut,
+    is_surely_truncated,
+    nonce,
 )
 from dippi_llm.elicit.failures import (
     TOO_LONG,
@@ -28,24 +25,29 @@ from dippi_llm.elicit.failures import (
     Transient,
     Unanswerable,
     cached_failure,
-    of_every_request,
+    fatal_error,
 )
-from dippi_llm.elicit.run import Run, Turn
-from dippi_llm.elicit.transport.retries import FEW_ATTEMPTS, Attempts
+from dippi_llm.elicit.transport import KeyedReply, Transport, Turn
+from dippi_llm.elicit.transport.dispatcher import FEW_ATTEMPTS, Dispatcher
 
 # Where prompt and reply share a context, this much room for the reply may be what does not fit.
 _ROOM_THAT_MATTERS = 1024
 
-Keyed = tuple[str, Reply]
-
 
 class Sender:
-    def __init__(self, run: Run, transport: Any, concurrency: int) -> None:
-        self._run, self.transport, self.concurrency = run, transport, concurrency
-        self.store, self.ledger = run.store, run.ledger
-        self.attempts = Attempts(run.ledger, run.endpoint.source.server, concurrency, run.timeout)
-        self._cuts = CutFinder(self.send_aside)
-        self._arrived: list[tuple[list[Keyed], asyncio.Future[Reply]]] = []
+    def __init__(
+        self,
+        transport: Transport,
+        dispatcher: Dispatcher,
+        cache: ReplyCache,
+        message_of: Callable[[str], str],
+        shortens_long_texts: bool,
+    ) -> None:
+        self.transport, self.dispatcher, self.cache = transport, dispatcher, cache
+        self._message_of, self._shortens_long_texts = message_of, shortens_long_texts
+        self._paid = dispatcher.budget.tokens
+        self._truncation = TruncationDetector(self.send_uncached)
+        self._arrived: list[tuple[list[KeyedReply], asyncio.Future[Reply]]] = []
         # Refusals that reach the cache only once another request has got through.
         self._held: dict[str, Unanswerable] = {}
         self._for_this_run: dict[str, Unanswerable] = {}
@@ -54,11 +56,11 @@ class Sender:
 
     async def fetch(self, turn: Turn) -> Reply:
         """The reply to a row's request. Raises `RowFailure` if there is none."""
-        if (reply := self._run.cached(turn.key)) is None:
+        if (reply := self.cache.get(turn.key)) is None:
             if (known := self._held.get(turn.key) or self._for_this_run.get(turn.key)) is not None:
                 raise known
             try:
-                reply = await self._buy(turn)
+                reply = await self._send(turn)
             except RowFailure as fault:
                 self.last_refused = turn.request, fault
                 if isinstance(fault, Unanswerable):
@@ -69,100 +71,92 @@ class Sender:
             raise cached_failure(reply["failure"])
         return reply
 
-    async def send_aside(self, body: dict[str, Any], most: int | None = None) -> Reply:
+    async def fetch_one(self, request: Request) -> Reply:
+        return await self.fetch(Turn(request, request.key))
+
+    async def send_uncached(self, body: dict[str, Any], most: int | None = None) -> Reply:
         """The reply to a request that is no row's own, and so is neither cached nor checked."""
 
         async def exchange() -> Reply:
-            return compact(await self._chat(body), needs_logprobs=False)
+            return compact(await self.transport.chat(body), needs_logprobs=False)
 
-        reply = await self.attempts.send(exchange, len(str(body["messages"])), most)
-        self.ledger.paid(reply)
+        reply = await self.dispatcher.send(exchange, len(str(body["messages"])), most)
+        self._paid.add([reply])
         return reply
 
-    def harmless(self, request: Request) -> Request:
+    def control_request(self, request: Request) -> Request:
         """`request` with a text that nothing objects to."""
-        return request._replace(message=self._run.message_of(f"Fine. {fresh_words()}"))
+        return request._replace(message=self._message_of(f"Fine. {nonce()}"))
 
-    async def raise_unless_others_get_through(self) -> None:
+    async def raise_if_control_fails(self) -> None:
         """A fault is a row's only if the same request passes with a harmless text."""
         if self.last_refused is None:
             return
         request, fault = self.last_refused
         if isinstance(fault, NoLogprobs):
-            raise of_every_request(fault)
+            raise fatal_error(fault)
         try:
             most = FEW_ATTEMPTS if isinstance(fault, Transient) else None
-            await self.send_aside(self.harmless(request).body(), most)
+            await self.send_uncached(self.control_request(request).body(), most)
         except RowFailure as again:
-            raise of_every_request(again) from None
+            raise fatal_error(again) from None
         self.got_through()
 
     def got_through(self) -> None:
         self.has_got_through = True
         while self._held:
             key, fault = self._held.popitem()
-            self.keep(key, {"failure": str(fault)})
+            self.store(key, {"failure": str(fault)})
 
     def forget_refusals(self) -> None:
         """They were not the texts' fault."""
         self._held.clear()
 
-    def keep(self, key: str, reply: Reply) -> Reply:
-        self.ledger.bought(key, reply)
-        return self._run.replace_or_add(key, reply | {"time": int(time.time())})
+    def store(self, key: str, reply: Reply) -> Reply:
+        self._paid.add([reply])
+        return self.cache.add(key, reply | {"time": int(time.time())})
 
-    async def close(self) -> None:
-        await self.transport.close()
-
-    async def _chat(self, body: dict[str, Any]) -> Any:
-        return await self.transport.chat(body)
-
-    async def _exchange(self, turn: Turn) -> tuple[Any, list[Keyed]]:
-        """The server's reply, and any replies to the row's further requests that came with it."""
-        return await self.transport.chat(turn.request.body()), []
-
-    async def _buy(self, turn: Turn) -> Reply:
+    async def _send(self, turn: Turn) -> Reply:
         request = turn.request
 
-        async def exchange() -> tuple[Reply, list[Keyed]]:
-            body, further = await self._exchange(turn)
+        async def exchange() -> tuple[Reply, list[KeyedReply]]:
+            body, further = await self.transport.take_turn(turn)
             try:
                 return compact(body, needs_logprobs=request.needs_logprobs), further
             except NoLogprobs:
-                self.ledger.paid(compact(body, needs_logprobs=False))
+                self._paid.add([compact(body, needs_logprobs=False)])
                 raise
 
-        reply, further = await self.attempts.send(exchange, request.size)
+        reply, further = await self.dispatcher.send(exchange, request.size)
         try:
-            reply = await self._cuts.check(request, reply)
+            reply = await self._truncation.check(request, reply)
         except RowFailure:
-            for unusable in (reply, *dict(further).values()):
-                self.ledger.paid(unusable)
+            self._paid.add([reply, *dict(further).values()])
             raise
         self.got_through()
-        return await self._keep_with_others([(turn.key, reply), *further])
+        return await self._store_soon([(turn.key, reply), *further])
 
     def would_recur(self, fault: Unanswerable, token_limit: int = 0) -> bool:
         # A text that is shortened instead needs the refusal, to find its way through the cache.
-        if not isinstance(fault, TooLong) or self._run.settings.long_texts != "fail":
+        if not isinstance(fault, TooLong) or self._shortens_long_texts:
             return True
         return fault.is_lasting and token_limit < _ROOM_THAT_MATTERS
 
-    def _keep_with_others(self, replies: list[Keyed]) -> asyncio.Future[Reply]:
+    def _store_soon(self, replies: list[KeyedReply]) -> asyncio.Future[Reply]:
         """The replies that arrive in one turn of the event loop share a transaction."""
         loop = asyncio.get_running_loop()
         if not self._arrived:
-            loop.call_soon(self._keep_arrived)
+            loop.call_soon(self._store_arrived)
         self._arrived.append((replies, loop.create_future()))
         return self._arrived[-1][1]
 
-    def _keep_arrived(self) -> None:
+    def _store_arrived(self) -> None:
         arrived, self._arrived = self._arrived, []
         # If this fails, the run stops and those who wait are cancelled.
-        with self.attempts.stopped_by_errors():
-            with self.store.transaction():
-                kept = [[self.keep(*each) for each in replies] for replies, _ in arrived]
-            for (_, future), replies in zip(arrived, kept, strict=True):
+        with self.dispatcher.stopped_by_errors():
+            with self.cache.store.transaction():
+                stored = [[self.store(*each) for each in replies] for replies, _ in arrived]
+            for (_, future), replies in zip(arrived, stored, strict=True):
                 if not future.cancelled():
                     future.set_result(replies[0])
 
@@ -177,7 +171,13 @@ _PADDING = "Please read all that follows, from its start to its end, with the us
 _TOKENS_OF_GROWTH = 5
 
 
-class CutFinder:
+class TruncationDetector:
+    """Notices that a server silently truncated a text, from the tokens that it says it read.
+
+    How many tokens a text takes depends on its language, so a low count is only a suspicion. The
+    request is then sent again with a few more words: a count that does not grow is a limit.
+    """
+
     def __init__(self, send: Callable[[dict[str, Any]], Awaitable[Reply]]) -> None:
         self._send = send
         self._rates: deque[float] = deque(maxlen=_MOST_ROWS)
@@ -188,14 +188,14 @@ class CutFinder:
         self._counts_are_real: bool | None = None
 
     async def check(self, request: Request, reply: Reply) -> Reply:
-        """`reply`, marked if it only looks cut. Raises `TooLong` if it is."""
+        """`reply`, marked if it only looks truncated. Raises `TooLong` if it is."""
         tokens, size = reply["usage"][0], request.size
         if not tokens or size < _LEAST_BYTES_TO_LEARN:
             return reply
         expected = size * self._rate
-        looks_cut = is_surely_cut(request.message, tokens)
+        looks_truncated = is_surely_truncated(request.message, tokens)
         is_low = tokens < min(_SUSPECT_SHARE * expected, expected - LEAST_TOKENS_MISSING)
-        if (looks_cut or is_low) and not self._is_like_a_cleared_one(size, tokens):
+        if (looks_truncated or is_low) and not self._is_like_a_cleared_one(size, tokens):
             if tokens in self._limits or await self._is_at_a_limit(request, tokens):
                 self._limits.add(tokens)
                 raise TooLong(
@@ -207,7 +207,7 @@ class CutFinder:
         self._rates.append((tokens - _TOKENS_OF_TURNS) / size)
         if len(self._rates) >= _LEAST_ROWS:
             self._rate = median(self._rates)
-        return reply | {"whole": True} if looks_cut else reply
+        return reply | {"whole": True} if looks_truncated else reply
 
     def _is_like_a_cleared_one(self, size: int, tokens: int) -> bool:
         return self._counts_are_real is False or (
@@ -222,7 +222,7 @@ class CutFinder:
             return False
         if self._counts_are_real is None:
             # Some servers report the same made-up count for any request.
-            short = request._replace(message=f"Reply with OK. {fresh_words()}")
+            short = request._replace(message=f"Reply with OK. {nonce()}")
             count = (await self._send(short.body()))["usage"][0]
             self._counts_are_real = count != tokens or await self._grows(short, count)
         return self._counts_are_real

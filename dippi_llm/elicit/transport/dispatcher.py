@@ -1,4 +1,4 @@
-"""Sending a request until it succeeds or is given up: admitted, paced, counted and retried."""
+"""Sending a request until it succeeds or is given up: within the limits, counted and retried."""
 
 import asyncio
 import random
@@ -18,9 +18,8 @@ from dippi_llm.elicit.failures import (
     Transient,
     Unreachable,
 )
-from dippi_llm.elicit.transport.limits import Gate, Pacer
-from dippi_llm.elicit.usage import Ledger
-from dippi_llm.errors import ElicitationError
+from dippi_llm.elicit.transport.limits import Budget, ConcurrencyLimiter, RateLimiter
+from dippi_llm.errors import ElicitationError, option
 
 T = TypeVar("T")
 
@@ -30,6 +29,8 @@ _ATTEMPTS = 10
 # A rate limit passes, and a refusal costs nothing.
 _ATTEMPTS_UNDER_RATE_LIMIT = 30
 _LONGEST_RETRY_AFTER = 600
+# How long an ending run waits for replies that are already paid for.
+_GRACE_SECONDS = 30
 _backoff = tenacity.wait_random_exponential(multiplier=0.25, max=15)
 
 
@@ -37,27 +38,52 @@ class _Stopped(Exception):
     """The run is winding down, so no further request goes out."""
 
 
-class Attempts:
-    def __init__(self, ledger: Ledger, server: str, concurrency: int, timeout: float) -> None:
-        self._ledger, self._server = ledger, server
-        self.gate, self._pacer = Gate(concurrency, timeout), Pacer()
+class Dispatcher:
+    def __init__(self, budget: Budget, limiter: ConcurrencyLimiter, server: str) -> None:
+        self.budget, self.limiter, self._server = budget, limiter, server
+        self._rate = RateLimiter()
         # For each kind of refusal, the size of the smallest request that met it alone.
         self._refused_alone: dict[type, int] = {}
         self._has_connected = False
         # While probing, a reply without logprobs is a finding rather than a fault.
         self.expects_logprobs = False
-        self.in_flight = 0
+        self._in_flight = 0
         self.stopping = asyncio.Event()
-        self.fatal: Exception | None = None
+        self._fatal: Exception | None = None
+
+    async def supervise(self, job: Awaitable[None]) -> None:
+        """Await `job`. On an error or a cancellation, the requests in flight get time to end."""
+
+        async def guarded() -> None:
+            with self.stopped_by_errors():
+                await job
+
+        work = asyncio.create_task(guarded())
+        stopping = asyncio.create_task(self.stopping.wait())
+        try:
+            # Unlike awaiting the work itself, this does not pass a cancellation on to the requests.
+            await asyncio.wait([work, stopping], return_when=asyncio.FIRST_COMPLETED)
+        finally:
+            self.stopping.set()
+            try:
+                with suppress(TimeoutError):
+                    async with asyncio.timeout(_GRACE_SECONDS):
+                        while self._in_flight:
+                            await asyncio.sleep(0.01)
+            finally:
+                work.cancel()
+                await asyncio.gather(work, stopping, return_exceptions=True)
+        if self._fatal is not None:
+            raise self._fatal
 
     @contextmanager
     def stopped_by_errors(self) -> Iterator[None]:
-        """An error inside stops the run, and the first one is kept as `fatal`."""
+        """An error inside stops the run, and the first one is kept for `supervise`."""
         try:
             yield
         except Exception as error:
-            if self.fatal is None and not isinstance(error, _Stopped):
-                self.fatal = error
+            if self._fatal is None and not isinstance(error, _Stopped):
+                self._fatal = error
             self.stopping.set()
 
     async def send(
@@ -92,7 +118,7 @@ class Attempts:
                 raise
             raise ElicitationError(
                 f"The server at {self._server} does not answer ({fault}). Check that it is "
-                "running, and check base_url and the network."
+                f"running, and check {option('base_url')} and the network."
             ) from None
 
     async def sleep(self, seconds: float) -> None:
@@ -103,35 +129,35 @@ class Attempts:
     async def _attempt(
         self, exchange: Callable[[], Awaitable[T]], size: int, *, alone: bool = False
     ) -> T:
-        """Slots may share one context, so a refusal in a crowd is believed only if it recurs."""
-        gate = self.gate
-        await gate.enter(alone=alone)
-        began, crowd, entered = monotonic(), gate.inside, gate.entered
+        """Slots may share one context, so a refusal is believed only if it recurs alone."""
+        limiter = self.limiter
+        await limiter.acquire(alone=alone)
+        began, concurrent, admitted = monotonic(), limiter.active, limiter.admitted
         try:
             return await self._exchange(exchange)
         except (TooLong, Rejected) as refusal:
             self._has_connected = True
-            crowd = max(crowd, gate.inside, 1 + (gate.entered > entered))
+            concurrent = max(concurrent, limiter.active, 1 + (limiter.admitted > admitted))
             if size >= self._refused_alone.get(type(refusal), size + 1):
                 raise
-            if crowd == 1:
+            if concurrent == 1:
                 self._refused_alone[type(refusal)] = size
                 raise
         finally:
-            gate.leave()
+            limiter.release()
         result = await self._attempt(exchange, size, alone=True)
-        gate.note_overflow(began, crowd)
+        limiter.note_overflow(began, concurrent)
         return result
 
     async def _exchange(self, exchange: Callable[[], Awaitable[T]]) -> T:
-        await self._pacer.wait()
-        # Requests that were set aside for workers may yet come back unspent.
-        while self._ledger.is_all_set_aside:
+        await self._rate.wait()
+        # Requests that were reserved for workers may yet come back unspent.
+        while self.budget.is_all_reserved:
             await self.sleep(0.01)
         self._raise_if_stopping()
-        self._ledger.spend()
-        began, answered = monotonic(), self.gate.answered
-        self.in_flight += 1
+        self.budget.spend()
+        began, answered = monotonic(), self.limiter.answered
+        self._in_flight += 1
         try:
             result = await exchange()
         except RateLimited as fault:
@@ -140,16 +166,16 @@ class Attempts:
                     f"The server asks for a wait of {(fault.retry_after or 0) / 60:,.0f} minutes "
                     f"({fault}). Run again after that."
                 ) from None
-            self._pacer.refused(fault.retry_after)
+            self._rate.refused(fault.retry_after)
             raise
         except TimedOut:
-            self.gate.note_time_out(began, answered)
+            self.limiter.note_time_out(began, answered)
             raise
         finally:
-            self.in_flight -= 1
+            self._in_flight -= 1
         self._has_connected = True
-        self._pacer.accepted()
-        self.gate.note_reply(monotonic() - began)
+        self._rate.accepted()
+        self.limiter.note_reply(monotonic() - began)
         return result
 
     def _raise_if_stopping(self) -> None:
