@@ -113,7 +113,6 @@ class Answers:
                 self._invalidate(item)
             else:
                 self.answer_from_cache(item, reply)
-        self.cache.close()
 
     def _turns(
         self, item: int, replies: dict[str, Reply]

@@ -8,7 +8,7 @@ from typing import Any
 from dippi_llm.distributions import Distributions
 from dippi_llm.elicit.check import ModelCheck, run_check
 from dippi_llm.elicit.cost import CostEstimate, checked_prices, estimate
-from dippi_llm.elicit.options import Options, PathLike
+from dippi_llm.elicit.options import ElicitOptions, PathLike
 from dippi_llm.elicit.prompts import Prompt
 from dippi_llm.elicit.run import Run
 from dippi_llm.elicit.runtime import run_to_end
@@ -71,9 +71,11 @@ def elicit_distributions(
             its start and end, or "parts" to ask about it piece by piece.
         cluster: A `distributed.Client` or a scheduler's address, whose workers do the asking.
     """
-    options = Options(
-        text, method, samples, base_url, api_key, cache, concurrency, max_requests, progress,
-        parameters, client, http_client, timeout, batch, cache_only, long_texts, cluster,
+    options = ElicitOptions(
+        text=text, method=method, samples=samples, base_url=base_url, api_key=api_key, cache=cache,
+        concurrency=concurrency, max_requests=max_requests, progress=progress, timeout=timeout,
+        parameters=parameters, client=client, http_client=http_client, batch=batch,
+        cache_only=cache_only, long_texts=long_texts, cluster=cluster,
     )  # fmt: skip
     run = Run(data, prompt, model, options)
     if run.needs_a_server:
@@ -107,9 +109,11 @@ async def elicit_distributions_async(
     cluster: Any = None,
 ) -> Distributions | Any:
     """`elicit_distributions`, with the same keywords, on the caller's event loop."""
-    options = Options(
-        text, method, samples, base_url, api_key, cache, concurrency, max_requests, progress,
-        parameters, client, http_client, timeout, batch, cache_only, long_texts, cluster,
+    options = ElicitOptions(
+        text=text, method=method, samples=samples, base_url=base_url, api_key=api_key, cache=cache,
+        concurrency=concurrency, max_requests=max_requests, progress=progress, timeout=timeout,
+        parameters=parameters, client=client, http_client=http_client, batch=batch,
+        cache_only=cache_only, long_texts=long_texts, cluster=cluster,
     )  # fmt: skip
     # Reading a large cache and loading a model take seconds, which the loop should not lose.
     run = await asyncio.to_thread(Run, data, prompt, model, options)
@@ -154,9 +158,11 @@ def estimate_cost(
     result has `rows`, `cached_rows`, `requests`, `input_tokens`, `reusable_tokens`,
     `output_tokens`, `cost` and `method`, and prints as a sentence.
     """
-    options = Options(
-        text, method, samples, base_url, api_key, cache, concurrency, max_requests, progress,
-        parameters, client, http_client, timeout, batch, cache_only, long_texts, cluster,
+    options = ElicitOptions(
+        text=text, method=method, samples=samples, base_url=base_url, api_key=api_key, cache=cache,
+        concurrency=concurrency, max_requests=max_requests, progress=progress, timeout=timeout,
+        parameters=parameters, client=client, http_client=http_client, batch=batch,
+        cache_only=cache_only, long_texts=long_texts, cluster=cluster,
     )  # fmt: skip
     run = Run(data, prompt, model, options)
     return estimate(run.answers, checked_prices(input_price, output_price, cached_input_price))
@@ -194,9 +200,10 @@ def check_model(
     nor written. The result has `method`, `cost` (of 1,000 rows), `findings` and `problems`; it
     prints as a report that holds no key. A server's failure is among the problems, not raised.
     """
-    cache = True  # none is used, so whatever was given cannot be at fault
-    options = Options(
-        text, method, samples, base_url, api_key, cache, concurrency, max_requests, progress,
-        parameters, client, http_client, timeout, batch, cache_only, long_texts, cluster,
+    options = ElicitOptions(
+        text=text, method=method, samples=samples, base_url=base_url, api_key=api_key, cache=cache,
+        concurrency=concurrency, max_requests=max_requests, progress=progress, timeout=timeout,
+        parameters=parameters, client=client, http_client=http_client, batch=batch,
+        cache_only=cache_only, long_texts=long_texts, cluster=cluster,
     )  # fmt: skip
     return run_check(model, prompt, options, checked_prices(input_price, output_price))

@@ -12,13 +12,12 @@ from dippi_llm.elicit.answers import Answers
 from dippi_llm.elicit.chat import Request, nonce
 from dippi_llm.elicit.dialect import Dialect
 from dippi_llm.elicit.failures import RowFailure, TooLong
-from dippi_llm.elicit.local import LocalEndpoint
 from dippi_llm.elicit.methods import Task, method_option
-from dippi_llm.elicit.options import Options
+from dippi_llm.elicit.options import ElicitOptions, first_given
 from dippi_llm.elicit.probe import prefill_style
 from dippi_llm.elicit.prompts import as_prompt
 from dippi_llm.elicit.results import warn_of_problems
-from dippi_llm.elicit.run import Run, endpoint_for
+from dippi_llm.elicit.run import Run, runs_locally
 from dippi_llm.elicit.runtime import run_to_end
 from dippi_llm.elicit.transport.dispatcher import FEW_ATTEMPTS
 from dippi_llm.elicit.transport.sender import Sender
@@ -57,14 +56,14 @@ class ModelCheck:
 
 
 def run_check(
-    model: Any, prompt: Any, options: Options, prices: tuple[float, ...] | None
+    model: Any, prompt: Any, options: ElicitOptions, prices: tuple[float, ...] | None
 ) -> ModelCheck:
-    if unfit := options.given("batch", "cache_only", "text"):
+    if unfit := first_given(options, "batch", "cache_only", "text"):
         raise InputError(f"A check asks live about texts of its own. Leave {option(unfit)} out.")
-    endpoint = endpoint_for(model, options)
-    is_local = isinstance(endpoint, LocalEndpoint)
+    is_local = runs_locally(model, options)
     usual = "sentiment" if is_local else "star_rating"
     run = _run_on_made_up_rows(model, usual if prompt is None else prompt, options)
+    endpoint = run.endpoint
     # Filled in as the check goes on, so that an error loses nothing.
     found = {"dippi_llm": dippi_llm.__version__, "Model": endpoint.name, **endpoint.description()}
     problems: list[str] = []
@@ -83,7 +82,7 @@ def run_check(
             found["Long texts"] = await _check_long_text(sender, run.answers, problems)
 
     try:
-        with run.endpoint.opened() as address:
+        with endpoint.opened() as address:
             run_to_end(run.connected(address, job))
         with recorded_warnings(hold_back=True) as warned:
             warn_of_problems(run.answers)
@@ -108,11 +107,11 @@ def run_check(
     return ModelCheck(found, problems, answers.plan.method if "Method" in found else None, cost)
 
 
-def _run_on_made_up_rows(model: Any, prompt: Any, options: Options) -> Run:
-    prompt, most = as_prompt(prompt), options.max_requests
+def _run_on_made_up_rows(model: Any, prompt: Any, options: ElicitOptions) -> Run:
+    prompt, most = as_prompt(prompt), options["max_requests"]
     if most is None:
         most = _MOST_REQUESTS + _MOST_REQUESTS_A_LABEL * len(prompt.labels or ())
-    options = replace(options, cache=False, progress=False, max_requests=most)
+    options = options | {"cache": False, "progress": False, "max_requests": most}
     columns = {name: np.roll(_TEXTS, shift) for shift, name in enumerate(prompt.fields)}
     return Run(pd.DataFrame(columns), prompt, model, options)
 
@@ -189,7 +188,7 @@ async def _check_long_text(sender: Sender, answers: Answers, problems: list[str]
     if reply["usage"][0] < words / 2:
         problems.append(
             "The server does not report how many tokens it read, so neither the cost nor a "
-            "text that it cuts short can be seen. Make sure that your longest text fits."
+            "text that it truncates can be seen. Make sure that your longest text fits."
         )
         return "unknown"
     return f"{text} fits"

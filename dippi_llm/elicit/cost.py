@@ -36,11 +36,9 @@ class CostEstimate:
     reusable_tokens: int = 0
 
     def __str__(self) -> str:
-        price = (
-            ""
-            if self.cost is None
-            else f", costing about {self.cost:,.{2 if self.cost >= 1 else 4}f}"
-        )
+        price = ""
+        if self.cost is not None:
+            price = f", costing about {self.cost:,.{2 if self.cost >= 1 else 4}f}"
         reuse = (
             f" {self.reusable_tokens:,} of the input tokens repeat a common beginning, which many "
             f"providers sell for less ({option('cached_input_price', flag='cached_price')})."

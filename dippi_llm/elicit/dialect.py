@@ -60,9 +60,7 @@ class Dialect:
         room = _THINKING_ROOM.get(self.thinking, 0)
         # Stated outright, because many servers otherwise take them from the model's own settings.
         sampling = {"temperature": temperature, "top_p": 1}
-        keys: dict[str, Any] = {
-            name: sampling[name] for name in sampling if name not in self.refused
-        }
+        keys: dict[str, Any] = {k: v for k, v in sampling.items() if k not in self.refused}
         keys[self.token_limit_name] = max(tokens + room, self.least_token_limit)
         if self.thinking == "off":
             keys["reasoning_effort"] = "none"

@@ -18,9 +18,9 @@ from dippi_llm.elicit.dialect import CONSERVATIVE
 from dippi_llm.elicit.failures import NothingGetsThrough
 from dippi_llm.elicit.items import Items
 from dippi_llm.elicit.local import LocalEndpoint, is_local
-from dippi_llm.elicit.methods import Plan, Task, preferred_method
+from dippi_llm.elicit.methods import Plan, Task, first_method
 from dippi_llm.elicit.methods.long_texts import ends_of
-from dippi_llm.elicit.options import Options
+from dippi_llm.elicit.options import ElicitOptions, check_options, first_given
 from dippi_llm.elicit.probe import PROBE_ROWS, Probe
 from dippi_llm.elicit.prompts import as_prompt
 from dippi_llm.elicit.providers import Address, Endpoint, RemoteEndpoint
@@ -34,31 +34,31 @@ from dippi_llm.elicit.transport.sender import Sender
 from dippi_llm.errors import ElicitationError, InputError, note, option
 
 _CHARACTERS_THAT_FIT = 1000
-_MOST_IN_FLIGHT_ON_A_CLUSTER = 4096
+_MOST_ON_A_CLUSTER = 4096
 
 
 class Run:
     """Making one checks the arguments and reads the cache. Only `connected` sends anything."""
 
-    def __init__(self, data: Any, prompt: Any, model: Any, options: Options) -> None:
+    def __init__(self, data: Any, prompt: Any, model: Any, options: ElicitOptions) -> None:
         prompt = as_prompt(prompt)
-        options.check_against(prompt)
+        check_options(options, prompt)
         self._options = options
-        self.endpoint = endpoint_for(model, options, len(prompt.system or ""))
-        self._items = Items(data, prompt, options.text, self.endpoint.escape)
-        parameters = dict(options.parameters or {})
-        self._task = Task(self.endpoint.source, prompt, int(options.samples), parameters)
-        self._cache = ReplyCache(open_store(options.cache), self._task, options.method)
-        self.budget = Budget(options.max_requests)
+        self.endpoint = _endpoint(model, options, len(prompt.system or ""))
+        self._items = Items(data, prompt, options["text"], self.endpoint.escape)
+        parameters = dict(options["parameters"] or {})
+        self._task = Task(self.endpoint.source, prompt, int(options["samples"]), parameters)
+        self._cache = ReplyCache(open_store(options["cache"]), self._task, options["method"])
+        self.budget = Budget(options["max_requests"])
         saved = self._cache.saved_plan()
         self._has_saved_plan = saved is not None
-        method = preferred_method(self._task) if options.method == "auto" else options.method
+        method = first_method(options["method"], self._task)
         dialect = self._cache.saved_dialect() or self.endpoint.default_dialect
         self.answers = self._read_cache(saved or Plan(method, dialect))
 
     @property
     def needs_a_server(self) -> bool:
-        return not self._options.cache_only and bool(self.answers.pending())
+        return not self._options["cache_only"] and bool(self.answers.pending())
 
     def result(self) -> Distributions | dict[Any, Distributions]:
         return to_distributions(self.answers, self.endpoint.name, self.budget)
@@ -68,12 +68,12 @@ class Run:
     ) -> None:
         """Do `job` over a connection. However it ends, the replies in flight reach the cache."""
         options, endpoint = self._options, self.endpoint
-        usual = endpoint.concurrency if options.cluster is None else _MOST_IN_FLIGHT_ON_A_CLUSTER
-        timeout = options.timeout or endpoint.timeout
-        limiter = ConcurrencyLimiter(int(options.concurrency or usual), timeout)
+        usual = endpoint.concurrency if options["cluster"] is None else _MOST_ON_A_CLUSTER
+        timeout = options["timeout"] or endpoint.timeout
+        limiter = ConcurrencyLimiter(int(options["concurrency"] or usual), timeout)
         transport = await self._transport(address, limiter, timeout)
         dispatcher = Dispatcher(self.budget, limiter, endpoint.source.server)
-        shortens = options.long_texts != "fail"
+        shortens = options["long_texts"] != "fail"
         sender = Sender(transport, dispatcher, self._cache, self._items.message_of, shortens)
         try:
             await dispatcher.supervise(job(sender))
@@ -83,8 +83,8 @@ class Run:
 
     async def ask(self, sender: Sender) -> None:
         """Probe the server if need be, and answer or fail every pending item."""
-        options = self._options
-        if not options.batch and (batches := self._cache.open_batches()):
+        is_batch, progress = self._options["batch"], self._options["progress"]
+        if not is_batch and (batches := self._cache.open_batches()):
             raise ElicitationError(
                 f"{len(batches)} batches for this prompt and model were submitted and not "
                 f"collected, so asking now could pay twice. Run with {option('batch', True)} to "
@@ -97,7 +97,7 @@ class Run:
             if not self._has_saved_plan or self.answers.plan.method == "samples":
                 await self._probe(sender)
         except NothingGetsThrough as error:
-            if not options.batch:
+            if not is_batch:
                 raise
             # Azure's batch deployments take no live request.
             note(f"{error} Trying a small batch all the same.")
@@ -105,12 +105,12 @@ class Run:
             await self._switch_to(replace(self.answers.plan, dialect=CONSERVATIVE))
         sender.dispatcher.expects_logprobs = True
         try:
-            if options.batch:
+            if is_batch:
                 from dippi_llm.elicit.transport.batch import BatchJobs
 
-                await BatchJobs(self.answers, sender, options.progress, is_probed=is_probed).ask()
+                await BatchJobs(self.answers, sender, progress, is_probed=is_probed).ask()
             else:
-                await LiveRequests(self.answers, sender, options.progress, self.endpoint.name).ask()
+                await LiveRequests(self.answers, sender, progress, self.endpoint.name).ask()
         finally:
             if not self._has_saved_plan and self.answers.answered_count:
                 self._cache.save_plan(self.answers.plan)
@@ -118,12 +118,12 @@ class Run:
     async def _probe(self, sender: Sender) -> None:
         rows = [self._items.values(item) for item in self.answers.pending()[:PROBE_ROWS]]
         tries = [rows]
-        if self._options.long_texts != "fail":
+        if self._options["long_texts"] != "fail":
             tries.append([[ends_of(text, _CHARACTERS_THAT_FIT) for text in row] for row in rows])
         for shown in tries:
             messages = list(map(self._items.fill, shown))
             probe = Probe(sender, self._task, self.answers.plan, messages, self._has_saved_plan)
-            plan = await probe.choose(may_fall_back=self._options.method == "auto")
+            plan = await probe.choose(may_fall_back=self._options["method"] == "auto")
             if probe.is_conclusive:
                 plan, self._has_saved_plan = self._cache.save_plan(plan), True
                 break
@@ -134,7 +134,7 @@ class Run:
         self.answers = await asyncio.to_thread(self._read_cache, plan)
 
     def _read_cache(self, plan: Plan) -> Answers:
-        answers = Answers(self._items, self._task, plan, self._cache, self._options.long_texts)
+        answers = Answers(self._items, self._task, plan, self._cache, self._options["long_texts"])
         with closing(self._cache), collected_rarely():
             answers.read_cache()
             unanswered = map(self._items.message, answers.pending())
@@ -147,7 +147,7 @@ class Run:
     ) -> Transport:
         # Imported here: they take up to a second, and a cached run needs none.
         options = self._options
-        if options.cluster is not None:
+        if options["cluster"] is not None:
             from dippi_llm.elicit.transport.cluster import ClusterTransport
 
             target = self.endpoint if isinstance(self.endpoint, LocalEndpoint) else address
@@ -155,31 +155,39 @@ class Run:
             cluster = ClusterTransport(
                 target, self._task, timeout, self._cache, self.budget, limiter
             )
-            await cluster.connect(options.cluster)
+            await cluster.connect(options["cluster"])
             return cluster
         assert address is not None
-        if options.given("batch", "client", "http_client"):
+        if first_given(options, "batch", "client", "http_client"):
             from dippi_llm.elicit.transport.sdk import SdkTransport
 
-            wait = timeout if options.client is None else options.timeout
-            return SdkTransport(address, limiter.most, wait, options.client, options.http_client)
+            client, http_client = options["client"], options["http_client"]
+            wait = timeout if client is None else options["timeout"]
+            return SdkTransport(address, limiter.most, wait, client, http_client)
         from dippi_llm.elicit.transport.http import HttpTransport
 
         return HttpTransport(address, limiter.most, timeout)
 
 
-def endpoint_for(model: Any, options: Options, shared_characters: int = 0) -> Endpoint:
+def runs_locally(model: Any, options: ElicitOptions) -> bool:
     if not isinstance(model, str | os.PathLike) or not str(model).strip():
         raise InputError(
             f'The model must be a name, "local" or the path of a .gguf file, not {model!r}.'
         )
     # Servers such as llama.cpp's own name their models after the file.
-    names_a_server = isinstance(model, str) and options.given("base_url", "client")
-    if names_a_server or not is_local(model):
-        return RemoteEndpoint(str(model), options.base_url, options.api_key, options.client)
-    if unfit := options.given("base_url", "client", "http_client", "batch"):
+    names_a_server = isinstance(model, str) and first_given(options, "base_url", "client")
+    return is_local(model) and not names_a_server
+
+
+def _endpoint(model: Any, options: ElicitOptions, shared_characters: int) -> Endpoint:
+    if not runs_locally(model, options):
+        return RemoteEndpoint(
+            str(model), options["base_url"], options["api_key"], options["client"]
+        )
+    if unfit := first_given(options, "base_url", "client", "http_client", "batch"):
         raise InputError(
             f"The model {str(model)!r} runs inside this process, so {option(unfit)} does not "
             "apply. Leave it out, or name a server's model."
         )
-    return LocalEndpoint(model, shared_characters, options.progress, options.cluster is not None)
+    is_on_workers = options["cluster"] is not None
+    return LocalEndpoint(model, shared_characters, options["progress"], is_on_workers)

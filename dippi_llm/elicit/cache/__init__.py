@@ -19,7 +19,8 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.elicit.cache.store import DiskStore, cache_folder
-from dippi_llm.elicit.dialect import Dialect
+from dippi_llm.elicit.chat import is_withheld
+from dippi_llm.elicit.dialect import TOKEN_LIMIT_NAMES, Dialect
 from dippi_llm.elicit.methods import METHODS
 from dippi_llm.errors import InputError, either, option, suggestion, warn
 from dippi_llm.files import atomic_write
@@ -177,10 +178,7 @@ class Cache:
 
 def _is_failure(reply: dict[str, Any]) -> bool:
     return "failure" in reply or all(
-        "refusal" in choice
-        or choice["finish"] == "content_filter"
-        or not (choice["text"] or "tokens" in choice)
-        for choice in reply["choices"]
+        is_withheld(each) or not (each["text"] or "tokens" in each) for each in reply["choices"]
     )
 
 
@@ -287,5 +285,5 @@ def _is_dialect(keys: Any) -> bool:
         and keys.keys() == example.keys()
         and all(type(keys[name]) is type(value) for name, value in example.items())
         and keys["most_choices"] >= 1
-        and keys["token_limit_name"] in ("max_tokens", "max_completion_tokens")
+        and keys["token_limit_name"] in TOKEN_LIMIT_NAMES
     )

@@ -33,7 +33,10 @@ class Plan:
         return METHODS[self.method][kind](task, self.dialect)
 
 
-def preferred_method(task: Task) -> str:
+def first_method(wanted: str, task: Task) -> str:
+    """The method to try first, given the user's choice."""
+    if wanted != "auto":
+        return wanted
     # Logprobs take a request for each code, which is free only on one's own machine.
     if task.prompt.multiple and task.source.server != "local":
         return "stated"

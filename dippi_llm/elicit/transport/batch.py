@@ -59,9 +59,8 @@ class BatchApi:
 
     async def upload(self, lines: list[bytes]) -> str:
         file = ("requests.jsonl", b"".join(lines))
-        return (
-            await self._json(self._sdk.files.with_raw_response.create, file=file, purpose="batch")
-        )["id"]
+        create = self._sdk.files.with_raw_response.create
+        return (await self._json(create, file=file, purpose="batch"))["id"]
 
     async def create(self, file_id: str, tag: str) -> str:
         """The new batch's id. A lost confirmation never leads to a second batch."""
@@ -252,9 +251,8 @@ class BatchJobs:
                     batch = await self._ended(batch_id, bar)
                     await self._store_results(batch, record["method"] == "logprobs")
                     endings.append(batch)
-                    if batch["status"] == "failed" and _OVER_A_LIMIT.search(
-                        str(batch.get("errors"))
-                    ):
+                    errors = str(batch.get("errors"))
+                    if batch["status"] == "failed" and _OVER_A_LIMIT.search(errors):
                         self._halve(record["requests"])
                         self._budget.refund(record["requests"] * (tag in self._submitted))
                 self._cache.save_batch(tag, None)

@@ -74,21 +74,14 @@ class ClusterTransport(Transport):
         # Further requests that the cache may hold are not for a worker to pay for again.
         goes_on = turn.plan is not None and not self._has_later_replies(turn)
         share = self._budget.reserve(goes_on * _MOST_FURTHER_REQUESTS, 2 * self._limiter.most)
-        work = replace(
-            self._work,
-            body=turn.request.body(),
-            key=turn.key,
-            plan=turn.plan,
-            message=turn.message,
-            earlier=dict(turn.earlier),
-            allowance=share,
-        )
+        turn = turn._replace(earlier=dict(turn.earlier))
+        work = replace(self._work, body=turn.request.body(), turn=turn, allowance=share)
         spent = 0
         try:
             outcome, further, spent = await self._submit(work)
         finally:
             self._budget.release(share, spent)
-        return outcome, further
+        return outcome, list(further)
 
     async def close(self) -> None:
         self._watch.cancel()

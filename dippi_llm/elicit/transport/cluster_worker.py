@@ -6,19 +6,20 @@ Retries, limits, the cache and the count stay with the coordinator, as on one ma
 import asyncio
 import functools
 import threading
-from collections.abc import Coroutine, Mapping
+from collections.abc import Coroutine, Sequence
 from contextlib import AbstractContextManager, ExitStack, nullcontext, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from distributed import get_worker
 
-from dippi_llm.elicit.chat import Reply, compact
+from dippi_llm.elicit.chat import Reply, Request, compact
 from dippi_llm.elicit.failures import RowFailure, quoted
 from dippi_llm.elicit.local import LocalEndpoint
-from dippi_llm.elicit.methods import Plan, Task
+from dippi_llm.elicit.methods.base import Task, replay
 from dippi_llm.elicit.providers import Address
 from dippi_llm.elicit.runtime import background_loop
+from dippi_llm.elicit.transport import KeyedReply, Turn
 from dippi_llm.elicit.transport.http import HttpTransport
 from dippi_llm.errors import DippiError, ElicitationError
 
@@ -33,10 +34,7 @@ class WorkerRequest:
     timeout: float
     task: Task
     body: dict[str, Any]
-    key: str = ""
-    plan: Plan | None = None
-    message: str = ""
-    earlier: Mapping[str, Reply] = field(default_factory=dict)
+    turn: Turn | None = None
     # How many of the row's further requests may be sent. The model then still has its text in
     # memory, which another worker would have to read anew.
     allowance: int = 0
@@ -45,8 +43,8 @@ class WorkerRequest:
 class WorkerResult(NamedTuple):
     # The server's reply, or the fault in its place.
     outcome: Any
-    further: list[tuple[str, Reply]]
-    further_requests: int
+    further: Sequence[KeyedReply] = ()
+    further_requests: int = 0
 
 
 class _Session:
@@ -70,27 +68,24 @@ class _Session:
     def chat(self, body: dict[str, Any]) -> Any:
         return _awaited(self._transport.chat(body))
 
-    def go_on(self, work: WorkerRequest, first: Any) -> WorkerResult:
+    def go_on(self, turn: Turn, first: Any, allowance: int) -> WorkerResult:
         """Stops at any fault, and leaves it to the coordinator to try that request again."""
-        steps = self._method_of(work.plan).answer(work.message)
-        further: list[tuple[str, Reply]] = []
+        further: list[KeyedReply] = []
         sent = 0
-        with suppress(StopIteration, RowFailure, DippiError):
-            request = next(steps)
-            while True:
-                if (key := request.key) == work.key:
-                    reply = compact(first, needs_logprobs=request.needs_logprobs)
-                elif key in work.earlier:
-                    reply = work.earlier[key]
-                elif sent < work.allowance:
-                    sent += 1
-                    reply = compact(
-                        self.chat(request.body()), needs_logprobs=request.needs_logprobs
-                    )
-                    further.append((key, reply))
-                else:
-                    break
-                request = steps.send(reply)
+
+        def reply_to(request: Request) -> Reply | None:
+            nonlocal sent
+            if (key := request.key) == turn.key:
+                return compact(first, needs_logprobs=request.needs_logprobs)
+            if key in turn.earlier or sent == allowance:
+                return turn.earlier.get(key)
+            sent += 1
+            reply = compact(self.chat(request.body()), needs_logprobs=request.needs_logprobs)
+            further.append((key, reply))
+            return reply
+
+        with suppress(DippiError):
+            replay(self._method_of(turn.plan).answer(turn.message), reply_to)
         return WorkerResult(first, further, sent)
 
     def close(self) -> None:
@@ -110,11 +105,13 @@ def ask_model(work: WorkerRequest) -> WorkerResult:
         session = _session(work)
         with session.lock:
             first = session.chat(work.body)
-            return session.go_on(work, first) if work.allowance else WorkerResult(first, [], 0)
+            if work.turn is None or not work.allowance:
+                return WorkerResult(first)
+            return session.go_on(work.turn, first, work.allowance)
     except (RowFailure, DippiError) as fault:
-        return WorkerResult(fault, [], 0)
+        return WorkerResult(fault)
     except Exception as error:
-        return WorkerResult(ElicitationError(f"A worker failed: {quoted(repr(error))}."), [], 0)
+        return WorkerResult(ElicitationError(f"A worker failed: {quoted(repr(error))}."))
 
 
 async def close_session(run_id: str, dask_worker: Any) -> None:

@@ -25,12 +25,7 @@ from dippi_llm.elicit.transport.http import (
 
 class SdkTransport(Transport):
     def __init__(
-        self,
-        address: Address,
-        concurrency: int,
-        timeout: float | None,
-        client: Any,
-        http_client: Any,
+        self, address: Address, threads: int, timeout: float | None, client: Any, http_client: Any
     ) -> None:
         """With no `timeout`, the caller's `client` keeps its own."""
         self._owns_connection = client is None and http_client is None
@@ -40,7 +35,7 @@ class SdkTransport(Transport):
             self.sdk = client.with_options(max_retries=0, timeout=timeout or client.timeout)
         self.secrets = address.secrets(self.sdk.api_key)
         self._is_async = inspect.iscoroutinefunction(self.sdk.post)
-        self._threads = ThreadPoolExecutor(concurrency, thread_name_prefix="dippi-request")
+        self._threads = ThreadPoolExecutor(threads, thread_name_prefix="dippi-request")
 
     async def chat(self, body: dict[str, Any]) -> Any:
         # `post` passes on the keys that the SDK does not know, and builds no models.
