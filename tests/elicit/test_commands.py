@@ -55,3 +55,21 @@ def test_several_codes_get_a_column_each(dippi, server):
         "dippi_applies_price": [0.9, 0],
         "dippi_applies_service": [0.9, 0],
     }
+
+
+@pytest.mark.parametrize(
+    ("flags", "said"),
+    [
+        ("--samples 0", "--samples must be"),
+        ("--long-texts end", "--long-texts cannot be 'end'"),
+        ("--parameter n=3", "--parameter cannot set 'n'"),
+        ("--base-url nowhere", "--base-url (or OPENAI_BASE_URL)"),
+        ("--max-requests 0", "more than --max-requests 0"),
+        ("--elicitation logprobs", 'Use --elicitation auto, "stated"'),
+        ("", "Pass --elicitation stated"),
+    ],
+)
+def test_messages_name_flags(dippi, serve, flags, said):
+    serve(logprobs=False)
+    pd.DataFrame({"text": ["Short."]}).to_csv("texts.csv", index=False)
+    assert said in dippi(f"elicit texts.csv --prompt star_rating --model m -o q.npz {flags}").stderr

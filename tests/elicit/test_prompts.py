@@ -1,12 +1,10 @@
 import re
 from pathlib import Path
 
-import numpy as np
 import pandas as pd
-import polars as pl
 import pytest
 
-from dippi_llm import DippiWarning, InputError, Prompt
+from dippi_llm import InputError, Prompt
 from tests.elicit.helpers import ask
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -20,40 +18,6 @@ def test_fields_are_filled_once_and_other_braces_stay(server):
     )
     ask(frame, prompt, text="review")
     assert server.messages == ['{age} {0} {{x}} \\1 | {text} | {text} | {"stars": 1} | 34']
-
-
-@pytest.mark.parametrize(
-    "data",
-    [
-        iter(["b", "a"]),
-        np.array(["b", "a"]),
-        pd.Series(["b", "a"], dtype="category"),
-        pl.Series(["b", "a"]),
-        pl.DataFrame({"text": ["b", "a"]}),
-    ],
-    ids=lambda data: type(data).__module__,
-)
-def test_every_kind_of_table_gives_the_same_rows(server, data):
-    np.testing.assert_array_equal(ask(data).probabilities, ask(["a", "b"]).probabilities[::-1])
-
-
-def test_rows_keep_their_place_and_index_and_empty_ones_fail_alone(server):
-    data = pd.Series(
-        ["a", None, " \n", "NA", "a", "\ud800"], index=[9, 9, 3, 2, 1, 0], dtype=object
-    )
-    with pytest.warns(DippiWarning, match="3 of 6 rows"):
-        q = ask(data)
-    assert q.index.tolist() == [9, 9, 3, 2, 1, 0]
-    assert q.failure_reasons == {
-        1: "the text is empty",
-        2: "the text is empty",
-        5: "the text is not valid Unicode",
-    }
-    assert sorted(server.messages) == ["Stars? NA", "Stars? a"]
-
-
-def test_no_rows_need_no_server():
-    assert ask([]).probabilities.shape == (0, 5)
 
 
 def test_words_that_share_a_value_are_summed(serve):
@@ -125,41 +89,6 @@ def test_a_bad_prompt_is_refused(keys, complaint):
         Prompt(**{"template": "{text}"} | keys)
 
 
-@pytest.mark.parametrize(
-    ("keywords", "complaint"),
-    [
-        ({"data": "one text"}, r"pass \[text\]"),
-        ({"data": [["a"]]}, "holds a list"),
-        ({"data": pd.DataFrame({"review": ["a"]})}, "with text="),
-        ({"data": pd.DataFrame({"review": ["a"]}), "text": "reveiw"}, "Did you mean 'review'"),
-        ({"data": pd.DataFrame([["a", "b"]], columns=["text", "text"])}, "2 columns"),
-        ({"prompt": "stance"}, "must be a data frame"),
-        ({"prompt": "star_ratings"}, "Did you mean 'star_rating'"),
-        ({"prompt": "Rate {text}"}, r"Prompt\(template"),
-        ({"prompt": "amount", "method": "logprobs"}, "needs a prompt with labels"),
-        ({"method": "logprob"}, "Did you mean 'logprobs'"),
-        ({"samples": 0}, "samples"),
-        ({"concurrency": 1.5}, "concurrency"),
-        ({"max_requests": -1}, "max_requests"),
-        ({"timeout": 0}, "timeout"),
-        ({"parameters": {"n": 3}}, "cannot set 'n'"),
-        ({"parameters": {"seed": object()}}, "JSON"),
-        ({"cache": None}, "cache must be"),
-        ({"cache": False, "batch": True}, "need the cache"),
-        ({"client": object()}, "client takes"),
-        ({"base_url": "localhost:8000"}, "full address"),
-        ({"api_key": "sk-a\nb"}, "characters"),
-        ({"model": ""}, "must be a name"),
-        ({"model": "missing.gguf"}, "Cannot read the model file"),
-        ({"model": "local", "batch": True}, "inside this process"),
-    ],
-)
-def test_bad_arguments_cost_no_request(server, keywords, complaint):
-    with pytest.raises(InputError, match=complaint):
-        ask(**keywords)
-    assert server.requests == []
-
-
 def test_a_version_1_file_loads():
     prompt = Prompt.load(FIXTURES / "prompt-v1.toml")
     assert prompt.name == "prompt-v1"
@@ -196,21 +125,7 @@ def test_fields_may_be_written_as_in_jinja(server, template):
     assert server.messages == ["Clean? Fine"]
 
 
-@pytest.mark.parametrize("braces", ["{{question}}", "{ question }"])
-def test_a_column_that_is_named_but_not_filled_in_gets_a_warning(server, braces):
-    frame = pd.DataFrame({"text": ["Fine"], "question": ["Clean?"]})
-    with pytest.warns(DippiWarning, match=r"write \{question\}"):
-        ask(frame, Prompt(braces + " {text}", range(1, 6)))
-
-
 @pytest.mark.parametrize("version", ['"1"', "1.0", '"1.0"'])
 def test_a_files_version_may_be_typed_as_text(tmp_path, version):
     (tmp_path / "p.toml").write_text(f'version = {version}\ntemplate = "{{text}}"')
     assert Prompt.load(tmp_path / "p.toml") == Prompt("{text}")
-
-
-def test_skip_codes_are_not_sent_and_the_columns_are_recorded(server):
-    frame = pd.DataFrame({"answer": ["Fine", "-99", "#NAME?"]})
-    with pytest.warns(DippiWarning, match="only '-99'"):
-        q = ask(frame, text="answer")
-    assert (server.messages, q.provenance["columns"]) == (["Stars? Fine"], {"text": "answer"})

@@ -110,10 +110,10 @@ def test_thinking_that_fits_on_the_first_row_is_turned_off_and_that_row_kept(ser
 
 
 def test_a_fragment_is_taken_for_thinking(serve):
-    def stump(body):
+    def fragment(body):
         return completion(text='{"1": 0.', finish="length") if body["max_tokens"] < 700 else None
 
-    server = serve(intercept=stump)
+    server = serve(intercept=fragment)
     assert not ask(texts(5), method="stated").failed.any()
     assert len(server.requests) == 2 + 5
 

@@ -22,7 +22,7 @@ def expected(text):
 
 @pytest.mark.parametrize("others", [0, 5])
 @pytest.mark.parametrize("prefill", [False, True])
-def test_a_silently_cut_text_fails_until_the_context_is_raised(prefill, others):
+def test_a_silently_truncated_text_fails_until_the_context_is_raised(prefill, others):
     data = [LONG, *texts(others)]
     with QuirkyServer("truncates", prefill=prefill) as server:
         with pytest.warns(DippiWarning, match="silently read only.*long_texts="):
@@ -31,7 +31,7 @@ def test_a_silently_cut_text_fails_until_the_context_is_raised(prefill, others):
         assert shares(ask(data, PREFILLED, base_url=server.url)) == expected(LONG)
 
 
-def test_a_cut_is_seen_in_a_language_of_many_tokens_a_word(serve):
+def test_truncation_is_seen_in_a_language_of_many_tokens_a_word(serve):
     def dense(body):
         reply, tokens = server.reply_to(body), len(body["messages"][-1]["content"]) // 2
         reply["usage"]["prompt_tokens"] = tokens if tokens <= 1000 else 500
@@ -60,7 +60,7 @@ def test_a_low_count_alone_fails_no_row(serve, count):
     assert not ask(data, cache_only=True).failed.any()
 
 
-def test_a_cut_reply_in_an_older_cache_is_asked_for_again(server):
+def test_a_truncated_reply_in_an_older_cache_is_asked_for_again(server):
     ask([LONG, "short"])
     with closing(sqlite3.connect(Cache().folder / "cache.db")) as database:
         keys = [key for (key,) in database.execute("SELECT key FROM Cache WHERE key LIKE 'reply%'")]
