@@ -13,7 +13,6 @@ import numpy as np
 from random_studies import ROUND_SHARES
 
 from dippi_llm import InputError
-from dippi_llm.labeling.labeling import setting_of
 from dippi_llm.labeling.sampling import draw_round
 
 # A round counts by its size, but the first has no fit yet, and its errors are the largest.
@@ -21,13 +20,15 @@ WEIGHTS_OF_FIRST = (1.0, 0.5, 0.25)
 
 
 def round_estimates(task: field_tasks.FieldTask, n: int, rng: np.random.Generator) -> list[float]:
-    setting, readers = setting_of(labeling.on_corpus(task, rng)), np.linalg.pinv(task.x)[-1]
-    priority, guess = setting.blind_priority, task.guess
+    rounds, readers = labeling.on_corpus(task, rng), np.linalg.pinv(task.x)[-1]
+    priority, guess = rounds._initial, task.guess
     is_open, so_far, estimates = np.ones(len(guess), bool), np.zeros(len(guess)), []
     for share in ROUND_SHARES:
         if estimates:
             try:
-                priority = setting.refit(task.table[["y"]][~is_open], so_far).priority(task.term)
+                priority = rounds._frame.refit(task.table[["y"]][~is_open], so_far).priority(
+                    task.term
+                )
                 guess = priority.predictions[:, 0]
             except InputError:
                 pass

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from dippi_llm.report import results_table
     from dippi_llm.tables import read_table
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "Cache",

@@ -1,20 +1,34 @@
 """`analyze`, and the other studies that join elicitation to inference."""
 
-import inspect
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, Unpack
 
 import pandas as pd
 
 from dippi_llm.asking import Asking, is_several
 from dippi_llm.cells.column import as_frame, find
-from dippi_llm.distributions import Distributions, distinct_names, one_or_all, stand_in
-from dippi_llm.elicit import elicit_distributions
-from dippi_llm.errors import InputError, option, recorded_warnings, suggestion, warn
+from dippi_llm.distributions import Distributions, distinct_names, formats_of
+from dippi_llm.elicit import RequestOptions, elicit_distributions
+from dippi_llm.errors import InputError, checks_keywords, option, recorded_warnings
 from dippi_llm.inference import Result, infer
+from dippi_llm.inference.api import estimate
+from dippi_llm.inference.fitting import fit
+from dippi_llm.inference.planning import read_pilot
+from dippi_llm.study.prepare import prepare
+from dippi_llm.study.spec import Spec, StudyOptions, lists_keywords_of
 
 
+class AnalyzeOptions(StudyOptions, RequestOptions, total=False):
+    method: str
+    alpha: float
+    alternative: str
+    seed: int
+    label_probability: str | None
+
+
+@checks_keywords(InputError)
+@lists_keywords_of(elicit_distributions, infer)
 def analyze(
     formula: str,
     data: Any,
@@ -24,7 +38,7 @@ def analyze(
     text: str | None = None,
     elicitation: str = "auto",
     learn_from_text: bool = True,
-    **options: Any,
+    **options: Unpack[AnalyzeOptions],
 ) -> Result:
     """Ask `model` about every row of `data`, and combine its answers with the human labels.
 
@@ -41,17 +55,20 @@ def analyze(
             f"In analyze, {option('method')} is the estimator. Write "
             f"elicitation={options['method']!r}."
         )
-    for_elicit, for_infer = _route(options)
-    asking = Asking(prompt, model, text, method=elicitation, **for_elicit)
-    analysis = Analysis(formula, as_frame(data), asking, learn_from_text, **for_infer)
-    result = analysis.result()
-    if len(asking.runs) == 1 and result.q is not None and (is_several(prompt) or is_several(model)):
-        return replace(result, q=dict.fromkeys(asking.runs, result.q))  # type: ignore[arg-type]
-    return result
+    of_study: dict[str, Any] = dict(options)
+    of_requests = {
+        key: of_study.pop(key) for key in options if key in RequestOptions.__annotations__
+    }
+    asking = Asking(prompt, model, text, method=elicitation, **of_requests)
+    analysis = Analysis(formula, as_frame(data), asking, learn_from_text, **of_study)
+    return analysis.result(by_name=is_several(prompt) or is_several(model))
 
 
 class Analysis:
-    """A study that has passed every check which needs no answer from a model."""
+    """A study with its questions for the LLM, of which none is asked until the checks pass.
+
+    `given` are further Qs that the user has already.
+    """
 
     def __init__(
         self,
@@ -59,96 +76,71 @@ class Analysis:
         data: pd.DataFrame,
         asking: Asking | None,
         learn_from_text: bool = True,
+        given: Mapping[str, Distributions] | None = None,
         **keywords: Any,
     ) -> None:
-        self._formula, self._data, self._asking, self._keywords = formula, data, asking, keywords
+        spec = Spec.of(formula, **keywords)
+        self._asking, self._given = asking, given or {}
+        formats = [*formats_of(self._given).items()]
         if asking:
             asking.check_columns(data)
-            is_default = (
-                keywords.get("method", "dippi") == "dippi" and keywords.get("learner") is None
-            )
             text = find(data.columns, asking.columns["text"]) if "text" in asking.columns else None
+            is_default = spec.method == "dippi" and spec.learner is None
             if learn_from_text and is_default and text and data[text].dtype.kind == "O":
-                keywords["text"] = asking.columns["text"]
+                spec = replace(spec, text=asking.columns["text"])
+            formats += asking.formats.items()
+        self._prepared = prepare(spec, data, _by_distinct_names(formats))
+        for name in self._prepared.annotated if asking else ():
+            asking.check_columns(data, name)  # type: ignore[union-attr]
 
     def rows_to_ask(self) -> pd.DataFrame:
         """All of them; or none, if the LLM's answers could not change the result."""
-        return self._data if self._needs_answers(self._rehearsal({})) else self._data[:0]
+        prepared = self._prepared
+        is_needed = fit(prepared, {}, []).study.design.unlabeled.any()
+        return (
+            prepared.data
+            if is_needed and prepared.spec.method != "classical"
+            else prepared.data[:0]
+        )
 
-    def result(self) -> Result:
+    def result(self, *, by_name: bool = False) -> Result:
         assert self._asking is not None
-        rehearsal = self._rehearsal({})
-        if not self._needs_answers(rehearsal):
-            for caution in rehearsal.warnings:
-                warn(caution)
-            return replace(rehearsal, q=None)
-        q = one_or_all(self._asking.distributions(self._data))
-        return infer(self._formula, self._data, q, **self._keywords)
+        if (rows := self.rows_to_ask()).empty:
+            spec = replace(self._prepared.spec, text=None)
+            return estimate(replace(self._prepared, spec=spec), {}, by_name=False)
+        qs = self._asking.distributions(rows)
+        prepared = replace(self._prepared, formats=formats_of(qs))
+        return estimate(prepared, prepared.on_rows(qs), by_name=by_name or len(qs) > 1)
 
     def pilot_rows(
-        self, function: Callable[..., Any], given: Mapping[str, Distributions], **goal: Any
+        self, function: Callable[..., Any], corpus_size: float | None = None, **goal: Any
     ) -> pd.DataFrame:
-        """The rows that `compare` or `plan_labels` needs answers for, once its checks pass."""
-        rehearsal = self._rehearsal(given)
+        """The rows that `comparison` or `plan` needs answers for, once its checks pass."""
+        prepared = self._prepared
         if self._asking:
             with recorded_warnings(hold_back=True):
-                function(
-                    self._formula, self._data, self._stand_ins(given), **self._keywords, **goal
-                )
-        return self._data.loc[rehearsal.labels.dropna().index]
+                function(read_pilot(prepared, {}, corpus_size), **goal)
+        return prepared.data.iloc[prepared.positions[prepared.has_label[prepared.positions]]]
 
     def on_pilot(
-        self, function: Callable[..., Any], given: Mapping[str, Distributions], **goal: Any
+        self, function: Callable[..., Any], corpus_size: float | None = None, **goal: Any
     ) -> Any:
-        """Call `function` with the Qs that are `given`, and with answers for the labeled rows."""
-        rows = self.pilot_rows(function, given, **goal)
-        pairs = [(name, self._paired(q, rows)) for name, q in given.items()]
+        rows = self.pilot_rows(function, corpus_size, **goal)
+        pairs = [(name, self._paired(q, rows)) for name, q in self._given.items()]
         pairs += self._asking.distributions(rows).items() if self._asking else ()
-        names = distinct_names(name for name, _ in pairs)
-        qs = {name: self._padded(q) for name, (_, q) in zip(names, pairs, strict=True)}
-        return function(self._formula, self._data, qs, **self._keywords, **goal)
+        return function(read_pilot(self._prepared, _by_distinct_names(pairs), corpus_size), **goal)
 
     def _paired(self, q: Distributions, rows: pd.DataFrame) -> Distributions:
-        if q.index.equals(self._data.index) and "answer_columns" in q.provenance:
-            return q
-        try:
-            return q.paired_with(rows)
-        except InputError:
-            return q.paired_with(self._data)
-
-    def _padded(self, q: Distributions) -> Distributions:
-        """With a filler for each row that a pilot does not read."""
-        index = self._data.index
-        return q[q.index.get_indexer(index).clip(0)].with_index(index)
-
-    def _stand_ins(self, given: Mapping[str, Distributions]) -> dict[str, Distributions]:
-        """Qs that say nothing, but have the scales of the real ones."""
-        size = len(self._data)
-        blanks = {f"given {n}": stand_in(size, q.support, q.provenance) for n, q in given.items()}
-        return blanks | (self._asking.stand_ins(self._data) if self._asking else {})
-
-    def _rehearsal(self, given: Mapping[str, Distributions]) -> Result:
-        # The texts are not learned from where Q says nothing, so that this stays quick.
-        keywords = {name: value for name, value in self._keywords.items() if name != "text"}
-        with recorded_warnings(hold_back=True):
-            rehearsal = infer(self._formula, self._data, self._stand_ins(given), **keywords)
-        if self._asking:
-            self._asking.check_columns(self._data, rehearsal.labels.name)
-        return rehearsal
-
-    def _needs_answers(self, rehearsal: Result) -> bool:
-        return bool(rehearsal.n_unlabeled) and self._keywords.get("method") != "classical"
+        """A saved Q may cover these rows, or the whole table."""
+        data = self._prepared.data
+        if not (q.index.equals(data.index) and "answer_columns" in q.provenance):
+            try:
+                return q.paired_with(rows)
+            except InputError:
+                q = q.paired_with(data)
+        return q[data.index.get_indexer(rows.index)]
 
 
-def _route(options: dict[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The keywords for elicitation, and those for inference."""
-    of_infer = set(inspect.signature(infer).parameters) - {"q"}
-    of_elicit = set(inspect.signature(elicit_distributions).parameters) - of_infer
-    for name in options.keys() - of_infer - of_elicit:
-        raise InputError(
-            f"analyze has no keyword {name!r}. {suggestion(name, sorted(of_infer | of_elicit))}"
-        )
-    return (
-        {name: value for name, value in options.items() if name in of_elicit},
-        {name: value for name, value in options.items() if name in of_infer},
-    )
+def _by_distinct_names(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    names = distinct_names(name for name, _ in pairs)
+    return dict(zip(names, (one for _, one in pairs), strict=True))

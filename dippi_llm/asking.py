@@ -1,13 +1,14 @@
 """Each prompt with each model, and the checks that come before a paid request."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from dippi_llm.cells.column import column_of, find
 from dippi_llm.cells.conventions import OUR_PREFIX, ROW_ID, Conventions
-from dippi_llm.distributions import Distributions, by_name, each_with_each, stand_in
+from dippi_llm.distributions import AnswerFormat, Distributions, by_name, each_with_each
 from dippi_llm.elicit import Prompt, as_prompt, elicit_distributions, estimate_cost
 from dippi_llm.errors import InputError, counted, note, option, suggestion
 
@@ -49,14 +50,17 @@ class Asking:
                     f"Remove it from the template, or name another column with {option('text')}."
                 )
 
-    def stand_ins(self, data: pd.DataFrame) -> dict[str, Distributions]:
-        """For each run a Q that says nothing, with which a study's checks can be rehearsed."""
-        if self.has_several_codes:
-            ((prompt, _),) = self.runs.values()
-            known = self._stand_in(prompt, 1).provenance
-            codes = known["prompt"]["labels"].values()
-            return {code: stand_in(len(data), [0, 1], known | {"code": code}) for code in codes}
-        return {name: self._stand_in(prompt, len(data)) for name, (prompt, _) in self.runs.items()}
+    @property
+    def formats(self) -> dict[str, AnswerFormat]:
+        """Those that the Qs will have, so that a study can be checked before any is paid for."""
+        formats = {name: self._format_of(prompt) for name, (prompt, _) in self.runs.items()}
+        if not self.has_several_codes:
+            return formats
+        (one,) = formats.values()
+        return {
+            code: replace(one, values=[0, 1], code=code, could_be_binary=True)
+            for code in one.words.values()
+        }
 
     def distributions(self, data: pd.DataFrame) -> dict[str, Distributions]:
         qs: dict[Any, Distributions] = {}
@@ -89,8 +93,10 @@ class Asking:
         q = next(iter(qs.values()))
         answers = q.to_frame()
         if self.has_several_codes:
-            chances = pd.DataFrame({f"applies_{c}": one.mean() for c, one in qs.items()}, q.index)
-            answers = pd.concat([chances, answers.loc[:, "label_mass":]], axis=1)
+            probabilities = pd.DataFrame(
+                {f"applies_{c}": one.mean() for c, one in qs.items()}, q.index
+            )
+            answers = pd.concat([probabilities, answers.loc[:, "label_mass":]], axis=1)
         earlier = data.columns.str.startswith(OUR_PREFIX) & (data.columns != ROW_ID)
         return pd.concat([data.loc[:, ~earlier], answers.add_prefix(OUR_PREFIX)], axis=1)
 
@@ -105,14 +111,15 @@ class Asking:
         cells = {name: one.texts() if from_file else one.cells for name, one in columns.items()}
         return pd.DataFrame({name: one.array for name, one in cells.items()}, index=data.index)
 
-    def _stand_in(self, prompt: Prompt, size: int) -> Distributions:
-        labels = prompt.labels
-        words = dict(labels) if isinstance(labels, Mapping) else {one: one for one in labels or ()}
-        provenance = {
-            "prompt": {"labels": words if isinstance(labels, Mapping) else None},
-            "columns": {field: self.columns[field] for field in prompt.fields},
-        }
-        return stand_in(size, list(dict.fromkeys(words.values())) or None, provenance)
+    def _format_of(self, prompt: Prompt) -> AnswerFormat:
+        labels = prompt.labels or ()
+        words = dict(labels) if isinstance(labels, Mapping) else {}
+        values = list(dict.fromkeys(words.values() if words else labels))
+        return AnswerFormat.over(
+            values or None,
+            words=words,
+            shown={field: self.columns[field] for field in prompt.fields},
+        )
 
 
 def is_several(given: Any) -> bool:

@@ -7,10 +7,10 @@ from typing import Any
 import pandas as pd
 
 from dippi_llm.asking import Asking
-from dippi_llm.distributions import Distributions, one_or_all
+from dippi_llm.distributions import Distributions, formats_of, one_or_all
 from dippi_llm.elicit import Prompt, keys_of
 from dippi_llm.errors import recorded_warnings
-from dippi_llm.labeling.labeling import Labeling, record_behind, setting_of
+from dippi_llm.labeling.labeling import Labeling, check_labeling, record_behind
 from dippi_llm.labeling.page.task import Task
 from dippi_llm.labeling.record import save_answers, saved_answers
 
@@ -33,13 +33,14 @@ class LabelingJob:
         **keywords: Any,
     ) -> None:
         self._data, self._answers, self._keywords = data, answers, keywords
+        keys = {} if prompt is None else keys_of(prompt) | {"fields": prompt.fields}
         if isinstance(answers, Asking):
             answers.check_columns(data)
-            answers = answers.stand_ins(data)
-        wording = None
-        if prompt is not None:
-            wording = keys_of(prompt) | {"fields": prompt.fields}
-        self.task = Task.of(data, [*answers.values()], wording, text)
+            formats = answers.formats
+        else:
+            formats = formats_of(answers)
+            keys = keys or next(iter(answers.values())).provenance.get("prompt", {})
+        self.task = Task.of(data, [*formats.values()], keys, text)
         if learn_from_text and "text" in self.task.columns:
             keywords["text"] = self.task.columns["text"]
 
@@ -57,13 +58,13 @@ class LabelingJob:
             return self._labeling(qs, record)
         # Whatever is wrong with the study should show before any request is paid for.
         with recorded_warnings(hold_back=True):
-            rehearsal = self._labeling(asking.stand_ins(self._data), None)
-        for name in setting_of(rehearsal).names:
+            study = check_labeling(data=self._data, formats=asking.formats, **self._keywords)
+        for name in study.annotated:
             asking.check_columns(self._data, name)
         qs = asking.distributions(self._data)
         labeling = self._labeling(qs, record)
         save_answers(record_behind(labeling), mark, qs)
         return labeling
 
-    def _labeling(self, qs: dict[Any, Distributions], record: Path | None) -> Labeling:
+    def _labeling(self, qs: dict[Any, Distributions], record: Path) -> Labeling:
         return Labeling(data=self._data, q=one_or_all(qs), path=record, **self._keywords)

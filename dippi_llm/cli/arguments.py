@@ -139,7 +139,7 @@ def on_labeled_rows(
     goal: Flags,
     as_json: bool,
 ) -> Any:
-    """Call `compare` or `plan_labels`, asking an LLM about the labeled rows only."""
+    """Call `comparison` or `plan`, asking an LLM about the labeled rows only."""
     from dippi_llm.analysis import Analysis
 
     if not given and "prompt" not in asking:
@@ -150,8 +150,8 @@ def on_labeled_rows(
         keywords["text"] = asking["text"]
     texts = request.columns.values() if request else ()
     data, qs = read_data_and_qs(file, reading, keywords, given, texts, to_pair=False)
-    analysis = Analysis(data=data, asking=request, **keywords)
+    analysis = Analysis(data=data, asking=request, given=qs, **keywords)
     if asking.get("dry_run"):
-        show_costs(request, analysis.pilot_rows(function, qs, **goal), asking, as_json)
+        show_costs(request, analysis.pilot_rows(function, **goal), asking, as_json)
         raise click.exceptions.Exit
-    return analysis.on_pilot(function, qs, **goal)
+    return analysis.on_pilot(function, **goal)

@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-import dippi_llm as dl
 from dippi_llm.cli import console, flags
 
 _COMPARISON_COLUMNS = {
@@ -33,8 +32,9 @@ def compare(as_json: bool, **bundles: Any) -> None:
         --prompt star_rating --prompt sentiment --model local
     """
     from dippi_llm.cli.arguments import on_labeled_rows
+    from dippi_llm.inference import comparison
 
-    table = on_labeled_rows(dl.compare, as_json=as_json, **bundles)
+    table = on_labeled_rows(comparison, as_json=as_json, **bundles)
     records = table.reset_index().to_dict("records")
     if as_json:
         console.show_json(records)

@@ -5,7 +5,6 @@ from typing import Any
 
 import click
 
-import dippi_llm as dl
 from dippi_llm.cli import console, flags
 from dippi_llm.cli.flags import flag
 
@@ -27,9 +26,10 @@ def plan(as_json: bool, **bundles: Any) -> None:
     \b
     dippi plan sheet.xlsx --formula "stars ~ 1" --width 0.2 --q stars.npz
     """
+    from dippi_llm import inference
     from dippi_llm.cli.arguments import on_labeled_rows
 
-    planned = on_labeled_rows(dl.plan_labels, as_json=as_json, **bundles)
+    planned = on_labeled_rows(inference.plan, as_json=as_json, **bundles)
     if as_json:
         console.show_json(asdict(planned))
         return

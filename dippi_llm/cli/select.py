@@ -10,8 +10,7 @@ from dippi_llm.cli.flags import Flags, flag
 from dippi_llm.errors import InputError, listing, printable
 from dippi_llm.files import check_output
 
-# All that a draw without a record can use.
-_PLAIN = {"formula", "term", "seed", "auxiliary", "subset", "text", "annotated"}
+_FOR_ROUNDS = {"overlap", "whole_clusters", "alpha", "no_learn_from_text"}
 
 
 @rounds.formula_is_optional
@@ -74,7 +73,7 @@ def select(
         _next_round(file, budget, output, width, kept, study)
         return
     draw = study["spec"] | study["asking"] | kept | ({"width": width} if width else {})
-    if extra := sorted(draw.keys() - _PLAIN):
+    if extra := sorted(draw.keys() - (study["spec"].keys() - _FOR_ROUNDS) - {"text"}):
         raise click.UsageError(f"--{extra[0].replace('_', '-')} is for rounds. Add --record FILE.")
     assert output is not None
     draw |= {"budget": budget} | ({"strategy": strategy} if strategy else {})

@@ -1,11 +1,11 @@
 """`Distributions`: the one thing that elicitation and inference share."""
 
 from dippi_llm.distributions.distributions import (
+    AnswerFormat,
     Distributions,
     annotate,
-    answer_words,
-    record_of,
-    stand_in,
+    contents_of,
+    formats_of,
 )
 from dippi_llm.distributions.named import (
     GivenAnswers,
@@ -17,15 +17,15 @@ from dippi_llm.distributions.named import (
 from dippi_llm.distributions.pairing import fingerprints
 
 __all__ = [
+    "AnswerFormat",
     "Distributions",
     "GivenAnswers",
     "annotate",
-    "answer_words",
     "by_name",
+    "contents_of",
     "distinct_names",
     "each_with_each",
     "fingerprints",
+    "formats_of",
     "one_or_all",
-    "record_of",
-    "stand_in",
 ]

@@ -2,9 +2,9 @@
 
 import json
 import os
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from copy import deepcopy
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from dippi_llm.cells.column import as_frame
 from dippi_llm.distributions import checks, pairing, saving
 from dippi_llm.distributions.columns import from_probability_columns, from_verdict_column
 from dippi_llm.distributions.features import features_of
-from dippi_llm.distributions.forms import Array, Contents, Draws, Probabilities
+from dippi_llm.distributions.forms import Array, Contents, Probabilities
 from dippi_llm.errors import InputError, listing, option
 
 
@@ -258,23 +258,55 @@ def annotate(
     )
 
 
-def record_of(q: Distributions) -> Contents:
+def contents_of(q: Distributions) -> Contents:
     """The arrays behind `q`, for the inference layer."""
     return q._contents
 
 
-def answer_words(q: Distributions) -> dict[Any, Any]:
-    """What the model could answer with, and the member of the support that each stands for."""
-    support = [] if q.support is None else q.support.tolist()
-    asked = q._contents.provenance.get("prompt", {}).get("labels")
-    return {label: label for label in support} | (asked if isinstance(asked, dict) else {})
+@dataclass(frozen=True)
+class AnswerFormat:
+    """What an LLM is shown and may answer. A prompt tells this too, before there is a Q."""
 
+    # The support; None for free numbers.
+    values: list[Any] | None = None
+    # The prompt's words, each with the member of the support that it stands for.
+    words: Mapping[Any, Any] = field(default_factory=dict)
+    # The code whose presence is asked about, where a text can take several.
+    code: Any = None
+    # The table's column behind each field of the prompt, and those that held the answers.
+    shown: Mapping[str, str] = field(default_factory=dict)
+    answer_columns: Sequence[str] = ()
+    # Whether the answers could be about a label of 0 or 1.
+    could_be_binary: bool = True
 
-def stand_in(size: int, support: Any, provenance: Mapping[str, Any]) -> Distributions:
-    """A Q that says nothing, with which the checks of a study run before the real one exists."""
-    form: Draws | Probabilities = Draws(np.zeros((size, 1)))
-    if support is not None:
-        form = Probabilities(
-            np.broadcast_to(1 / len(support), (size, len(support))), np.array(support)
+    @classmethod
+    def over(cls, values: list[Any] | None, **known: Any) -> "AnswerFormat":
+        """What is `known` of answers with this support."""
+        if values is not None and isinstance(values[0], str):
+            return cls(values, could_be_binary=len(values) <= 2, **known)
+        return cls(values, could_be_binary=all(0 <= one <= 1 for one in values or ()), **known)
+
+    @classmethod
+    def of(cls, q: Distributions) -> "AnswerFormat":
+        known = q._contents.provenance
+        words = known.get("prompt", {}).get("labels")
+        found = cls.over(
+            None if q.support is None else q.support.tolist(),
+            words=words if isinstance(words, dict) else {},
+            code=known.get("code"),
+            shown=known.get("columns", {}),
+            answer_columns=known.get("answer_columns", ()),
         )
-    return annotate(Distributions(Contents.of(form, None)), provenance=provenance)
+        if q.support is not None:
+            return found
+        means = q.mean()
+        return replace(found, could_be_binary=not ((means < 0) | (means > 1)).any())
+
+    @property
+    def answers(self) -> dict[Any, Any]:
+        """All that the model could answer with, and what each stands for."""
+        return {value: value for value in self.values or ()} | dict(self.words)
+
+
+def formats_of(qs: Mapping[str, Distributions]) -> dict[str, AnswerFormat]:
+    return {name: AnswerFormat.of(q) for name, q in qs.items()}

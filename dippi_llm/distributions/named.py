@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from dippi_llm.distributions.distributions import Distributions, record_of
+from dippi_llm.distributions.distributions import Distributions, contents_of
 from dippi_llm.distributions.pairing import fingerprinted_columns, paired
 from dippi_llm.errors import InputError, option
 
@@ -43,7 +43,7 @@ class GivenAnswers:
         """The Qs from columns, and then those from files."""
         qs = [(n, Distributions.from_columns(data, **how)) for n, how in self._columns.items()]
         for name, q in self._saved:
-            qs.append((name, Distributions(paired(record_of(q), data, name)) if to_pair else q))
+            qs.append((name, Distributions(paired(contents_of(q), data, name)) if to_pair else q))
         return dict(zip(distinct_names(name for name, _ in qs), (q for _, q in qs), strict=True))
 
 

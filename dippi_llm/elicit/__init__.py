@@ -14,7 +14,7 @@ from dippi_llm.elicit.cache import Cache
 from dippi_llm.elicit.check import ModelCheck
 from dippi_llm.elicit.cost import CostEstimate
 from dippi_llm.elicit.downloads import demo_corpus
-from dippi_llm.elicit.options import ElicitOptions
+from dippi_llm.elicit.options import ElicitOptions, RequestOptions
 from dippi_llm.elicit.prompts import Prompt, as_prompt, as_toml, keys_of
 
 __all__ = [
@@ -23,6 +23,7 @@ __all__ = [
     "ElicitOptions",
     "ModelCheck",
     "Prompt",
+    "RequestOptions",
     "as_prompt",
     "as_toml",
     "check_model",

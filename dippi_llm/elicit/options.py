@@ -18,11 +18,9 @@ _RESERVED_PARAMETERS = ("model", "messages", "n", "stream", "logprobs")
 PathLike = str | os.PathLike[str]
 
 
-class ElicitOptions(TypedDict, total=False):
-    """The keywords of `elicit_distributions`, for a function that passes them on."""
+class RequestOptions(TypedDict, total=False):
+    """The keywords of `elicit_distributions` that `analyze` passes on under the same names."""
 
-    text: str | None
-    method: str
     samples: int
     base_url: str | None
     api_key: str | None
@@ -38,6 +36,11 @@ class ElicitOptions(TypedDict, total=False):
     cache_only: bool
     long_texts: str
     cluster: Any
+
+
+class ElicitOptions(RequestOptions, total=False):
+    text: str | None
+    method: str
 
 
 def first_given(options: ElicitOptions, *names: str) -> str | None:

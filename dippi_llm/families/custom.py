@@ -8,7 +8,7 @@ import numpy as np
 
 from dippi_llm.arrays import Array
 from dippi_llm.errors import InputError, option
-from dippi_llm.families.base import Family
+from dippi_llm.families.base import Family, Model
 
 _DIFFERENCE_STEP = 1e-5
 
@@ -43,6 +43,12 @@ class CustomFamily(Family):
     why_unsolvable = (
         "Check that the score is finite and smooth in theta, and give start= a value near the root."
     )
+
+    @classmethod
+    def of(cls, model: Model) -> Family:
+        family = cls(model.choice, model.columns, model.groups)
+        family.examine(model.x, model.y, model.weights)
+        return family
 
     def __init__(
         self, equation: EstimatingEquation, columns: Sequence[str], groups: Sequence[str]

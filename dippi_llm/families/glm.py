@@ -4,10 +4,11 @@ from abc import abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from dippi_llm.arrays import Array, least_squares
-from dippi_llm.families.base import Family
+from dippi_llm.errors import InputError, option
+from dippi_llm.families.base import Family, Model, OutcomeKind
 
 
 class Glm(Family):
@@ -22,7 +23,10 @@ class Glm(Family):
         """The model's Var[y | x], up to a constant. This default is an indicator's."""
         return np.abs(mean * (1 - mean))
 
-    def geometry(self, x: Array, parameters: int) -> Array:
+    def predict(self, theta: Array, x: Array) -> Array:
+        return self.mean(theta, x)
+
+    def design_matrix(self, x: Array, parameters: int) -> Array:
         return x
 
     def start(self, x: Array, y: Array, weights: Array) -> Array:
@@ -46,6 +50,9 @@ def gram(x: Array, weights: Array) -> Array:
 
 class Linear(Glm):
     name = "linear"
+    is_least_squares = True
+    allows_empty_subgroups = True
+    has_a_term_per_column = True
 
     def mean(self, theta: Array, x: Array) -> Array:
         return _predictor(theta, x)
@@ -61,6 +68,21 @@ class Shares(Linear):
     """The mean of each class's indicator."""
 
     name = "shares"
+    outcome = "classes"
+    has_a_term_per_column = False
+    has_terms_per_class = True
+    terms_are_shares = True
+    terms_are_comparable = True
+
+    @classmethod
+    def of(cls, model: Model) -> Family:
+        if model.has_slopes:
+            raise InputError(
+                f"{option('family', 'shares')} takes a formula such as 'y ~ 1'. Use "
+                f"{option('by')} for shares in subgroups, or {option('family', 'multinomial')} "
+                "for a regression."
+            )
+        return cls(model.classes)
 
     def __init__(self, classes: Sequence[str]) -> None:
         self.classes = classes
@@ -71,6 +93,11 @@ class Shares(Linear):
 
 class Logistic(Glm):
     name = "logistic"
+    link = logit, expit
+    outcome: OutcomeKind = "binary"
+    has_reference = True
+    allows_empty_subgroups = True
+    has_a_term_per_column = True
     # Under separation Newton's steps never shrink; stop before the score underflows to zero.
     max_steps = 30
     why_unsolvable = (
@@ -90,8 +117,18 @@ class Multinomial(Glm):
     """Log-odds of each class against a reference class, which has no column in y."""
 
     name = "multinomial"
+    link = logit, expit
+    omits_reference_class = True
     max_steps = Logistic.max_steps
     why_unsolvable = Logistic.why_unsolvable
+    outcome = "classes"
+    has_reference = True
+    allows_empty_subgroups = True
+    has_terms_per_class = True
+
+    @classmethod
+    def of(cls, model: Model) -> Family:
+        return cls(model.classes)
 
     def __init__(self, classes: Sequence[str]) -> None:
         self.classes = classes
@@ -105,6 +142,10 @@ class Multinomial(Glm):
         odds = np.exp(log_odds - largest)
         return odds / (np.exp(-largest) + odds.sum(axis=1, keepdims=True))
 
+    def predict(self, theta: Array, x: Array) -> Array:
+        mean = self.mean(theta, x)
+        return np.column_stack([mean, 1 - mean.sum(axis=1)])
+
     def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
         p = self.mean(theta, x).T
         classes = range(len(p))
@@ -115,11 +156,27 @@ class Multinomial(Glm):
 
 class Poisson(Glm):
     name = "poisson"
+    link = np.log, np.exp
+    takes_offset = True
+    allows_empty_subgroups = True
+    has_a_term_per_column = True
     max_steps = Logistic.max_steps
     why_unsolvable = (
         "The usual cause is separation: every labeled row of some category counts zero. Merge or "
         "drop that term, or label more rows."
     )
+
+    @classmethod
+    def of(cls, model: Model) -> Family:
+        return PoissonWithOffset() if model.has_offset else cls()
+
+    @classmethod
+    def check_outcome(cls, numbers: Array, name: str) -> None:
+        if numbers.min() < 0:
+            raise InputError(
+                f"The Poisson family needs counts, but {name!r} holds {numbers.min():g}. Make "
+                f"codes for 'missing' NaN, or use {option('family', 'linear')}."
+            )
 
     def mean(self, theta: Array, x: Array) -> Array:
         return np.exp(_predictor(theta, x))
@@ -137,7 +194,7 @@ class Poisson(Glm):
 class PoissonWithOffset(Poisson):
     """The last column of x is the offset, whose coefficient is one."""
 
-    def geometry(self, x: Array, parameters: int) -> Array:
+    def design_matrix(self, x: Array, parameters: int) -> Array:
         return x[:, :-1]
 
     def mean(self, theta: Array, x: Array) -> Array:

@@ -7,6 +7,8 @@ import numpy as np
 from scipy.special import expit, logit
 
 from dippi_llm.arrays import Array
+from dippi_llm.errors import InputError
+from dippi_llm.families.base import Family, Model
 from dippi_llm.families.glm import Glm, Logistic, gram
 
 
@@ -14,12 +16,22 @@ class Ordinal(Glm):
     """y has a column for every class. θ holds the slopes, and then each cut for each subgroup."""
 
     name = "ordinal"
+    link = logit, expit
+    outcome = "ordered classes"
     is_residual_times_x = False
     max_steps = Logistic.max_steps
     why_unsolvable = (
         "The usual causes are a term that puts the labels in perfect order, and a class with no "
         "label in some subgroup. Merge classes, drop that term, or label more rows."
     )
+
+    @classmethod
+    def of(cls, model: Model) -> Family:
+        if model.columns[0] != "Intercept":
+            raise InputError(
+                "The ordinal family's cut points need the intercept. Remove the '0 +'."
+            )
+        return cls(model.classes, np.tile(model.columns, len(model.groups)) == "Intercept")
 
     def __init__(self, classes: Sequence[str], is_intercept: Array) -> None:
         self.classes, self._is_intercept = classes, is_intercept
@@ -34,7 +46,7 @@ class Ordinal(Glm):
         ]
         return [*names[~self._is_intercept], *cuts]
 
-    def geometry(self, x: Array, parameters: int) -> Array:
+    def design_matrix(self, x: Array, parameters: int) -> Array:
         return np.ones((len(x), 1))
 
     def mean(self, theta: Array, x: Array) -> Array:

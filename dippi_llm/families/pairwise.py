@@ -6,7 +6,7 @@ x is 1 for the first system and −1 for the second. y is 1 if the first won, an
 import numpy as np
 
 from dippi_llm.arrays import Array
-from dippi_llm.families.base import Family
+from dippi_llm.families.base import Family, Model
 from dippi_llm.families.glm import Logistic
 
 
@@ -14,10 +14,19 @@ class BradleyTerry(Logistic):
     """Log-odds of winning are differences of strengths, which add up to zero in each subgroup."""
 
     name = "bradley-terry"
+    outcome = "preference"
+    has_reference = False
+    allows_empty_subgroups = False
+    has_a_term_per_column = False
+    terms_are_comparable = True
     why_unsolvable = (
         "The usual cause is a system that wins, or loses, every one of its labeled comparisons. "
         "Label more rows, or use the family 'win-rate'."
     )
+
+    @classmethod
+    def of(cls, model: Model) -> Family:
+        return cls(len(model.columns), len(model.groups))
 
     def __init__(self, systems: int, groups: int) -> None:
         self._centring = np.kron(np.eye(groups), np.full((systems, systems), systems**-2.0))
@@ -36,9 +45,12 @@ class WinRate(Family):
     """Each system's share of wins in the comparisons that it took part in."""
 
     name = "win-rate"
+    outcome = "preference"
+    terms_are_shares = True
+    terms_are_comparable = True
     linear_in_y = True
 
-    def geometry(self, x: Array, parameters: int) -> Array:
+    def design_matrix(self, x: Array, parameters: int) -> Array:
         return np.abs(x)
 
     def start(self, x: Array, y: Array, weights: Array) -> Array:

@@ -8,8 +8,8 @@ from scipy.special import expit, ndtri
 
 from dippi_llm.arrays import Array, inverse, least_squares
 from dippi_llm.errors import InputError, option
-from dippi_llm.families.base import BreadNoise, Family
-from dippi_llm.families.ties import TiedGroup, Ties
+from dippi_llm.families.base import BreadNoise, Family, Model
+from dippi_llm.families.limits import TiedGroup, Ties
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,12 @@ class Quantile:
 class SmoothedQuantile(Family):
     """U = x (level − 1{y ≤ xθ}), with a steep logistic curve in place of the step."""
 
+    has_a_term_per_column = True
+
+    @classmethod
+    def of(cls, model: Model) -> Family:
+        return cls(model.choice.level, model.x, model.y, model.weights, model.has_slopes)
+
     def __init__(self, level: float, x: Array, y: Array, weights: Array, has_slopes: bool) -> None:
         self.level = level
         self.name = f"quantile {level:g}"
@@ -38,6 +44,9 @@ class SmoothedQuantile(Family):
     def start(self, x: Array, y: Array, weights: Array) -> Array:
         # This gets near the root, where Newton's method is safe.
         return rough_quantile_fit(self.level, x, y[:, 0], weights, self._smoothing.estimate(x))
+
+    def predict(self, theta: Array, x: Array) -> Array:
+        return (x @ theta)[:, None]
 
     def share_below(self, theta: Array, x: Array, y: Array) -> Array:
         """The smoothed 1{y ≤ xθ}: (rows, 1)."""
@@ -56,7 +65,7 @@ class SmoothedQuantile(Family):
         kernel = _kernel(theta, x, y, self._smoothing.density(x))
         return BreadNoise(
             relative_variance=float(weights @ (kernel / (weights @ kernel) - 1) ** 2),
-            bearing=weights[:, None] * x @ inverse(self.bread(theta, x, y, weights)),
+            influence=weights[:, None] * x @ inverse(self.bread(theta, x, y, weights)),
         )
 
 
@@ -125,8 +134,8 @@ def rough_quantile_fit(
     theta = least_squares(x, y[:, None], weights)[:, 0]
     for _ in range(_MOST_STEPS):
         residuals = y - x @ theta
-        pull = np.where(residuals > 0, level, 1 - level) / np.maximum(np.abs(residuals), nearest)
-        before, theta = theta, least_squares(x, y[:, None], weights * pull)[:, 0]
+        scales = np.where(residuals > 0, level, 1 - level) / np.maximum(np.abs(residuals), nearest)
+        before, theta = theta, least_squares(x, y[:, None], weights * scales)[:, 0]
         if np.all(np.abs(x @ (theta - before)) < 0.01 * nearest):
             break
     return theta

@@ -3,7 +3,7 @@
 from dippi_llm.families.custom import EstimatingEquation
 from dippi_llm.families.quantile import Quantile
 from dippi_llm.inference.api import infer
-from dippi_llm.inference.planning import compare, plan_labels
+from dippi_llm.inference.planning import compare, comparison, plan, plan_labels
 from dippi_llm.inference.result import Result
 
 __all__ = [
@@ -11,6 +11,8 @@ __all__ = [
     "Quantile",
     "Result",
     "compare",
+    "comparison",
     "infer",
+    "plan",
     "plan_labels",
 ]

@@ -6,22 +6,16 @@ from typing import Any
 import numpy as np
 
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import warn
+from dippi_llm.errors import checks_keywords, warn
+from dippi_llm.families import FamilyChoice
 from dippi_llm.inference.fitting import fit
-from dippi_llm.inference.inputs import check_rows_match, named_qs
-from dippi_llm.inference.learning.basis import Features
-from dippi_llm.inference.options import Options
-from dippi_llm.inference.result import Result, check_level
-from dippi_llm.study.design import DesignColumns
+from dippi_llm.inference.result import Result
 from dippi_llm.study.formula import level_name
-from dippi_llm.study.outcome import FamilyChoice
-from dippi_llm.study.prepare import through_intake
-from dippi_llm.study.regressors import by_columns
-from dippi_llm.study.spec import Question
-from dippi_llm.study.table import Table
+from dippi_llm.study.prepare import PreparedStudy, named_qs, prepare_with
+from dippi_llm.study.spec import Features, Spec
 
 
-@through_intake
+@checks_keywords(TypeError)
 def infer(
     formula: str,
     data: Any,
@@ -85,48 +79,66 @@ def infer(
             mask. The design still counts the others.
         drop_incomplete: Leave out rows that lack a covariate, in place of refusing them.
     """
-    check_level(alpha, alternative)
-    options = Options(method, learner, features, folds, seed)
-    columns = DesignColumns(weights, strata, clusters, label_probability, target, label_strata)
-    question = Question(
-        formula, family, reference, annotated, by, columns, auxiliary, text, subset, drop_incomplete
-    )
-    table = Table(data)
-    qs = {} if q is None and method == "classical" else named_qs(q)
-    for name, one in qs.items():
-        check_rows_match(name, one, len(table), table.index)
-    inside, left_out = question.population(table)
-    if left_out:
-        table, qs = table.take(inside), {name: one[inside] for name, one in qs.items()}
-
-    cautions: list[str] = []
-    fitted = fit(question, table, qs, options, cautions)
-    study = fitted.study
-
-    cautions = list(dict.fromkeys(cautions))
-    for caution in cautions:
-        warn(caution)
-    described = columns.given() | ({} if by is None else {"by": ", ".join(by_columns(by))})
-    if method != "classical" and study.side.named:
-        described["auxiliary"] = ", ".join(study.side.named)
-    if method != "classical" and text is not None:
-        described["text"] = text
-    if isinstance(subset, str):
-        described["subset"] = subset
-    if study.outcome.reference is not None:
-        described["reference"] = level_name(study.outcome.reference)
-    return Result(
-        formula=formula,
-        family=study.family.name,
-        method="classical" if fitted.estimate is fitted.classical else method,
+    spec = Spec.of(
+        formula,
+        family=family,
+        reference=reference,
+        annotated=annotated,
+        by=by,
+        subset=subset,
+        drop_incomplete=drop_incomplete,
+        target=target,
+        weights=weights,
+        strata=strata,
+        clusters=clusters,
+        label_probability=label_probability,
+        label_strata=label_strata,
+        method=method,
+        auxiliary=auxiliary,
+        text=text,
+        learner=learner,
+        features=features,
+        folds=folds,
+        seed=seed,
         alpha=alpha,
         alternative=alternative,
-        design=described,
+    )
+    prepared, qs = prepare_with(
+        spec, data, {} if q is None and method == "classical" else named_qs(q)
+    )
+    return estimate(prepared, prepared.on_rows(qs), by_name=isinstance(q, Mapping))
+
+
+def estimate(prepared: PreparedStudy, qs: Mapping[str, Distributions], *, by_name: bool) -> Result:
+    """`qs` are on the study's rows. `by_name` says that the result holds them as a mapping."""
+    spec, cautions = prepared.spec, list[str]()
+    fitted = fit(prepared, qs, cautions)
+    study = fitted.study
+    for caution in dict.fromkeys(cautions):
+        warn(caution)
+
+    learns = spec.method != "classical"
+    described = spec.design_arguments | {
+        "by": ", ".join(spec.by),
+        "auxiliary": ", ".join(study.auxiliary.named) if learns else None,
+        "text": spec.text if learns else None,
+        "subset": spec.subset if isinstance(spec.subset, str) else None,
+        "reference": None
+        if study.outcome.reference is None
+        else level_name(study.outcome.reference),
+    }
+    return Result(
+        formula=spec.formula.text,
+        family=study.family.name,
+        method="classical" if fitted.estimate is fitted.classical else spec.method,
+        alpha=spec.alpha,
+        alternative=spec.alternative,
+        design={name: value for name, value in described.items() if value},
         n_labeled=len(study.design.labeled),
-        n_unlabeled=len(table) - len(study.design.labeled),
+        n_unlabeled=len(prepared) - len(study.design.labeled),
         n_failed=int(np.sum(np.logical_or.reduce([one.failed for one in qs.values()]))),
-        warnings=tuple(cautions),
-        q=qs if isinstance(q, Mapping) else qs.get("q"),
+        warnings=tuple(dict.fromkeys([*prepared.cautions, *cautions])),
+        q=dict(qs) if by_name else next(iter(qs.values()), None),
         _fitted=fitted,
-        left_out=left_out,
+        left_out=prepared.left_out,
     )

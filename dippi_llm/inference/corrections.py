@@ -24,20 +24,19 @@ from scipy.special import ndtr
 from dippi_llm.arrays import Array, Rows
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError
-from dippi_llm.families.glm import Glm, Linear, Multinomial
+from dippi_llm.families.glm import Glm
 from dippi_llm.families.quantile import SmoothedQuantile
 from dippi_llm.inference.equation import Correction, Imputation, ImputedScores, PredictedScores
-from dippi_llm.inference.inputs import q_measures
+from dippi_llm.inference.learning.basis import q_measures
 from dippi_llm.inference.learning.cross_fitting import Coding, Target, Transform, make_folds
 from dippi_llm.inference.learning.learner import Learner, Stage, ridge_folds
 from dippi_llm.inference.learning.sklearn import learner_inputs, predict_with_estimator
-from dippi_llm.inference.options import Options
 from dippi_llm.inference.variance import Leverage
-from dippi_llm.study.auxiliary import Side, refuse_copies_of_labels
+from dippi_llm.study.auxiliary import Auxiliary, refuse_copies_of_labels
 from dippi_llm.study.features import SparseFeatures
-from dippi_llm.study.formula import outcome_values
 from dippi_llm.study.outcome import indicators
-from dippi_llm.study.regressors import PairRegressors, as_shares_won
+from dippi_llm.study.regressors import as_shares_won
+from dippi_llm.study.spec import Spec
 from dippi_llm.study.study import Study
 from dippi_llm.study.table import is_categorical
 from dippi_llm.study.variables import code_of
@@ -69,11 +68,9 @@ class Prediction:
         return self.corrector.correction(self.values)
 
 
-def predict(
-    study: Study, qs: Sequence[Distributions], pilot: Array, options: Options
-) -> Prediction:
+def predict(study: Study, qs: Sequence[Distributions], pilot: Array) -> Prediction:
     """The out-of-fold prediction for any study. `pilot` is the labeled-only estimate."""
-    return corrector_for(study, pilot).predict(qs, options)
+    return corrector_for(study, pilot).predict(qs)
 
 
 def corrector_for(study: Study, pilot: Array) -> "Corrector":
@@ -83,11 +80,11 @@ def corrector_for(study: Study, pilot: Array) -> "Corrector":
         return (_SeveralVariables if len(study.annotated) > 1 else _Covariate)(study, pilot)
     if study.outcome.are_codes:
         return _Codes(study, pilot)
-    if isinstance(study.regressors, PairRegressors):
+    if study.family.outcome == "preference":
         return _Pairs(study, pilot)
     if isinstance(study.family, SmoothedQuantile):
         return _BelowQuantile(study, pilot)
-    if isinstance(study.family, Multinomial):
+    if study.family.omits_reference_class:
         return _AllClasses(study, pilot)
     return (_Outcome if study.family.linear_in_y else _Score)(study, pilot)
 
@@ -95,7 +92,7 @@ def corrector_for(study: Study, pilot: Array) -> "Corrector":
 def is_dippi_only(study: Study) -> bool:
     """Whether the target is one that PPI and Algorithm 1 have no counterpart of."""
     is_joint = study.annotates_covariate and len(study.annotated) > 1
-    is_pairwise = isinstance(study.regressors, PairRegressors)
+    is_pairwise = study.family.outcome == "preference"
     return is_joint or is_pairwise or study.outcome.are_codes or study.absorbed is not None
 
 
@@ -116,7 +113,7 @@ class Corrector(ABC):
     def correction(self, predictions: Array) -> Correction:
         """h, from predictions of `target` on all rows."""
 
-    def predict(self, qs: Sequence[Distributions], options: Options) -> Prediction:
+    def predict(self, qs: Sequence[Distributions]) -> Prediction:
         target, design = self.target, self.study.design
         if design.clusters is not None and design.labeled_unit_count == design.unit_count:
             x = self.study.labeled[0]
@@ -124,7 +121,7 @@ class Corrector(ABC):
             if len(leverage.directions_of_one_cluster()):
                 # Folds of whole clusters could not learn the terms that x has for each cluster.
                 target = replace(target, design=replace(design, clusters=None))
-        return self._cross_fit(target, qs, options)
+        return self._cross_fit(target, qs)
 
     def on_labeled_rows(self) -> "Corrector":
         return corrector_for(self.study.labeled_alone(), self.pilot)
@@ -135,17 +132,15 @@ class Corrector(ABC):
         target = Target(values, covariates, design, design.label_weights, is_classes)
         return replace(target, **traits)
 
-    def _cross_fit(
-        self, target: Target, qs: Sequence[Distributions], options: Options
-    ) -> Prediction:
-        auxiliary, design = self.study.side, target.design
+    def _cross_fit(self, target: Target, qs: Sequence[Distributions]) -> Prediction:
+        auxiliary, design = self.study.auxiliary, target.design
         labels = self.study.known_labels if target.coding is None else target.coding.labels
         refuse_copies_of_labels(auxiliary.named, labels, qs, design)
         # The design's own columns belong to the first stage.
         added = ["columns"] * bool(auxiliary.named) + ["text"] * (auxiliary.text is not None)
-        if options.learner is None:
-            folds = ridge_folds(options.folds, design, options.seed)
-            learner = Learner(target, qs, options.features, auxiliary.sources, folds)
+        if (spec := self.study.spec).learner is None:
+            folds = ridge_folds(spec.folds, design, spec.seed)
+            learner = Learner(target, qs, spec.features, auxiliary.sources, folds)
             names = ["LLM", *added] if added else []
             stages = {name: learner.on_labeled(added[done:]) for done, name in enumerate(names)}
             share = 0.0
@@ -153,11 +148,13 @@ class Corrector(ABC):
                 share = (stages[added[-1]] if added else learner.on_labeled()).covariance_share
             return Prediction(self, learner.predictions(), share, stages)
 
-        values, last = _with_estimator(target, qs, auxiliary.sources, options)
+        values, last = _with_estimator(target, qs, auxiliary.sources, spec)
         stages = {}
         if added:
             # Each stage costs the user's learner a whole refit, so columns and text share one.
-            first = _with_estimator(target, qs, Side(offered=auxiliary.offered).sources, options)[1]
+            first = _with_estimator(target, qs, Auxiliary(offered=auxiliary.offered).sources, spec)[
+                1
+            ]
             stages = {"LLM": first, " and ".join(added): last}
         return Prediction(self, values, last.covariance_share, stages)
 
@@ -166,7 +163,6 @@ class Corrector(ABC):
         values: Array,
         covariates: Array,
         qs: Sequence[Distributions],
-        options: Options,
         coding: Coding | None = None,
     ) -> Prediction:
         """Predict `values` apart from the model, as one part of the target."""
@@ -174,7 +170,7 @@ class Corrector(ABC):
             return Prediction(self, np.tile(values[0], (len(covariates), 1)), 0, {})
         if coding is None and values.shape[1] == 1:
             coding = Coding(pd.Series(values[:, 0]), partial(_coded, None))
-        return self._cross_fit(self._target_of(values, covariates, coding=coding), qs, options)
+        return self._cross_fit(self._target_of(values, covariates, coding=coding), qs)
 
     def _stacked(self, parts: Sequence[Prediction]) -> Prediction:
         labeled, stages = self.study.design.labeled, {}
@@ -187,16 +183,13 @@ class Corrector(ABC):
 
 
 def _with_estimator(
-    target: Target,
-    qs: Sequence[Distributions],
-    auxiliary: Mapping[str, SparseFeatures],
-    options: Options,
+    target: Target, qs: Sequence[Distributions], auxiliary: Mapping[str, SparseFeatures], spec: Spec
 ) -> tuple[Array, Stage]:
-    folds = make_folds(options.folds, target.design, options.seed, default=_ESTIMATOR_FOLDS)
+    folds = make_folds(spec.folds, target.design, spec.seed, default=_ESTIMATOR_FOLDS)
     without_q = Learner(target, [], "auto", auxiliary, folds)
-    inputs = learner_inputs(target, qs, options.features, auxiliary)
+    inputs = learner_inputs(target, qs, spec.features, auxiliary)
     values = predict_with_estimator(
-        options.learner, target, inputs, folds, without_q.predictions(), options.seed
+        spec.learner, target, inputs, folds, without_q.predictions(), spec.seed
     )
     # The ridge regressions read the same columns and text, so their errors' covariance will do.
     return values, Stage(values[target.design.labeled], without_q.on_labeled().covariance_share)
@@ -217,7 +210,7 @@ class _Outcome(Corrector):
         study, family = self.study, self.study.family
         coding = Coding(self._labels, self._outcome_at)
         target = self._target_of(self._outputs(study.labeled[1]), study.x, coding=coding)
-        if not isinstance(family, Glm) or isinstance(family, Linear):
+        if not isinstance(family, Glm) or family.is_least_squares:
             return target
         baseline = self._outputs(family.mean(self.pilot, study.x))
         return replace(target, baseline=baseline, baseline_variance=family.variance(baseline))
@@ -236,14 +229,14 @@ class _Outcome(Corrector):
     def _outcome_at(self, labels: list[Any]) -> Array | None:
         """The formula's left side, coded as the target is, for labels that no row need have."""
         study, known = self.study, self._labels
-        if study.parsed.outcome_variables != [known.name]:
+        if study.formula.outcome_variables != [known.name]:
             return None
         column = pd.Series(labels)
         if is_categorical(known):
             categories = list(dict.fromkeys([*known.dtype.categories, *labels]))
             column = pd.Series(pd.Categorical(labels, categories, known.dtype.ordered))
         try:
-            values = outcome_values(study.parsed, column.to_frame(known.name))
+            values = study.formula.outcome_values(column.to_frame(known.name))
             y = _coded(study.outcome.classes, values)
         except (InputError, ValueError):
             # The formula need not be defined for a class that people never gave.
@@ -265,26 +258,26 @@ class _Pairs(_Outcome):
     def _labels(self) -> pd.Series:
         return pd.Series(self.study.labeled[1][:, 0], name=self.study.labels.name)
 
-    def predict(self, qs: Sequence[Distributions], options: Options) -> Prediction:
+    def predict(self, qs: Sequence[Distributions]) -> Prediction:
         systems = list(self.study.regressors.frame)
-        return super().predict([as_shares_won(q, systems) for q in qs], options)
+        return super().predict([as_shares_won(q, systems) for q in qs])
 
 
 class _Codes(_Outcome):
     """Each code is predicted apart, from its own Qs if it has any."""
 
-    def predict(self, qs: Sequence[Distributions], options: Options) -> Prediction:
+    def predict(self, qs: Sequence[Distributions]) -> Prediction:
         study, parts = self.study, []
         for code, values in zip(study.outcome.classes or [], study.labeled[1].T, strict=True):
             own = [q for q in qs if code_of(q) == code] or [q for q in qs if code_of(q) is None]
-            parts.append(self._predict_variable(values[:, None], study.x, own, options))
+            parts.append(self._predict_variable(values[:, None], study.x, own))
         return self._stacked(parts)
 
 
 class _FixedEffects(_Outcome):
     """Only those level effects that Q does not already see are taken from the labels."""
 
-    def predict(self, qs: Sequence[Distributions], options: Options) -> Prediction:
+    def predict(self, qs: Sequence[Distributions]) -> Prediction:
         study, absorbed, labeled = self.study, self.study.absorbed, self.study.design.labeled
         assert absorbed is not None
         of_llm = _llm_predictions(qs, study.design.size)
@@ -293,7 +286,7 @@ class _FixedEffects(_Outcome):
         # Q's level means are a covariate, since Q may be more biased in some levels than in others.
         fitted = of_llm @ slopes[: of_llm.shape[1]]
         level_means = fitted - absorbed.demeaned(fitted, _DEMEANING_TOLERANCE)
-        whole = self._predict_variable(values, np.column_stack([study.x, level_means]), qs, options)
+        whole = self._predict_variable(values, np.column_stack([study.x, level_means]), qs)
 
         within = absorbed.demeaned(whole.values, _DEMEANING_TOLERANCE)
         between, y = (whole.values - within)[labeled], np.zeros_like(study.y)
@@ -376,9 +369,9 @@ class _SeveralVariables(Corrector):
             covariates = np.column_stack([covariates, self.study.y])
         return self._target_of(np.hstack(self._values), covariates)
 
-    def predict(self, qs: Sequence[Distributions], options: Options) -> Prediction:
+    def predict(self, qs: Sequence[Distributions]) -> Prediction:
         parts = [
-            self._predict_variable(values, self.target.covariates, qs, options, coding)
+            self._predict_variable(values, self.target.covariates, qs, coding)
             for values, coding in zip(self._values, self._codings, strict=True)
         ]
         return self._stacked(parts)
@@ -421,5 +414,5 @@ class _Covariate(_SeveralVariables):
         is_classes = target.values.shape[1] > 2
         return replace(target, loss_weights=weights, is_classes=is_classes, coding=self._codings[0])
 
-    def predict(self, qs: Sequence[Distributions], options: Options) -> Prediction:
-        return Corrector.predict(self, qs, options)
+    def predict(self, qs: Sequence[Distributions]) -> Prediction:
+        return Corrector.predict(self, qs)

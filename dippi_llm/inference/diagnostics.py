@@ -10,16 +10,13 @@ from dippi_llm.arrays import Array, sum_by
 from dippi_llm.cells.missing import CODE, detached_codes
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing, option
-from dippi_llm.inference.inputs import q_measures
 from dippi_llm.inference.intervals import Estimate
-from dippi_llm.inference.learning.basis import is_words
+from dippi_llm.inference.learning.basis import q_measures
 from dippi_llm.inference.postestimation.contrasts import slopes
-from dippi_llm.study.design import Design
+from dippi_llm.study.design import Design, sort_key
 from dippi_llm.study.formula import level_name
-from dippi_llm.study.sampling import sort_key
 from dippi_llm.study.study import Study
-from dippi_llm.study.table import Table, is_categorical
-from dippi_llm.study.variables import Scale
+from dippi_llm.study.table import is_categorical
 
 _FAR_OFF = 5
 _FEW_IN_CLASS = 5
@@ -42,7 +39,7 @@ def imbalance(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
     measures = dict(zip(map(repr, names[known].tolist()), x.T[:, :, None], strict=True))
     if not study.annotates_outcome:
         measures["the outcome"] = study.y[rows]
-    measures |= q_measures(qs, rows) | study.side.measures(rows)
+    measures |= q_measures(qs, rows) | study.auxiliary.measures(rows)
     if not (differing := balance.differing(measures)):
         return []
     return [
@@ -65,7 +62,7 @@ def strata_from_q(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
     ]
 
 
-def stray_labels(study: Study, qs: Mapping[str, Distributions], table: Table) -> list[str]:
+def outlying_labels(study: Study) -> list[str]:
     """Warn of labels that look like a typing slip or a code for "missing"."""
     if is_categorical(study.labels) or study.outcome.are_codes:
         return []
@@ -79,23 +76,24 @@ def stray_labels(study: Study, qs: Mapping[str, Distributions], table: Table) ->
         far = gaps > _FAR_OFF * max(1.5 * (high - low), usual_gap)
         for below, above in zip(distinct[:-1][far], distinct[1:][far], strict=True):
             stray |= labels >= above if above > middle else labels <= below
-    for q in qs.values():
-        if q.support is not None and not is_words(q):
-            margin = np.ptp(q.support) / 2
-            beyond = (labels < q.support.min() - margin) | (labels > q.support.max() + margin)
+    for scale in (one.values for one in study.prepared.formats.values()):
+        if scale and not isinstance(scale[0], str):
+            margin = np.ptp(scale) / 2
+            beyond = (labels < min(scale) - margin) | (labels > max(scale) + margin)
             # Unless most labels are on Q's own scale, the two scales may simply differ.
-            if np.isin(labels, q.support).mean() >= 0.9:
+            if np.isin(labels, scale).mean() >= 0.9:
                 stray |= beyond
     if not stray.any():
         return []
     return [
         f"{study.labels.name!r} is {listing(map(level_name, np.unique(labels[stray])))} in "
-        f"{table.describe_rows(study.design.labeled[stray])}, far off the scale of the other "
-        "labels. It was used as given: correct it if it is a slip, or blank it if it means missing."
+        f"{study.prepared.table.describe_rows(study.design.labeled[stray])}, far off the scale of "
+        "the other labels. It was used as given: correct it if it is a slip, or blank it if it "
+        "means missing."
     ]
 
 
-def codes_in_covariates(study: Study, table: Table) -> list[str]:
+def codes_in_covariates(study: Study) -> list[str]:
     """Warn of numbers such as -99 in a covariate, which a survey tool meant as "no answer"."""
     cautions = []
     for name, column in study.regressors.frame.items():
@@ -108,9 +106,9 @@ def codes_in_covariates(study: Study, table: Table) -> list[str]:
         if codes and name not in study.regressors.categorical_variables():
             cautions.append(
                 f"{name!r} is {listing(map(level_name, sorted(codes)))} in "
-                f"{table.describe_rows(np.flatnonzero(column.isin(codes)))}, far from its other "
-                "values, and was used as a number. If it means no answer, blank it and add "
-                f"{option('drop_incomplete', True)}."
+                f"{study.prepared.table.describe_rows(np.flatnonzero(column.isin(codes)))}, far "
+                "from its other values, and was used as a number. If it means no answer, blank it "
+                f"and add {option('drop_incomplete', True)}."
             )
     return cautions
 
@@ -135,7 +133,7 @@ def long_tail(study: Study) -> list[str]:
     ]
 
 
-def far_predictions(estimate: Estimate | None, classical: Estimate) -> list[str]:
+def extrapolations(estimate: Estimate | None, classical: Estimate) -> list[str]:
     if estimate is None or estimate.extrapolation is None:
         return []
     if not (np.abs(estimate.extrapolation) > classical.standard_errors).any():
@@ -147,7 +145,7 @@ def far_predictions(estimate: Estimate | None, classical: Estimate) -> list[str]
     ]
 
 
-def rare_classes(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
+def rare_classes(study: Study) -> list[str]:
     """Warn of classes that the labels hold hardly or not at all."""
     outcome = study.outcome
     if outcome.are_codes:
@@ -158,7 +156,11 @@ def rare_classes(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
     counts, cautions = study.known_labels.value_counts(), []
     seen = counts.index[counts > 0].tolist()
     has_shares = study.share_limits is not None and not study.annotates_covariate
-    if unseen := [one for one in Scale([*qs.values()]).offered(seen) if one not in seen]:
+    if unseen := [
+        one
+        for one in study.prepared.variables[str(study.labels.name)].offered(seen)
+        if one not in seen
+    ]:
         bound = "only its upper bound is known"
         cautions.append(
             _unseen("class", unseen, bound if has_shares else "it is left out of the estimates")

@@ -18,8 +18,7 @@ import numpy as np
 from dippi_llm.arrays import Array, covariance, inverse, least_squares
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing, option
-from dippi_llm.families.custom import CustomFamily
-from dippi_llm.families.glm import Glm, Linear, Logistic
+from dippi_llm.families.glm import Glm
 from dippi_llm.inference.corrections import Prediction, corrector_for, predict
 from dippi_llm.inference.equation import (
     Equation,
@@ -38,7 +37,6 @@ from dippi_llm.inference.learning.basis import (
 from dippi_llm.inference.learning.cross_fitting import make_folds
 from dippi_llm.inference.learning.learner import Learner, ridge_folds
 from dippi_llm.inference.learning.sklearn import fit_estimator, learner_inputs
-from dippi_llm.inference.options import Options
 from dippi_llm.inference.small_sample import without_extrapolation
 from dippi_llm.inference.variance import labeling_covariance, sandwich
 from dippi_llm.study.auxiliary import refuse_copies_of_labels
@@ -54,15 +52,12 @@ _ROWS_PER_PARAMETER = 15
 def fit_classical(study: Study) -> Estimate:
     equation = Equation(study)
     theta = equation.solve()
-    if isinstance(study.family, CustomFamily):
-        study.family.verify(theta, *study.labeled, study.design.label_weights)
+    study.family.verify(theta, *study.labeled, study.design.label_weights)
     return sandwich(equation, theta)
 
 
-def fit_dippi(
-    study: Study, qs: Sequence[Distributions], pilot: Array, options: Options
-) -> Estimate:
-    prediction = predict(study, qs, pilot, options)
+def fit_dippi(study: Study, qs: Sequence[Distributions], pilot: Array) -> Estimate:
+    prediction = predict(study, qs, pilot)
     equation = Equation(prediction.corrector.study, prediction.correction())
     theta = equation.solve(pilot)
     estimate = sandwich(
@@ -104,15 +99,15 @@ def _extrapolation(prediction: Prediction, equation: Equation, theta: Array) -> 
     return equation.bread(theta) @ moved.value(theta)
 
 
-def fit_ppi(study: Study, q: Distributions, pilot: Array, options: Options) -> Estimate:
-    design, family = study.design, study.family
-    predicted = mean_imputed(_point_predictions(study, q, options), q.failed)
+def fit_ppi(study: Study, q: Distributions, pilot: Array) -> Estimate:
+    design, family, spec = study.design, study.family, study.spec
+    predicted = mean_imputed(_point_predictions(study, q), q.failed)
     imputed = ImputedScores(family, [Imputation(study.x, predicted)])
     n, unlabeled = len(design.labeled), design.unlabeled
     ratio = n / unlabeled.sum()
 
     def solve(power: float) -> Array:
-        if isinstance(family, Linear):
+        if family.is_least_squares:
             # Two regressions, as in ppi_py; for a mean this is the same as the equation below.
             x, y = study.labeled
             rectifier = least_squares(x, y - power * predicted[design.labeled])
@@ -131,9 +126,9 @@ def fit_ppi(study: Study, q: Distributions, pilot: Array, options: Options) -> E
         return family.score(theta, *study.labeled) @ bread.T, imputed.values(theta) @ bread.T
 
     power = 1.0
-    if options.method == "ppi++":
+    if spec.method == "ppi++":
         # ppi_py tunes from PPI's estimate, which in a nonlinear model may not exist.
-        theta = solve(power) if isinstance(family, Linear) else pilot
+        theta = solve(power) if family.is_least_squares else pilot
         for _ in range(_TUNING_ROUNDS):
             of_labels, of_llm = influences(theta)
             shared = np.trace(covariance(of_labels, of_llm[design.labeled])) * (n - 1) / n
@@ -148,17 +143,18 @@ def fit_ppi(study: Study, q: Distributions, pilot: Array, options: Options) -> E
     return Estimate(theta, variance / n, ties=family.ties)
 
 
-def _point_predictions(study: Study, q: Distributions, options: Options) -> Array:
+def _point_predictions(study: Study, q: Distributions) -> Array:
     """Q's mean or mode, coded as the outcome is. For classes, the mean is Q's probabilities."""
-    kind = "mode" if options.features == "mode" else "mean"
+    spec = study.spec
+    kind = "mode" if spec.features == "mode" else "mean"
     classes, reference = study.outcome.classes, study.outcome.reference
     if classes is None:
         points = checked_features(q, lambda q: q.mode() if kind == "mode" else q.mean())
-        if isinstance(study.family, Logistic) and (
+        if study.family.outcome == "binary" and (
             np.nanmin(points) < -1e-9 or np.nanmax(points) > 1 + 1e-9
         ):
             raise InputError(
-                f"{option('method', options.method)} puts q's {kind} in the label's place, so it "
+                f"{option('method', spec.method)} puts q's {kind} in the label's place, so it "
                 f"must lie between 0 and 1. Use {option('method', 'dippi')}, which learns the "
                 "scale."
             )
@@ -166,7 +162,7 @@ def _point_predictions(study: Study, q: Distributions, options: Options) -> Arra
     answers = q.mode() if q.support is None else q.support
     if not indicators(answers, classes if reference is None else [*classes, reference]).any():
         raise InputError(
-            f"{option('method', options.method)} needs q over the labels' own classes "
+            f"{option('method', spec.method)} needs q over the labels' own classes "
             f"({listing(classes)}). Use {option('method', 'dippi')}, which learns how they relate."
         )
     if kind == "mode" or q.probabilities is None:
@@ -174,22 +170,20 @@ def _point_predictions(study: Study, q: Distributions, options: Options) -> Arra
     return q.probabilities @ indicators(q.support, classes)
 
 
-def fit_threefold(
-    study: Study, qs: Sequence[Distributions], options: Options, cautions: list[str]
-) -> Estimate:
-    design, family = study.design, study.family
-    refuse_copies_of_labels(study.side.named, study.known_labels, qs, design)
-    folds = make_folds(options.folds, design, options.seed, default=3)
+def fit_threefold(study: Study, qs: Sequence[Distributions], cautions: list[str]) -> Estimate:
+    design, family, spec = study.design, study.family, study.spec
+    refuse_copies_of_labels(study.auxiliary.named, study.known_labels, qs, design)
+    folds = make_folds(spec.folds, design, spec.seed, default=3)
     parts = [study.with_labeled(design.labeled[folds.of_labeled == k]) for k in range(3)]
     sizes = np.bincount(folds.of_labeled)
     if sizes.min() < max(_SMALL_FOLD, _ROWS_PER_PARAMETER * len(study.terms)):
         cautions.append(
             f"Folds of {sizes.min()} labels are too small to trust "
-            f"{option('method', options.method)}: its intervals tend to be too short. Use the "
+            f"{option('method', spec.method)}: its intervals tend to be too short. Use the "
             f"default, {option('method', 'dippi')}."
         )
-    features = options.features
-    if options.method == "reppi" and features == "auto":
+    features = spec.features
+    if spec.method == "reppi" and features == "auto":
         features = "mode" if any(is_words(q) for q in qs) else "mean"
 
     n, unlabeled = len(design.labeled), design.unlabeled
@@ -197,7 +191,7 @@ def fit_threefold(
     thetas, corrections = [], []
     for k, part in enumerate(parts):
         pilot = _solved(Equation(parts[(k + 1) % 3]), None)
-        predicted = _predicted_scores(parts[(k + 2) % 3], qs, pilot, features, options)
+        predicted = _predicted_scores(parts[(k + 2) % 3], qs, pilot, features)
         matrix = _calibration(family.score(pilot, *part.labeled), predicted[part.design.labeled])
         correction = damping * predicted @ matrix.T
         equation = Equation(part, PredictedScores(correction), unlabeled / unlabeled.sum())
@@ -216,17 +210,17 @@ def fit_threefold(
 
 
 def _predicted_scores(
-    training: Study, qs: Sequence[Distributions], pilot: Array, features: Features, options: Options
+    training: Study, qs: Sequence[Distributions], pilot: Array, features: Features
 ) -> Array:
-    corrector, design = corrector_for(training, pilot), training.design
-    target, auxiliary = corrector.target, training.side.sources
-    if options.learner is None:
-        folds = ridge_folds(None, design, options.seed)
+    corrector, design, spec = corrector_for(training, pilot), training.design, training.spec
+    target, auxiliary = corrector.target, training.auxiliary.sources
+    if spec.learner is None:
+        folds = ridge_folds(None, design, spec.seed)
         predictions = Learner(target, qs, features, auxiliary, folds).predictions()
     else:
         inputs = learner_inputs(target, qs, features, auxiliary)
         known = inputs[design.labeled], target.values, design.label_weights
-        predictions = fit_estimator(options.learner, *known, options.seed)(inputs)
+        predictions = fit_estimator(spec.learner, *known, spec.seed)(inputs)
     return corrector.correction(predictions).values(pilot)
 
 

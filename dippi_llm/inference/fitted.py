@@ -20,11 +20,7 @@ from dippi_llm.inference.postestimation.delta_method import (
     tangent,
 )
 from dippi_llm.inference.postestimation.multiplicity import Multiplicity
-from dippi_llm.study.spec import Question
 from dippi_llm.study.study import Study
-from dippi_llm.study.table import Table
-
-_FAMILIES_OF_RIVALS = ("shares", "bradley-terry", "win-rate")
 
 
 @dataclass(frozen=True)
@@ -35,7 +31,7 @@ class TermLayout:
     groups: list[str]
     display_order: Array
     nulls: Array
-    rivals: Sequence[Array] = ()
+    comparable: Sequence[Array] = ()
 
     @classmethod
     def plain(cls, terms: list[str], nulls: Array) -> "TermLayout":
@@ -54,8 +50,8 @@ class Fitted:
     display_order: Array
     nulls: Array
     are_coefficients: bool = True
-    # What the study was read from, so that it can be read again with the LLM's answers as labels.
-    source: tuple[Question, Table] | None = None
+    # Whether the outcome's variables have rows of their own, and `study` is the first's.
+    is_sum_of_fits: bool = False
     # What `effective_labels` compares with, if not `classical`: after labeling in rounds, as many
     # labels drawn with equal chances.
     uniform: Estimate | None = None
@@ -64,7 +60,7 @@ class Fitted:
     of_coefficients: Function = np.asarray
     # By the name of an estimate above, the function to which that is the tangent.
     smooth: Mapping[str, Smooth] = field(default_factory=dict)
-    rivals: Sequence[Array] = ()
+    comparable: Sequence[Array] = ()
     adjustment: str | None = None
     notes: tuple[str, ...] = ()
 
@@ -90,13 +86,13 @@ class Fitted:
         values = affine(weights, 0.0, self.estimate.reported)
         return tangent(self.estimate, values, weights).joint_test(nulls)
 
-    def effective_labels(self, forgone: Array | float = 0.0) -> Array:
+    def effective_labels(self, ablation: Array | float = 0.0) -> Array:
         design, variance = self.study.design, self.estimate.standard_errors**2
         alone = (self.uniform or self.classical).standard_errors ** 2
         # A corpus's variance goes with 1/labels − 1/rows, and is gone when all are labeled.
         floor = 1 / design.size if design.corpus_is_target else 0
         with np.errstate(invalid="ignore", divide="ignore"):
-            ratio = np.maximum(variance + forgone, variance / 4) / alone
+            ratio = np.maximum(variance + ablation, variance / 4) / alone
             return 1 / (floor + ratio * (1 / len(design.labeled) - floor))
 
     def credit(self) -> dict[str, Array]:
@@ -108,7 +104,7 @@ class Fitted:
             added[name], before = reached - before, reached
         return added
 
-    def has_idle_test(self) -> Array:
+    def has_trivial_test(self) -> Array:
         """A mask of the shares that would be tested against zero."""
         limits = self.estimate.limits
         return (
@@ -124,11 +120,6 @@ class Fitted:
         if not self.are_coefficients:
             return np.zeros(len(self.terms), dtype=bool)
         return self.study.terms_from(columns)
-
-    @property
-    def is_sum_of_fits(self) -> bool:
-        """Whether the outcome's variables have rows of their own, and `study` is the first's."""
-        return self.source is None and len(self.study.parsed.outcome_variables) > 1
 
     @cached_property
     def group_of_terms(self) -> Array:
@@ -146,23 +137,23 @@ class Fitted:
         counts = np.bincount(by.cat.codes.to_numpy()[rows], minlength=len(self.groups))
         return counts[self.group_of_terms]
 
-    def rival_subgroups(self) -> list[Array]:
+    def comparable_subgroups(self) -> list[Array]:
         """For each term, its places in the subgroups."""
         count = len(self.groups)
         if count < 2:
             return []
         return list(np.argsort(self.group_of_terms, kind="stable").reshape(count, -1).T)
 
-    def rival_terms(self) -> list[Array]:
+    def comparable_terms(self) -> list[Array]:
         """For each subgroup, the places of terms that are of one kind, as shares are."""
         if not self.are_coefficients:
-            return list(self.rivals)
+            return list(self.comparable)
         x = self.study.labeled[0]
         are_cells = len(self.terms) == x.shape[1] and bool(
             np.isin(x, [0, 1]).all() and (x.sum(axis=1) <= 1).all()
         )
-        is_of_rivals = are_cells or self.study.family.name in _FAMILIES_OF_RIVALS
-        if not is_of_rivals or len(self.terms) == len(self.groups):
+        are_of_one_kind = are_cells or self.study.family.terms_are_comparable
+        if not are_of_one_kind or len(self.terms) == len(self.groups):
             return []
         order = self.display_order
         return [order[self.group_of_terms[order] == group] for group in range(len(self.groups))]
@@ -170,7 +161,7 @@ class Fitted:
     @property
     def layout(self) -> TermLayout:
         return TermLayout(
-            self.terms, self.groups, self.display_order, self.nulls, self.rival_terms()
+            self.terms, self.groups, self.display_order, self.nulls, self.comparable_terms()
         )
 
     def labeled_only(self) -> "Fitted":

@@ -1,4 +1,4 @@
-"""From a question to its estimates, with what there is to say against them."""
+"""From a prepared study to its estimates, with what there is to say against them."""
 
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,66 +11,48 @@ from dippi_llm.inference.corrections import is_dippi_only
 from dippi_llm.inference.diagnostics import (
     codes_in_covariates,
     exactly_fitted,
-    far_predictions,
+    extrapolations,
     imbalance,
     long_tail,
+    outlying_labels,
     rare_classes,
     strata_from_q,
-    stray_labels,
     terms_of_one_cluster,
 )
 from dippi_llm.inference.equation import NoSolutionError
 from dippi_llm.inference.estimators import fit_classical, fit_dippi, fit_ppi, fit_threefold
 from dippi_llm.inference.fitted import Fitted
-from dippi_llm.inference.inputs import shown_in_a_prompt, varies
 from dippi_llm.inference.intervals import Estimate
-from dippi_llm.inference.options import Options
+from dippi_llm.inference.learning.basis import varies
+from dippi_llm.inference.learning.cross_fitting import make_folds
 from dippi_llm.inference.sums import added, summands
-from dippi_llm.study.spec import Question
-from dippi_llm.study.study import Study, read_study
-from dippi_llm.study.table import Table
+from dippi_llm.study.auxiliary import refuse_copies_of_labels
+from dippi_llm.study.prepare import PreparedStudy
+from dippi_llm.study.study import Study, complete
 
 
-def fit(
-    question: Question,
-    table: Table,
-    qs: Mapping[str, Distributions],
-    options: Options,
-    cautions: list[str],
-) -> Fitted:
-    first, *others = fits = [
-        _fit_one(*one, qs, options, cautions) for one in summands(question, table)
-    ]
-    if others:
-        designs = [one.study.design for one in fits]
-        classical = added([one.classical for one in fits], designs)
-        is_helped = any(one.estimate is not one.classical for one in fits)
-        estimate = added([one.estimate for one in fits], designs) if is_helped else classical
-        return replace(first, estimate=estimate, classical=classical)
-    classical = replace(first.classical, parts=None)
-    estimate = (
-        classical if first.estimate is first.classical else replace(first.estimate, parts=None)
-    )
-    return replace(first, estimate=estimate, classical=classical, source=(question, table))
+def fit(prepared: PreparedStudy, qs: Mapping[str, Distributions], cautions: list[str]) -> Fitted:
+    """With no `qs` the fit is labeled-only, after every check of the method that needs no Q."""
+    first, *others = fits = [_fit_one(one, qs, cautions) for one in summands(prepared)]
+    designs = [one.study.design for one in fits]
+    classical = added([one.classical for one in fits], designs)
+    is_corrected = any(one.estimate is not one.classical for one in fits)
+    estimate = added([one.estimate for one in fits], designs) if is_corrected else classical
+    return replace(first, estimate=estimate, classical=classical, is_sum_of_fits=bool(others))
 
 
 def _fit_one(
-    question: Question,
-    table: Table,
-    qs: Mapping[str, Distributions],
-    options: Options,
-    cautions: list[str],
+    prepared: PreparedStudy, qs: Mapping[str, Distributions], cautions: list[str]
 ) -> Fitted:
-    withheld = shown_in_a_prompt(qs) if qs else None
-    study = read_study(question, table, [*qs.values()], cautions, withheld)
-    options.check_against(question, study, len(qs))
+    study = complete(prepared, qs, cautions)
+    _check_method(study)
     alone = fit_classical(study)
     exact = exactly_fitted(alone, study, cautions)
     cautions += terms_of_one_cluster(alone, study)
-    cautions += stray_labels(study, qs, table)
-    cautions += codes_in_covariates(study, table)
+    cautions += outlying_labels(study)
+    cautions += codes_in_covariates(study)
     cautions += long_tail(study)
-    cautions += rare_classes(study, qs)
+    cautions += rare_classes(study)
     cautions += imbalance(study, qs)
     cautions += strata_from_q(study, qs)
 
@@ -85,18 +67,18 @@ def _fit_one(
         return estimate.without(study.is_left_empty)
 
     # Constant labels give the learner nothing to go on, and have had their warning.
-    helped = (
+    corrected = (
         None
         if (exact | study.is_left_empty).all()
-        else _helped(study, [*qs.values()], alone, options, cautions)
+        else _corrected(study, [*qs.values()], alone, cautions)
     )
-    cautions += far_predictions(helped, alone)
+    cautions += extrapolations(corrected, alone)
     classical = finished(alone)
     return Fitted(
         terms=study.terms,
-        estimate=classical if helped is None else finished(helped),
+        estimate=classical if corrected is None else finished(corrected),
         classical=classical,
-        labels=study.labels if table.index is None else study.labels.set_axis(table.index),
+        labels=study.labels.set_axis(prepared.index),
         study=study,
         groups=study.regressors.groups,
         display_order=study.display_order,
@@ -104,15 +86,15 @@ def _fit_one(
     )
 
 
-def _helped(
-    study: Study, qs: list[Distributions], alone: Estimate, options: Options, cautions: list[str]
+def _corrected(
+    study: Study, qs: list[Distributions], alone: Estimate, cautions: list[str]
 ) -> Estimate | None:
     """The chosen method's estimate; None where Q is not wanted or cannot be used."""
-    if options.method == "classical":
+    if (method := study.spec.method) == "classical":
         return None
-    if options.method != "dippi" and (is_dippi_only(study) or study.is_thin.any()):
+    if method != "dippi" and (is_dippi_only(study) or study.is_thin.any()):
         raise InputError(
-            f"{option('method', options.method)} does not take fixed effects, pairs, several "
+            f"{option('method', method)} does not take fixed effects, pairs, several "
             "codes, several annotated variables or thin subgroups. Use "
             f"{option('method', 'dippi')}."
         )
@@ -122,24 +104,53 @@ def _helped(
             f"There are no unlabeled rows ({study.labels.name!r} has no gaps), {instead}"
         )
         return None
+    if not qs:
+        refuse_copies_of_labels(study.auxiliary.named, study.known_labels, [], study.design)
+        return None
     qs = [q for q in qs if varies(q)]
     if not qs:
-        has_more = options.method == "dippi" and (study.side.named or study.side.text is not None)
+        has_more = method == "dippi" and (study.auxiliary.named or study.auxiliary.text is not None)
         cautions.append(
             "Q is constant, or failed, on every row. It says nothing of the labels, "
             + ("so only the other columns and the text help." if has_more else instead)
         )
         if not has_more:
             return None
-    if options.method in ("dippi-3fold", "reppi"):
-        return fit_threefold(study, qs, options, cautions)
+    if method in ("dippi-3fold", "reppi"):
+        return fit_threefold(study, qs, cautions)
     try:
-        if options.method == "dippi":
-            return fit_dippi(study, qs, alone.params, options)
-        return fit_ppi(study, qs[0], alone.params, options)
+        if method == "dippi":
+            return fit_dippi(study, qs, alone.params)
+        return fit_ppi(study, qs[0], alone.params)
     except NoSolutionError:
         cautions.append(
             f"With Q's correction the equation has no solution, as happens with very rare "
             f"outcomes, {instead}"
         )
         return None
+
+
+def _check_method(study: Study) -> None:
+    """Refuse what the method would otherwise have to ignore."""
+    spec = study.spec
+    method, default = option("method", spec.method), option("method", "dippi")
+    if spec.folds is not None:
+        folds = make_folds(spec.folds, study.design, spec.seed, default=2)
+        if spec.method in ("dippi-3fold", "reppi") and folds.count != 3:
+            raise InputError(f"{method} uses exactly three folds, not {folds.count}.")
+    if spec.design_arguments and not spec.honours_design:
+        raise InputError(
+            f"{method} assumes simple random samples, and cannot honour "
+            f"{', '.join(map(option, spec.design_arguments))}. Use {default} or 'classical'."
+        )
+    if spec.method in ("ppi", "ppi++") and (spec.auxiliary or spec.text is not None):
+        raise InputError(
+            f"{method} has no learner, so it cannot use {option('auxiliary')} or {option('text')}. "
+            f"Remove them, or use {default}."
+        )
+    is_several = len(study.prepared.formats) > 1
+    if spec.method in ("ppi", "ppi++") and (is_several or study.annotates_covariate):
+        raise InputError(
+            f"{method} takes one q, for the outcome. Use {default} for several, or for an "
+            "annotated covariate."
+        )

@@ -17,11 +17,8 @@ from scipy.special import stdtr, stdtrit
 
 from dippi_llm.arrays import Array
 from dippi_llm.errors import InputError
-from dippi_llm.families.limits import ShareLimits
-from dippi_llm.families.ties import Ties
+from dippi_llm.families.limits import ShareLimits, Ties
 from dippi_llm.inference.small_sample import NORMAL, Mistakes, SmallSample, f_test
-
-ALTERNATIVES = ("two-sided", "larger", "smaller")
 
 
 @dataclass(frozen=True)

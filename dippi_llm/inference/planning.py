@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
@@ -10,24 +10,25 @@ from scipy.special import ndtri
 
 from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing, option, warn
+from dippi_llm.errors import InputError, checks_keywords, listing, option, warn
+from dippi_llm.inference.api import infer
 from dippi_llm.inference.corrections import predict
 from dippi_llm.inference.estimators import fit_classical
-from dippi_llm.inference.inputs import check_rows_match, named_qs, shown_in_a_prompt, varies
 from dippi_llm.inference.intervals import Estimate
-from dippi_llm.inference.learning.basis import Features, is_words
-from dippi_llm.inference.options import Options
+from dippi_llm.inference.learning.basis import Features, is_words, varies
 from dippi_llm.inference.postestimation.contrasts import read_hypotheses, slopes
-from dippi_llm.inference.result import check_level
 from dippi_llm.inference.variance import label_influence, unit_parts
-from dippi_llm.study.design import DesignColumns
 from dippi_llm.study.formula import level_name
-from dippi_llm.study.outcome import FamilyChoice
-from dippi_llm.study.population import complete_rows
-from dippi_llm.study.prepare import through_intake
-from dippi_llm.study.spec import Question
-from dippi_llm.study.study import Study, read_study
-from dippi_llm.study.table import Table, is_categorical
+from dippi_llm.study.prepare import (
+    PreparedStudy,
+    check_rows_match,
+    named_qs,
+    prepare_with,
+    shown_in_a_prompt,
+)
+from dippi_llm.study.spec import Spec, StudyOptions, lists_keywords_of
+from dippi_llm.study.study import Study, complete
+from dippi_llm.study.table import is_categorical
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,7 @@ class Pilot:
 
     study: Study
     qs: dict[str, Distributions]
-    options: Options
+    tokens_per_row: dict[str, float]
     classical: Estimate
     # Infinite when the data hold no unlabeled row to say otherwise.
     corpus_size: float
@@ -53,107 +54,80 @@ class Pilot:
         chosen = slopes(self.study.terms)
         return np.array(self.study.terms)[chosen].tolist(), np.eye(len(chosen))[chosen]
 
-    def squared_pulls(
+    def squared_influence(
         self, contrasts: Array, qs: list[Distributions], features: Features | None = None
     ) -> Array:
         """Each unit's part in the variance from labeling: (units, contrasts)."""
         study, design, theta = self.study, self.study.design, self.classical.params
-        predicted, overlap = None, 0.0
-        if qs and ((qs := [q for q in qs if varies(q)]) or study.side):
-            options = self.options if features is None else replace(self.options, features=features)
-            prediction = predict(study, qs, theta, options)
+        predicted, covariance_share = None, 0.0
+        if qs and ((qs := [q for q in qs if varies(q)]) or study.auxiliary):
+            prediction = predict(
+                study.with_options(features=features or study.spec.features), qs, theta
+            )
             predicted = prediction.correction().values(theta)
-            overlap = prediction.covariance_share
-        pulls = label_influence(study, theta, predicted) @ contrasts.T
-        return (1 + overlap) * unit_parts(design, pulls)[0] ** 2
+            covariance_share = prediction.covariance_share
+        influence = label_influence(study, theta, predicted) @ contrasts.T
+        return (1 + covariance_share) * unit_parts(design, influence)[0] ** 2
 
-    def variance_parts(self, alone: Array, helped: Array) -> tuple[Array, Array]:
+    def variance_parts(self, alone: Array, corrected: Array) -> tuple[Array, Array]:
         """Each unit's part in A and B, where the variance is A / labels + B / texts."""
         labels = self.study.design.size
-        return labels * helped, labels * self.relative_rates[:, None] * (alone - helped)
+        return labels * corrected, labels * self.relative_rates[:, None] * (alone - corrected)
 
 
 def read_pilot(
-    formula: str,
-    data: Any,
-    qs: Mapping[str, Distributions],
-    corpus_size: float | None,
-    *,
-    family: FamilyChoice = "linear",
-    learner: Any = None,
-    features: Features = "auto",
-    folds: Any = None,
-    seed: int = 0,
-    weights: str | None = None,
-    strata: str | None = None,
-    clusters: str | None = None,
-    label_probability: str | None = None,
-    by: str | None = None,
-    reference: Any = None,
-    annotated: str | None = None,
-    auxiliary: Any = None,
-    text: str | None = None,
-    target: str = "population",
-    label_strata: str | None = None,
-    subset: Any = None,
-    drop_incomplete: bool = False,
+    prepared: PreparedStudy, qs: Mapping[str, Distributions], corpus_size: float | None
 ) -> Pilot:
-    """Each Q covers all rows of `data`, or just its labeled ones."""
-    options = Options("dippi", learner, features, folds, seed)
-    if target not in ("population", "corpus"):
-        raise InputError(f"target is 'population' or 'corpus', not {target!r}.")
+    """`qs` cover the study's labeled rows. Without any, it serves to check the study."""
+    labeled = np.flatnonzero(prepared.has_label[prepared.positions])
+    withheld, cautions = np.zeros(len(prepared), dtype=bool), list[str]()
+    withheld[labeled] = shown_in_a_prompt(qs, len(labeled))
     # The target changes only the forecast: a pilot may be all the rows that were given.
-    columns = DesignColumns(
-        weights, strata, clusters, label_probability, "population", label_strata
-    )
-    question = Question(
-        formula, family, reference, annotated, by, columns, auxiliary, text, subset, drop_incomplete
-    )
-    whole = Table(data)
-    has_label = complete_rows(question.annotated_in(whole), whole)
-    inside, labeled = question.population(whole)[0], np.flatnonzero(has_label)
-    on_labeled = {}
-    for name, q in qs.items():
-        if len(q) == len(labeled):
-            check_rows_match(name, q, len(q), None if whole.index is None else whole.index[labeled])
-            on_labeled[name] = q[inside[labeled]]
-        else:
-            check_rows_match(name, q, len(whole), whole.index)
-            on_labeled[name] = q[labeled[inside[labeled]]]
-    table, labeled = whole.take(inside), np.flatnonzero(has_label[inside])
-    withheld = np.zeros(len(table), dtype=bool)
-    withheld[labeled] = shown_in_a_prompt(on_labeled)
-    cautions: list[str] = []
-    study = read_study(question, table, [*on_labeled.values()], cautions, withheld)
+    as_a_sample = replace(prepared, spec=replace(prepared.spec, target="population"))
+    study = complete(as_a_sample, {}, cautions, withheld)
     for caution in cautions:
         warn(caution)
 
     design, alone = study.design, study.labeled_alone()
     if corpus_size is None:
-        corpus_size = len(table) if len(labeled) < len(table) else np.inf
+        corpus_size = len(prepared) if len(labeled) < len(prepared) else np.inf
     elif not corpus_size >= len(labeled):
         raise InputError(f"corpus_size must be at least the {len(labeled)} labeled rows.")
-    rates = design.labeling_rates[design.labeled]
+    rates = design.inclusion_probabilities[design.labeled]
     rates = rates * np.mean(1 / rates)
     units = design.labeled_units
     return Pilot(
         study=alone,
-        qs={name: q[~withheld[labeled]] for name, q in on_labeled.items()},
-        options=options,
+        qs={name: q[~withheld[labeled]] for name, q in qs.items()},
+        tokens_per_row={name: _tokens_per_row(q) for name, q in qs.items()},
         classical=fit_classical(alone),
         corpus_size=corpus_size,
         relative_rates=np.bincount(units, rates) / np.bincount(units),
-        corpus_is_target=target == "corpus",
+        corpus_is_target=prepared.spec.target == "corpus",
         has_partly_labeled_clusters=design.clusters is not None
         and bool(np.isin(design.clusters[design.unlabeled], design.clusters[design.labeled]).any()),
     )
+
+
+def _pilot_of(spec: Spec, data: Any, q: Any, corpus_size: float | None) -> Pilot:
+    """Each Q covers all rows of `data`, or just its labeled ones."""
+    prepared, qs = prepare_with(spec, data, named_qs(q))
+    labeled, on_labeled = np.flatnonzero(prepared.has_label), {}
+    wanted = prepared.positions[prepared.has_label[prepared.positions]]
+    for name, one in qs.items():
+        covered = labeled if len(one) == len(labeled) else np.arange(len(prepared.data))
+        check_rows_match(name, one, prepared.data.index[covered])
+        on_labeled[name] = one[np.searchsorted(covered, wanted)]
+    tokens = {name: _tokens_per_row(one) for name, one in qs.items()}
+    return replace(read_pilot(prepared, on_labeled, corpus_size), tokens_per_row=tokens)
 
 
 _RESAMPLES = 1000
 _LONGEST_SCALE = 101
 
 
-@through_intake
+@checks_keywords(TypeError)
+@lists_keywords_of(infer)
 def compare(
     formula: str,
     data: Any,
@@ -162,7 +136,10 @@ def compare(
     term: Any = None,
     corpus_size: float | None = None,
     alpha: float = 0.05,
-    **options: Any,
+    seed: int = 0,
+    label_probability: str | None = None,
+    text: str | None = None,
+    **options: Unpack[StudyOptions],
 ) -> pd.DataFrame:
     """Rank several Qs by their out-of-fold effective number of labels, best first.
 
@@ -173,25 +150,29 @@ def compare(
         corpus_size: The texts in the full study. By default the rows of `data`, or very many if
             all of those are labeled.
         alpha: The error rate of the bootstrap interval for `effective_n`.
-        options: `infer`'s family, learner, features, folds, seed, design arguments, by,
-            reference, annotated, auxiliary, text, subset and drop_incomplete.
+        options: The other keywords are `infer`'s.
 
     Returns:
         A row for each name, with `effective_n`, `effective_n_low`, `effective_n_high`;
         `effective_n_mean` and `effective_n_mode`, from that one summary of Q; `agreement`,
         `correlation`, `label_mass`, `failed` and `tokens_per_row`.
     """
-    check_level(alpha)
-    qs = named_qs(q)
-    pilot = read_pilot(formula, data, qs, corpus_size, **options)
+    spec = Spec.of(
+        formula, alpha=alpha, seed=seed, label_probability=label_probability, text=text, **options
+    )
+    return comparison(_pilot_of(spec, data, q, corpus_size), term)
+
+
+def comparison(pilot: Pilot, term: Any = None) -> pd.DataFrame:
+    alpha = pilot.study.spec.alpha
     _, contrasts = pilot.focus(term)
-    alone = pilot.squared_pulls(contrasts, [])
+    alone = pilot.squared_influence(contrasts, [])
     units = len(alone)
-    rng = np.random.default_rng(pilot.options.seed)
+    rng = np.random.default_rng(pilot.study.spec.seed)
     resamples = rng.multinomial(units, np.full(units, 1 / units), size=_RESAMPLES)
 
-    def worth(helped: Array, counts: Array) -> Array:
-        per_label, per_text = pilot.variance_parts(alone, helped)
+    def worth(corrected: Array, counts: Array) -> Array:
+        per_label, per_text = pilot.variance_parts(alone, corrected)
         labels = pilot.study.design.size
         variance = counts @ (per_label / labels + per_text / pilot.corpus_size)
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -199,24 +180,26 @@ def compare(
 
     rows = {}
     for name, one in pilot.qs.items():
-        helped, once = pilot.squared_pulls(contrasts, [one]), np.ones(units)
-        low, high = np.nanquantile(worth(helped, resamples), [alpha / 2, 1 - alpha / 2])
+        corrected, once = pilot.squared_influence(contrasts, [one]), np.ones(units)
+        low, high = np.nanquantile(worth(corrected, resamples), [alpha / 2, 1 - alpha / 2])
         from_mean = np.nan
         if not is_words(one):
-            from_mean = float(worth(pilot.squared_pulls(contrasts, [one], "mean"), once))
+            from_mean = float(worth(pilot.squared_influence(contrasts, [one], "mean"), once))
         rows[name] = {
-            "effective_n": float(worth(helped, once)),
+            "effective_n": float(worth(corrected, once)),
             "effective_n_low": low,
             "effective_n_high": high,
             "effective_n_mean": from_mean,
-            "effective_n_mode": float(worth(pilot.squared_pulls(contrasts, [one], "mode"), once)),
+            "effective_n_mode": float(
+                worth(pilot.squared_influence(contrasts, [one], "mode"), once)
+            ),
             **_match_with_labels(pilot, one),
             "label_mass": pd.Series(one.label_mass).mean(),
             "failed": int(one.failed.sum()),
-            "tokens_per_row": _tokens_per_row(qs[name]),
+            "tokens_per_row": pilot.tokens_per_row[name],
         }
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("name")
-    return table.sort_values("effective_n", ascending=False, kind="stable")
+    return table.sort_values("effective_n", ascending=False, kind="stable") if rows else table
 
 
 def _match_with_labels(pilot: Pilot, q: Distributions) -> dict[str, float]:
@@ -246,8 +229,7 @@ def _tokens_per_row(q: Distributions) -> float:
     usage = q.usage
     if "total_input_tokens" not in usage:
         return np.nan
-    rows = q.provenance.get("rows", len(q))
-    return (usage["total_input_tokens"] + usage["total_output_tokens"]) / rows
+    return (usage["total_input_tokens"] + usage["total_output_tokens"]) / len(q)
 
 
 _FEWEST_LABELS = 30
@@ -291,14 +273,17 @@ class _Forecast:
         return 2 * self.z * (1 + self.excess / np.sqrt(labels))
 
     def width(self, labels: Array, texts: Array) -> Array:
-        helped = self.per_label / labels + self.per_text / np.maximum(texts, 1)
-        variance = np.where(texts > 0, helped, self.alone / labels) - self.alone / self.target_size
+        corrected = self.per_label / labels + self.per_text / np.maximum(texts, 1)
+        variance = (
+            np.where(texts > 0, corrected, self.alone / labels) - self.alone / self.target_size
+        )
         reach = self.multiplier(labels) * np.sqrt(np.maximum(variance, 0)) / 2
         least = self.least_reach[:, None] * (1 / labels - 1 / self.target_size)
         return np.maximum(reach, least).sum(axis=0)
 
 
-@through_intake
+@checks_keywords(TypeError)
+@lists_keywords_of(infer)
 def plan_labels(
     formula: str,
     data: Any,
@@ -313,7 +298,10 @@ def plan_labels(
     term: Any = None,
     corpus_size: float | None = None,
     alpha: float = 0.05,
-    **options: Any,
+    seed: int = 0,
+    label_probability: str | None = None,
+    text: str | None = None,
+    **options: Unpack[StudyOptions],
 ) -> Plan:
     """Size a study from a pilot, assuming that further labels are drawn as the pilot's were.
 
@@ -323,10 +311,25 @@ def plan_labels(
 
     `q` may cover the labeled rows only. `term`, `corpus_size` and `options` are as in `compare`.
     """
-    check_level(alpha)
+    spec = Spec.of(
+        formula, alpha=alpha, seed=seed, label_probability=label_probability, text=text, **options
+    )
+    pilot = _pilot_of(spec, data, q, corpus_size)
+    return plan(pilot, term, width, effect, power, budget, label_cost, llm_cost)
+
+
+def plan(
+    pilot: Pilot,
+    term: Any = None,
+    width: float | None = None,
+    effect: float | None = None,
+    power: float = 0.8,
+    budget: float | None = None,
+    label_cost: float | None = None,
+    llm_cost: float | None = None,
+) -> Plan:
     _check_goal(width, effect, power, budget, label_cost, llm_cost)
-    pilot = read_pilot(formula, data, named_qs(q), corpus_size, **options)
-    name, forecast = _forecast(pilot, term, alpha)
+    name, forecast = _forecast(pilot, term, pilot.study.spec.alpha)
     if effect is not None:
         width = 2 * forecast.z * abs(effect) / (forecast.z + ndtri(power))
 
@@ -386,16 +389,16 @@ def _forecast(pilot: Pilot, term: Any, alpha: float) -> tuple[str, _Forecast]:
             "A plan with clusters needs a pilot of whole clusters: from partly labeled ones it "
             "would promise too narrow an interval. Label every row of the pilot's clusters."
         )
-    alone = pilot.squared_pulls(contrast, [])
+    alone = pilot.squared_influence(contrast, [])
     labels, z = pilot.study.design.size, ndtri(1 - alpha / 2)
     classical = pilot.classical.combined(contrast)
     assert classical.mistakes is not None
     mistakes = classical.mistakes.sizes[:, 0]
-    helped = pilot.squared_pulls(contrast, [*pilot.qs.values()])
+    corrected = pilot.squared_influence(contrast, [*pilot.qs.values()])
     least = min(_MISTAKES_ASSUMED * np.mean(mistakes**2), alone.sum() or np.inf)
-    helped += max(least - helped.sum(), 0) / len(helped)
+    corrected += max(least - corrected.sum(), 0) / len(corrected)
     alone += max(least - alone.sum(), 0) / len(alone)
-    per_label, per_text = pilot.variance_parts(alone, helped)
+    per_label, per_text = pilot.variance_parts(alone, corrected)
     plain = replace(classical, mistakes=None)
     excess = max(np.ptp(plain.interval(alpha)) / (2 * z * np.sqrt(alone.sum())) - 1, 0)
     if pilot.corpus_is_target and np.isinf(pilot.corpus_size):

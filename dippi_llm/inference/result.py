@@ -5,7 +5,6 @@ import os
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,14 +14,14 @@ from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, printable
 from dippi_llm.inference.fitted import Fitted
-from dippi_llm.inference.intervals import ALTERNATIVES
 from dippi_llm.inference.postestimation.contrasts import read_hypotheses
-from dippi_llm.inference.postestimation.llm_only import trusting
+from dippi_llm.inference.postestimation.llm_only import naive_estimates
 from dippi_llm.inference.postestimation.margins import marginal_effects, predictions
 from dippi_llm.inference.postestimation.multiplicity import NOTES, check_method
 from dippi_llm.inference.postestimation.ranks import differences, rank_table
 from dippi_llm.inference.postestimation.transforms import transformed
 from dippi_llm.inference.postestimation.validation import validation
+from dippi_llm.study.spec import check_level
 
 # What `design` says of the model, and not of how rows and labels were drawn.
 _OF_THE_MODEL = ("by", "reference", "auxiliary", "text", "adjusted")
@@ -97,7 +96,8 @@ class Result:
 
         They are biased, so they get no interval. A Q on a scale of its own has no column.
         """
-        return pd.DataFrame(trusting(self._fitted, self._qs()), self._fitted.terms)
+        qs = {} if self.family == "validation" else self._qs()
+        return pd.DataFrame(naive_estimates(self._fitted, qs), self._fitted.terms)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -147,7 +147,7 @@ class Result:
         table["labels"] = fitted.in_subgroups(fitted.study.design.labeled)
         table["rows"] = fitted.in_subgroups(np.arange(fitted.study.design.size))
         table["null"] = fitted.nulls
-        table.loc[fitted.has_idle_test(), ["p_value", "null"]] = np.nan
+        table.loc[fitted.has_trivial_test(), ["p_value", "null"]] = np.nan
         return table.iloc[fitted.display_order].reset_index(drop=True)
 
     def summary(self) -> str:
@@ -271,16 +271,6 @@ class Result:
         return {"q": self.q} if isinstance(self.q, Distributions) else self.q or {}
 
 
-def check_level(alpha: float, alternative: str = "two-sided") -> None:
-    if not isinstance(alpha, Real) or not 0 < alpha <= 0.5:
-        raise InputError(
-            "alpha is the error rate, above 0 and at most 0.5 (0.05 for 95% intervals); got "
-            f"{alpha!r}."
-        )
-    if alternative not in ALTERNATIVES:
-        raise InputError(f"alternative is 'two-sided', 'larger' or 'smaller', not {alternative!r}.")
-
-
 class Summary(str):
     """Text that a notebook or a prompt shows as it is, without quotes."""
 
@@ -319,11 +309,11 @@ def _wrapped(text: str, indent: str = "") -> list[str]:
     return textwrap.wrap(printable(text), width=96, subsequent_indent=indent)
 
 
-def _table(helped: pd.DataFrame, unhelped: pd.DataFrame | None, alpha: float) -> list[str]:
+def _table(corrected: pd.DataFrame, classical: pd.DataFrame | None, alpha: float) -> list[str]:
     level = f"{100 * (1 - alpha):g}% interval"
     rows = [["", "estimate", "std err", level, "p", "labeled only", "effective n"]]
-    compared = helped if unhelped is None else unhelped
-    for ours, alone in zip(helped.itertuples(), compared.itertuples(), strict=True):
+    compared = corrected if classical is None else classical
+    for ours, alone in zip(corrected.itertuples(), compared.itertuples(), strict=True):
         number = _format_for(ours.std_error)
         rows.append(
             [
@@ -337,9 +327,9 @@ def _table(helped: pd.DataFrame, unhelped: pd.DataFrame | None, alpha: float) ->
             ]
         )
     rows = [[name, *("" if "nan" in cell else cell for cell in cells)] for name, *cells in rows]
-    if unhelped is None:
+    if classical is None:
         rows = [row[:5] for row in rows]
-    if helped["p_value"].isna().all():
+    if corrected["p_value"].isna().all():
         rows = [row[:4] + row[5:] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     return [

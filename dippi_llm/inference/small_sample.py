@@ -108,7 +108,7 @@ class SmallSample:
             influence=self.influence @ weights.T,
             allowance=None if self.allowance is None else weights @ self.allowance @ weights.T,
             working=replace(self.working, loadings=self.working.loadings @ weights.T),
-            bread_noise=noise and replace(noise, bearing=noise.bearing @ weights.T),
+            bread_noise=noise and replace(noise, influence=noise.influence @ weights.T),
         )
 
     @cached_property
@@ -125,7 +125,7 @@ class SmallSample:
             from_labels = np.maximum(shares.sum(axis=0), 1e-6)
             df = np.minimum(df, self.working.df() / from_labels**2)
         if self.bread_noise is not None:
-            df = np.minimum(df, self.bread_noise.freedom())
+            df = np.minimum(df, self.bread_noise.df())
         return np.clip(df, 1, max(self.max_df, 1))
 
     def joint_df(self) -> float:
@@ -204,7 +204,7 @@ class Mistakes:
 def possible_mistakes(study: Study, theta: Array, bread: Array) -> Mistakes:
     """Each annotated variable in turn is given each of its typical values."""
     design, family, (x, y) = study.design, study.family, study.labeled
-    weights = (design.label_weights * design.left_to_chance)[:, None]
+    weights = (design.label_weights * design.finite_population_correction)[:, None]
     moved, probabilities = [], []
     for name in study.annotated_covariates:
         regressors, labels = study.regressors.take(design.labeled), study.annotated[name].dropna()
@@ -222,7 +222,7 @@ def possible_mistakes(study: Study, theta: Array, bread: Array) -> Mistakes:
         values, shares = _other_outcomes(study.outcome, y, design.label_weights)
         if family.is_residual_times_x and not moved:
             # Then many classes need no array each.
-            rows = weights * study.geometry[design.labeled]
+            rows = weights * study.design_matrix[design.labeled]
             loadings = bread.T.reshape(y.shape[1], rows.shape[1], -1)
             actual = (y[:, :, None] * rows[:, None, :]).reshape(len(x), -1) @ bread.T
             rights = np.tensordot(values, loadings, axes=1)

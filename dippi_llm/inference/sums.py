@@ -15,53 +15,53 @@ from dippi_llm.arrays import Array
 from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.small_sample import Mistakes, OtherLabel
 from dippi_llm.study.design import Design
-from dippi_llm.study.formula import outcome_values, parse, split_outside
-from dippi_llm.study.spec import Question
-from dippi_llm.study.table import Table
+from dippi_llm.study.prepare import PreparedStudy
 
 _ORIGIN = "dippi_origin"
 _ROWS_TRIED = 200
 
 
-def summands(question: Question, table: Table) -> list[tuple[Question, Table]]:
+def summands(prepared: PreparedStudy) -> list[PreparedStudy]:
     """A study for each variable, with the others held fixed; or just the study as it is."""
-    parsed, names = parse(question.formula, table), question.annotated_in(table)
+    formula, table, names = prepared.spec.formula, prepared.table, prepared.annotated
+    if len(names) == 1 or not prepared.spec.is_linear or prepared.annotated_covariates:
+        return [prepared]
     labels = {name: table.column(name).dropna() for name in names}
     share_rows = all(one.index.equals(labels[names[0]].index) for one in labels.values())
-    if share_rows or question.family != "linear" or set(names) & set(parsed.covariates):
-        return [(question, table)]
-    if any(one.empty for one in labels.values()):
-        return [(question, table)]
+    if share_rows or any(one.empty for one in labels.values()):
+        return [prepared]
 
     def repeated(name: str, picks: Array) -> pd.Series:
         return labels[name].iloc[picks % len(labels[name])].reset_index(drop=True)
 
     rng, size = np.random.default_rng(0), len(table)
     fixed = {name: repeated(name, np.zeros(size, dtype=int)) for name in names}
-    held = pd.DataFrame({name: table.column(name) for name in parsed.outcome_variables} | fixed)
+    held = pd.DataFrame({name: table.column(name) for name in formula.outcome_variables} | fixed)
     tried = held.iloc[rng.integers(size, size=_ROWS_TRIED)].reset_index(drop=True)
     varied = {name: repeated(name, rng.integers(size, size=_ROWS_TRIED)) for name in names}
     origin, whole, *singly = (
-        outcome_values(parsed, tried.assign(**changed)).to_numpy()
+        formula.outcome_values(tried.assign(**changed)).to_numpy()
         for changed in ({}, varied, *({name: varied[name]} for name in names))
     )
     if not np.allclose(whole - origin, np.sum(singly - origin, axis=0), 0, 1e-9 * np.ptp(whole)):
-        return [(question, table)]
+        return [prepared]
 
-    left, right = split_outside(question.formula, "~")
-    table = table.with_column(_ORIGIN, outcome_values(parsed, held))
-    studies: list[tuple[Question, Table]] = []
+    table = table.with_column(_ORIGIN, formula.outcome_values(held))
+    studies: list[PreparedStudy] = []
     for name in names:
         own = table
         for other in set(names) - {name}:
             own = own.with_column(other, fixed[other])
         # The value with every variable held fixed is counted once.
-        formula = question.formula if not studies else f"I(({left}) - {_ORIGIN}) ~{right}"
-        studies.append((replace(question, formula=formula, annotated=name), own))
+        own_formula = formula.with_outcome_less(_ORIGIN) if studies else formula
+        spec = replace(prepared.spec, formula=own_formula, annotated=(name,))
+        studies.append(replace(prepared, spec=spec, table=own))
     return studies
 
 
 def added(estimates: Sequence[Estimate], designs: Sequence[Design]) -> Estimate:
+    if len(estimates) == 1:
+        return replace(estimates[0], parts=None)
     first, smalls = estimates[0], [one.small_sample for one in estimates if one.small_sample]
     shared = np.zeros_like(first.cov)
     for one, other in combinations(zip(estimates, designs, strict=True), 2):

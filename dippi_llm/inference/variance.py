@@ -36,7 +36,7 @@ def sandwich(
     `labeling_covariance`.
     """
     study, design = equation.study, equation.study.design
-    x, bread = study.geometry, Equation(study).bread(theta)
+    x, bread = study.design_matrix, Equation(study).bread(theta)
     leverage = Leverage(design, x[design.labeled], design.label_weights, design.labeled)
     predicted = of_rows = None
     if equation.correction is not None:
@@ -81,8 +81,8 @@ def sandwich(
     small_sample = SmallSample(
         cov=adjusted_cov,
         influence=influence,
-        max_df=min(len(holding) - spent, all_units * design.freedom_per_unit - 1),
-        df_per_unit=design.freedom_per_unit,
+        max_df=min(len(holding) - spent, all_units * design.df_per_unit - 1),
+        df_per_unit=design.df_per_unit,
         working=_working_model(study, residuals, bread, leverage.of_rows),
         bread_noise=study.family.bread_noise(theta, *study.labeled, design.label_weights),
         # Probabilities are bent to stay within 0 and 1, and `_df_factor` is for straight lines.
@@ -113,7 +113,7 @@ def label_influence(study: Study, theta: Array, predicted: Array | None) -> Arra
 def labeling_covariance(study: Study, theta: Array, predicted: Array | None) -> Array:
     """The part of the covariance that would vanish if every row were labeled."""
     design = study.design
-    finite_population = np.sqrt(1 - design.labeling_rates[design.labeled])[:, None]
+    finite_population = np.sqrt(1 - design.inclusion_probabilities[design.labeled])[:, None]
     influence = finite_population * label_influence(study, theta, predicted)
     parts = sum_by(design.labeled_units, influence, design.labeled_unit_count)
     return parts.T @ parts
@@ -137,7 +137,11 @@ def unit_parts(
     counts = design.units_by_stratum
     if design.corpus_is_target or (of_rows is None and design.strata is None):
         # With the rows given, all that is random is which of them were labeled.
-        factor = design.left_to_chance if design.corpus_is_target else counts / (counts - 1)
+        factor = (
+            design.finite_population_correction
+            if design.corpus_is_target
+            else counts / (counts - 1)
+        )
         parts = of_labels * np.sqrt(factor)[:, None]
         if design.clusters is not None:
             parts = sum_by(design.labeled_units, parts, design.labeled_unit_count)
@@ -170,7 +174,7 @@ def _centred_in(groups: Array, of_labels: Array, design: Design) -> tuple[Array,
     lost = 1 / (independent_labels(groups, design)[own] - 1)
     if not design.corpus_is_target:
         # The noise in the group's mean comes back through the rows, as far as they are labeled.
-        lost *= 1 - design.labeling_rates[design.labeled]
+        lost *= 1 - design.inclusion_probabilities[design.labeled]
     means = totals / np.bincount(groups, design.row_weights)[:, None]
     return centred * np.sqrt(1 + lost)[:, None], means
 
@@ -207,7 +211,7 @@ def _absorbed_factor(study: Study, rows: int) -> float:
 
 def _working_model(study: Study, residuals: Array, bread: Array, leverage: Array) -> WorkingModel:
     design = study.design
-    x = study.geometry[design.labeled]
+    x = study.design_matrix[design.labeled]
     # A score is x times a residual for each outcome, and those residuals may be correlated.
     by_outcome = np.ones((1, 1))
     if residuals.shape[1] > x.shape[1]:
@@ -218,7 +222,7 @@ def _working_model(study: Study, residuals: Array, bread: Array, leverage: Array
     sizes, directions = np.linalg.eigh(by_outcome.T @ by_outcome)
     root = directions * np.sqrt(np.maximum(sizes, 0) / max(sizes.max(), 1e-300))
     loadings = np.tensordot(root.T, bread.T.reshape(len(root), x.shape[1], -1), axes=1)
-    rows = (design.label_weights * np.sqrt(design.left_to_chance))[:, None] * x
+    rows = (design.label_weights * np.sqrt(design.finite_population_correction))[:, None] * x
     clusters = None if design.clusters is None else design.labeled_units
     return WorkingModel(rows, loadings, clusters, leverage)
 

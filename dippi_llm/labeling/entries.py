@@ -1,5 +1,6 @@
-"""Checking what a coder hands in, before any of it is kept."""
+"""Checking the labels that a coder hands in, or that came with the table, before any is kept."""
 
+import os
 from collections.abc import Mapping
 from numbers import Real
 from typing import Any
@@ -7,17 +8,87 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dippi_llm.cells.column import find
+from dippi_llm.cells.conventions import MARK, OUR_PREFIX, PROBABILITY
 from dippi_llm.cells.spelling import match_classes
+from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, describe_rows, listing, option, suggestion, warn
-from dippi_llm.labeling.record import Entry, History, Kind, LabelRecord, now
-from dippi_llm.labeling.setting import Setting
-from dippi_llm.labeling.variables import Variable
+from dippi_llm.labeling.frame import SamplingFrame
+from dippi_llm.labeling.record import (
+    Entry,
+    History,
+    Kind,
+    LabelRecord,
+    Round,
+    identity_of,
+    now,
+    refuse_another_study,
+)
+from dippi_llm.study.columns import joined_labels
+from dippi_llm.study.prepare import PreparedStudy
+from dippi_llm.study.variables import Variable
 
 _NOTHING_KEPT = "Nothing was recorded."
+# The coder of the labels that came with the table.
+_EARLIER = "(earlier)"
+
+
+def open_record(
+    path: str | os.PathLike[str] | None, frame: SamplingFrame, qs: Mapping[str, Distributions]
+) -> LabelRecord:
+    """Begin a record, or make sure that an existing one is this study's. `qs` cover the table."""
+    study = frame.study
+    given = study.labels_given()[~frame.withheld].dropna(how="all")
+    record = LabelRecord(path, len(study))
+    with record.transaction():
+        if path is not None:
+            inside = np.bincount(study.positions, minlength=len(study.data)) > 0
+            identity = identity_of(lasting_columns(study), study.annotated, inside, qs)
+            refuse_another_study(path, record.setting("identity", identity), identity)
+        history = record.history()
+        if history.rounds:
+            if unknown := sorted(set(given.index) - history.answers.keys()):
+                raise InputError(
+                    f"The table has labels that the record lacks, in "
+                    f"{describe_rows(study.index[unknown])}. Blank {listing(study.annotated)}, "
+                    "and give the labels of drawn rows to record()."
+                )
+        elif len(given):
+            rows, time = given.index.to_numpy(), now()
+            done = np.bincount(rows, minlength=len(study)) > 0
+            probability = frame.earlier_probability(done, study.spec.label_probability, {})
+            record.add_round(1, Round.of(rows, np.zeros(len(rows), bool), probability))
+            _keep_orders(given, record)
+            by_row = _storable(given, study).items()
+            record.add_entries(Entry(row, _EARLIER, "label", one, "", time) for row, one in by_row)
+    return record
+
+
+def lasting_columns(study: PreparedStudy) -> pd.DataFrame:
+    """The user's table without the columns that change as labeling goes on."""
+    data, parts = study.data, (part for join in study.joins for part in join.parts)
+    labels = (find(data.columns, name) for name in [*study.annotated, *parts])
+    changing = (*labels, PROBABILITY, MARK, "selected")
+    return data.loc[:, [n not in changing and not str(n).startswith(OUR_PREFIX) for n in data]]
+
+
+def by_coder(study: PreparedStudy, labels: Any, coder: str) -> dict[str, Any]:
+    """What `record` was given, as each coder's labels. Coders' columns bear their names."""
+    join = next(iter(study.joins), None)
+    if join is None or not isinstance(labels, pd.DataFrame) or join.name in labels:
+        return {coder: labels}
+    own = {part: name for part in join.parts if (name := find(labels.columns, part)) is not None}
+    if len(own) < (len(join.parts) if join.kind == "codes" else 1):
+        raise InputError(
+            f"Give a DataFrame on the drawn rows, with the columns {listing(join.parts)}."
+        )
+    if join.kind == "codes":
+        return {coder: joined_labels(join, labels, {}).astype(object)}
+    return {part: labels[name] for part, name in own.items()}
 
 
 def add(
-    kind: Kind, given: Any, coder: str, note: str, setting: Setting, record: LabelRecord
+    kind: Kind, given: Any, coder: str, note: str, study: PreparedStudy, record: LabelRecord
 ) -> None:
     """`given` is labels on rows, or for a skip or an undo just the rows. All are kept, or none."""
     if not isinstance(coder, str) or not isinstance(note, str):
@@ -26,35 +97,28 @@ def add(
     with record.transaction():
         history = record.history()
         if kind in ("label", "settle"):
-            cells = _as_frame(given, setting.names).dropna(how="all")
+            cells = _as_frame(given, study.annotated).dropna(how="all")
             _keep_orders(cells, record)
-            cells = cells.set_axis(_drawn_rows(cells.index, setting, history))
-            read = {name: one.read(cells[name]) for name, one in setting.variables.items()}
-            labels = _storable(pd.DataFrame(read), setting)
-            if len(setting.names) == 1:
-                _check_for_slips(labels, setting.variables[setting.names[0]], history, setting)
+            cells = cells.set_axis(_drawn_rows(cells.index, study, history))
+            read = {name: one.read_batch(cells[name]) for name, one in study.variables.items()}
+            labels = _storable(pd.DataFrame(read), study)
+            if len(study.annotated) == 1:
+                _check_for_slips(labels, study.variables[study.annotated[0]], history, study)
         else:
             names = pd.Index(given if pd.api.types.is_list_like(given) else [given])
-            labels = dict.fromkeys(_drawn_rows(names, setting, history))
+            labels = dict.fromkeys(_drawn_rows(names, study, history))
         none = [row for row in labels if coder not in history.answers.get(row, ())]
         if kind == "undo" and none:
-            rows = describe_rows(setting.index[none])
+            rows = describe_rows(study.index[none])
             raise InputError(f"The coder {coder!r} has no answer to undo in {rows}.")
         if kind == "label":
-            _mention_idle_corrections(labels, coder, history, setting)
+            _mention_idle_corrections(labels, coder, history, study)
         time = now()
         record.add_entries(Entry(row, coder, kind, one, note, time) for row, one in labels.items())
 
 
-def add_earlier(labels: pd.DataFrame, coder: str, setting: Setting, record: LabelRecord) -> None:
-    """Labels by row that have been read already."""
-    _keep_orders(labels, record)
-    time, by_row = now(), _storable(labels, setting)
-    record.add_entries(Entry(row, coder, "label", one, "", time) for row, one in by_row.items())
-
-
-def orders_in(record: LabelRecord, setting: Setting) -> dict[str, list[Any] | None]:
-    return {name: record.setting(f"order of {name}") for name in setting.names}
+def orders_in(record: LabelRecord, study: PreparedStudy) -> dict[str, list[Any] | None]:
+    return {name: record.setting(f"order of {name}") for name in study.annotated}
 
 
 def _keep_orders(labels: pd.DataFrame, record: LabelRecord) -> None:
@@ -64,18 +128,18 @@ def _keep_orders(labels: pd.DataFrame, record: LabelRecord) -> None:
             record.setting(f"order of {name}", [_plain(label) for label in kind.categories])
 
 
-def _storable(labels: pd.DataFrame, setting: Setting) -> dict[int, Any]:
+def _storable(labels: pd.DataFrame, study: PreparedStudy) -> dict[int, Any]:
     """For each labeled row its label, or with several variables a mapping of them."""
     present = labels.notna().to_numpy()
     if (partly := present.any(axis=1) & ~present.all(axis=1)).any():
         raise InputError(
-            f"A row needs a label for each of {listing(setting.names)}, and some are missing in "
-            f"{describe_rows(setting.index[labels.index[partly]])}. {_NOTHING_KEPT}"
+            f"A row needs a label for each of {listing(study.annotated)}, and some are missing in "
+            f"{describe_rows(study.index[labels.index[partly]])}. {_NOTHING_KEPT}"
         )
     labels = labels[present.all(axis=1)]
-    columns = [map(_plain, labels[name].tolist()) for name in setting.names]
+    columns = [map(_plain, labels[name].tolist()) for name in study.annotated]
     return {
-        row: values[0] if len(values) == 1 else dict(zip(setting.names, values, strict=True))
+        row: values[0] if len(values) == 1 else dict(zip(study.annotated, values, strict=True))
         for row, *values in zip(labels.index.tolist(), *columns, strict=True)
     }
 
@@ -102,13 +166,13 @@ def _as_frame(given: Any, names: list[str]) -> pd.DataFrame:
     )
 
 
-def _drawn_rows(names: pd.Index, setting: Setting, history: History) -> list[int]:
+def _drawn_rows(names: pd.Index, study: PreparedStudy, history: History) -> list[int]:
     if not names.is_unique:
         raise InputError(
             f"There are several answers for {describe_rows(names[names.duplicated()].unique())}. "
             f"Record each coder's in a call of their own, with {option('coder')}. {_NOTHING_KEPT}"
         )
-    rows = setting.rows_named(names).tolist()
+    rows = study.rows_named(names).tolist()
     if undrawn := [place for place, row in enumerate(rows) if row not in history.round_of]:
         raise InputError(
             f"No round drew {describe_rows(names[undrawn])}, and labels that were not drawn would "
@@ -119,7 +183,7 @@ def _drawn_rows(names: pd.Index, setting: Setting, history: History) -> list[int
 
 
 def _mention_idle_corrections(
-    labels: Mapping[int, Any], coder: str, history: History, setting: Setting
+    labels: Mapping[int, Any], coder: str, history: History, study: PreparedStudy
 ) -> None:
     """A coder with a name may be giving a second opinion. Anyone else means to change the label."""
     standing = {row: history.labels[row] for row in labels if row in history.labels}
@@ -130,16 +194,16 @@ def _mention_idle_corrections(
     ]
     if rows:
         warn(
-            f"In {describe_rows(setting.index[rows])}, another coder's label or a settled one "
+            f"In {describe_rows(study.index[rows])}, another coder's label or a settled one "
             "still counts, and this one is kept beside it. To change what counts, use settle()."
         )
 
 
 def _check_for_slips(
-    labels: Mapping[int, Any], variable: Variable, history: History, setting: Setting
+    labels: Mapping[int, Any], variable: Variable, history: History, study: PreparedStudy
 ) -> None:
     words = {row: label for row, label in labels.items() if isinstance(label, str)}
-    if not words or variable.takes_several_codes:
+    if not words or variable.codes:
         return
     earlier = [entry.label for row, entry in history.labels.items() if row not in labels]
     if earlier and not isinstance(earlier[0], str):
@@ -147,15 +211,15 @@ def _check_for_slips(
         row = next(iter(words))
         raise InputError(
             f"The labels so far are numbers, and {words[row]!r} in "
-            f"{describe_rows(setting.index[[row]])} is not. Correct it. {_NOTHING_KEPT}"
+            f"{describe_rows(study.index[[row]])} is not. Correct it. {_NOTHING_KEPT}"
         )
-    new = sorted(set(words.values()) - set(earlier) - set(variable.classes))
-    if new and set(variable.classes) & {*earlier, *words.values()}:
-        for word, place in zip(new, match_classes(new, variable.classes), strict=True):
+    new = sorted(set(words.values()) - set(earlier) - set(variable.words))
+    if new and set(variable.words) & {*earlier, *words.values()}:
+        for word, place in zip(new, match_classes(new, variable.words), strict=True):
             if place is None:
-                rows = setting.index[[row for row, label in words.items() if label == word]]
+                rows = study.index[[row for row, label in words.items() if label == word]]
                 warn(
                     f"{word!r} in {describe_rows(rows)} is none of the LLM's classes, and counts "
                     f"as a new one. If it is a slip, record it again. "
-                    + suggestion(word, variable.classes)
+                    + suggestion(word, variable.words)
                 )

@@ -31,26 +31,26 @@ class Forecast:
 def forecast(result: Result, priority: Priority, term: object, goal: float | None) -> Forecast:
     """Each part of the interval shrinks as the chances that later rounds would give imply."""
     fitted, labels = result._fitted, result.n_labeled
-    aims = contrast_weights(term, fitted.terms)
+    contrasts = contrast_weights(term, fitted.terms)
     estimate = fitted.estimate
-    has_interval = aims[:, estimate.lacks_se].any(axis=1) == 0
-    aims = aims[has_interval] if has_interval.any() else aims
-    width = _widths(result, aims).max()
+    has_interval = contrasts[:, estimate.lacks_se].any(axis=1) == 0
+    contrasts = contrasts[has_interval] if has_interval.any() else contrasts
+    width = _widths(result, contrasts).max()
     if goal is None:
         return Forecast(labels, float(width), None)
     if width <= goal:
         fewest = min(FEWEST_TO_STOP, labels + result.n_unlabeled)
         return Forecast(labels, float(width), max(fewest - labels, 0))
 
-    counts, shrinking, heaviest = _outlook(result, priority)
+    counts, shrinking, heaviest = _projection(result, priority)
     design = fitted.study.design
-    smooth = replace(estimate, ties=None, limits=None).combined(aims)
+    smooth = replace(estimate, ties=None, limits=None).combined(contrasts)
     assert smooth.small_sample is not None and smooth.mistakes is not None
     variance = smooth.small_sample.variances
     # What would be left of the variance with every row labeled.
     lasting = 0 * variance
     if not design.corpus_is_target:
-        totals = np.bincount(design.labeled_units, design.labeling_rates[design.labeled])
+        totals = np.bincount(design.labeled_units, design.inclusion_probabilities[design.labeled])
         rates = totals / np.bincount(design.labeled_units)
         lasting = np.maximum(variance - (1 - rates) @ smooth.small_sample.influence**2, 0)
     z, steps = ndtri(1 - result.alpha / 2), np.s_[:, None, None]
@@ -70,39 +70,42 @@ def forecast(result: Result, priority: Priority, term: object, goal: float | Non
     )
 
 
-def in_words(outlook: Forecast, goal: float | None) -> str:
-    line = f"With {outlook.labels:,} labels the interval is {outlook.width:.3g} wide."
-    if outlook.more:
-        return f"{line} About {outlook.more:,} more should bring it to {goal:g}."
-    if outlook.more == 0:
+def in_words(projected: Forecast, goal: float | None) -> str:
+    line = f"With {projected.labels:,} labels the interval is {projected.width:.3g} wide."
+    if projected.more:
+        return f"{line} About {projected.more:,} more should bring it to {goal:g}."
+    if projected.more == 0:
         return f"{line} That meets the goal."
     return line if goal is None else f"{line} Labeling every row may not bring it to {goal:g}."
 
 
-def _widths(result: Result, aims: Array) -> Array:
+def _widths(result: Result, contrasts: Array) -> Array:
     """Of the two-sided intervals."""
     estimate = result._fitted.estimate
-    if ((aims == 1).sum(axis=1) == 1).all() and np.count_nonzero(aims) == len(aims):
-        return np.ptp(estimate.interval(result.alpha), axis=0)[aims.argmax(axis=1)]
-    return np.ptp(estimate.combined(aims).interval(result.alpha), axis=0)
+    if ((contrasts == 1).sum(axis=1) == 1).all() and np.count_nonzero(contrasts) == len(contrasts):
+        return np.ptp(estimate.interval(result.alpha), axis=0)[contrasts.argmax(axis=1)]
+    return np.ptp(estimate.combined(contrasts).interval(result.alpha), axis=0)
 
 
-def _outlook(result: Result, priority: Priority) -> tuple[Array, Array, Array]:
+def _projection(result: Result, priority: Priority) -> tuple[Array, Array, Array]:
     """Counts of labels from now up to all rows, and by how much each would shrink two things.
 
     They are the variance that comes from labeling, and the pull of one unseen mistake.
     """
     design = result._fitted.study.design
     rows = reference_rows(design.size)
-    wanted, now, weights = (
-        values[rows] for values in (priority.size, design.labeling_rates, design.row_weights)
+    size, now, weights = (
+        values[rows]
+        for values in (priority.size, design.inclusion_probabilities, design.row_weights)
     )
-    sizes = weights**2 * (1 if priority.variances is None else priority.variances[rows] + 1e-150)
-    totals = np.geomspace((now / wanted).min(), 1 / wanted.min(), _STEPS)
-    chances = np.clip(totals[:, None] * wanted, now, 1)
-    counts = result.n_labeled + (chances - now).mean(axis=1) * design.size
-    variances = (1 / chances - 1) @ sizes
-    pulls = weights * (1 / chances - design.corpus_is_target)
-    heaviest = np.sum(chances * pulls**3, axis=1) / (np.sum(chances * pulls**2, axis=1) + 1e-300)
+    parts = weights**2 * (1 if priority.variances is None else priority.variances[rows] + 1e-150)
+    totals = np.geomspace((now / size).min(), 1 / size.min(), _STEPS)
+    probabilities = np.clip(totals[:, None] * size, now, 1)
+    counts = result.n_labeled + (probabilities - now).mean(axis=1) * design.size
+    variances = (1 / probabilities - 1) @ parts
+    influence = weights * (1 / probabilities - design.corpus_is_target)
+    heaviest = np.sum(probabilities * influence**3, axis=1) / (
+        np.sum(probabilities * influence**2, axis=1) + 1e-300
+    )
     counts = np.minimum(counts, design.size)
     return counts, variances / max(variances[0], 1e-300), heaviest / max(heaviest[0], 1e-300)

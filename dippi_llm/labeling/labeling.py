@@ -3,24 +3,34 @@
 import os
 from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import Any
+from typing import Any, Unpack
 
 import numpy as np
 import pandas as pd
 
 from dippi_llm.arrays import Array
-from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing, option
-from dippi_llm.inference import Result
+from dippi_llm.distributions import AnswerFormat, Distributions
+from dippi_llm.errors import InputError, checks_keywords, listing, option
+from dippi_llm.inference import Result, infer
 from dippi_llm.labeling import entries
 from dippi_llm.labeling.agreement import Agreement
 from dippi_llm.labeling.forecast import Forecast
-from dippi_llm.labeling.joined import by_coder
-from dippi_llm.labeling.opening import open_record
+from dippi_llm.labeling.frame import SamplingFrame
+from dippi_llm.labeling.priority import initial_priority
 from dippi_llm.labeling.record import History, Kind, LabelRecord, Round
 from dippi_llm.labeling.sampling import draw_round
-from dippi_llm.labeling.setting import Setting
-from dippi_llm.labeling.standing import Standing
+from dippi_llm.labeling.state import State
+from dippi_llm.study.prepare import PreparedStudy, named_qs, prepare, prepare_with
+from dippi_llm.study.spec import Spec, StudyOptions, lists_keywords_of
+from dippi_llm.study.study import check_estimable
+
+
+class LabelingOptions(StudyOptions, total=False):
+    method: str
+    alpha: float
+    alternative: str
+    label_probability: str | None
+    text: str | None
 
 
 class Labeling:
@@ -36,9 +46,11 @@ class Labeling:
         seed: For the draws.
         overlap: The share of rows that go to a second coder.
         whole_clusters: Draw whole `clusters=`, in place of single rows.
-        keywords: Any of `infer`'s.
+        options: The other keywords are `infer`'s.
     """
 
+    @checks_keywords(InputError)
+    @lists_keywords_of(infer)
     def __init__(
         self,
         formula: str,
@@ -50,20 +62,17 @@ class Labeling:
         *,
         overlap: float = 0.0,
         whole_clusters: bool = False,
-        **keywords: Any,
+        **options: Unpack[LabelingOptions],
     ) -> None:
-        if not isinstance(overlap, Real) or not 0 <= overlap <= 1:
-            raise InputError(f"overlap is a share of the rows, from 0 to 1; got {overlap!r}.")
-        if whole_clusters and keywords.get("clusters") is None:
-            raise InputError(
-                f"{option('whole_clusters', True)} needs the clusters' column as "
-                f"{option('clusters')}."
-            )
-        self._setting: Setting = Setting(formula, data, q, term, keywords | {"seed": seed})
-        self._seed, self._overlap = seed, overlap
-        self._clusters: Array | None = self._setting.design.clusters if whole_clusters else None
-        self._record: LabelRecord = open_record(path, self._setting)
-        self._last: Standing = Standing(self._setting, self._record.history(), self._orders())
+        spec = _spec_for_rounds(formula, overlap, whole_clusters, seed=seed, **options)
+        study, qs = prepare_with(spec, data, named_qs(q), drawing=True)
+        self._study, self._overlap = study, overlap
+        self._frame = _frame_for_rounds(study, study.on_rows(qs), term)
+        self._clusters: Array | None = study.design.clusters if whole_clusters else None
+        self._initial = initial_priority(self._frame.qs, _leverage(self._frame), with_distance=True)
+        self._by_name = isinstance(q, Mapping)
+        self._record: LabelRecord = entries.open_record(path, self._frame, qs)
+        self._last: State | None = None
 
     def draw(self, count: int) -> pd.Index:
         """The index of `count` new rows to label, or of all rows of that many clusters.
@@ -71,25 +80,25 @@ class Labeling:
         Label them in this order. Rows drawn earlier stay `pending`, and are not drawn again.
         """
         while True:
-            standing, clusters = self._standing(), self._clusters
-            history, left = standing.history, self._left(standing)
+            state, clusters = self._state(), self._clusters
+            history, left = state.history, self._left(state)
             if not isinstance(count, Integral) or not 1 <= count <= left:
                 raise InputError(_cannot_draw(count, left, len(history.pending()), clusters))
             number = len(history.rounds) + 1
-            rng = np.random.default_rng([self._seed, number])
+            rng = np.random.default_rng([self._study.spec.seed, number])
             drawn = draw_round(
-                standing.priority, history.chances[0], standing.open_rows, int(count), rng, clusters
+                state.priority, history.probabilities[0], state.open_rows, int(count), rng, clusters
             )
             # Evenly spaced, so that each round has its share of them to within one row.
             marks = np.floor(rng.random() + self._overlap * np.arange(len(drawn.rows) + 1))
             if self._record.add_round(
-                number, Round.of(drawn.rows, np.diff(marks) > 0, drawn.chances)
+                number, Round.of(drawn.rows, np.diff(marks) > 0, drawn.probabilities)
             ):
-                return self._setting.index[drawn.rows]
+                return self._study.index[drawn.rows]
 
     def pending(self, coder: str | None = None) -> pd.Index:
         """The drawn rows that nobody has answered; for a `coder`, also those that want a second."""
-        return self._setting.index[self._record.history().pending(coder)]
+        return self._study.index[self._record.history().pending(coder)]
 
     def record(self, labels: Any, *, coder: str = "", note: str = "") -> None:
         """Keep labels for drawn rows: a Series on those rows, or a mapping from them.
@@ -98,7 +107,7 @@ class Labeling:
         annotated variables come as a DataFrame, and so may the columns that the formula joins.
         """
         with self._record.transaction():
-            for name, own in by_coder(self._setting.join, labels, coder).items():
+            for name, own in entries.by_coder(self._study, labels, coder).items():
                 self._add("label", own, name, note)
 
     def skip(self, rows: Any, reason: str, *, coder: str = "") -> None:
@@ -117,7 +126,7 @@ class Labeling:
 
     def result(self) -> Result:
         """The estimates from the labels so far."""
-        return self._standing().result()
+        return self._state().result()
 
     def forecast(self, width: float | None = None) -> Forecast:
         """The interval's present width, and how many more labels would bring it to `width`.
@@ -126,44 +135,98 @@ class Labeling:
         """
         if width is not None and not (isinstance(width, Real) and 0 < width < np.inf):
             raise InputError(f"width must be a number above zero; got {width!r}.")
-        return self._standing().forecast(width)
+        return self._state().forecast(width)
 
     def agreement(self, variable: str | None = None) -> Agreement:
         """Krippendorff's alpha on the rows with several coders, and what they disagree on."""
-        names = self._setting.names
+        names = self._study.annotated
         if variable not in names and (variable is not None or len(names) > 1):
             raise InputError(f"Name the variable to compare coders on: one of {listing(names)}.")
-        return self._standing().agreement(variable or names[0])
+        return self._state().agreement(variable or names[0])
 
     def to_frame(self) -> pd.DataFrame:
         """The table with its labels, `label_probability`, and who labeled what when."""
-        return self._standing().to_frame()
+        return self._state().to_frame()
 
     def __repr__(self) -> str:
         history = self._record.history()
         return (
-            f"<Labeling of {listing(self._setting.names)}: {len(history.labels):,} labeled, "
+            f"<Labeling of {listing(self._study.annotated)}: {len(history.labels):,} labeled, "
             f"{len(history.skipped):,} skipped, {len(history.pending()):,} pending; "
             f"rounds: {len(history.rounds):,}>"
         )
 
     def _add(self, kind: Kind, given: Any, coder: str, note: str) -> None:
-        entries.add(kind, given, coder, note, self._setting, self._record)
+        entries.add(kind, given, coder, note, self._study, self._record)
 
-    def _standing(self) -> Standing:
+    def _state(self) -> State:
         last, history = self._last, self._record.history()
-        if last.history is not history:
-            self._last = last = Standing(self._setting, history, self._orders())
+        if last is None or last.history is not history:
+            orders = entries.orders_in(self._record, self._study)
+            self._last = last = State(self._frame, self._initial, history, orders, self._by_name)
         return last
 
-    def _orders(self) -> dict[str, list[Any] | None]:
-        return entries.orders_in(self._record, self._setting)
-
-    def _left(self, standing: Standing) -> int:
+    def _left(self, state: State) -> int:
         """How many rows, or clusters, can still be drawn."""
         if self._clusters is None:
-            return int(standing.open_rows.sum())
-        return len(np.unique(self._clusters[standing.open_rows]))
+            return int(state.open_rows.sum())
+        return len(np.unique(self._clusters[state.open_rows]))
+
+
+def check_labeling(
+    formula: str,
+    data: Any,
+    formats: Mapping[str, AnswerFormat],
+    term: Any = None,
+    *,
+    overlap: float = 0.0,
+    whole_clusters: bool = False,
+    **keywords: Any,
+) -> PreparedStudy:
+    """Refuse what `Labeling` would, before there is a Q."""
+    spec = _spec_for_rounds(formula, overlap, whole_clusters, **keywords)
+    frame = _frame_for_rounds(prepare(spec, data, formats, drawing=True), {}, term)
+    _leverage(frame)
+    entries.open_record(None, frame, {})
+    return frame.study
+
+
+def _spec_for_rounds(formula: str, overlap: float, whole_clusters: bool, **keywords: Any) -> Spec:
+    spec = Spec.of(formula, **keywords)
+    if not isinstance(overlap, Real) or not 0 <= overlap <= 1:
+        raise InputError(f"overlap is a share of the rows, from 0 to 1; got {overlap!r}.")
+    if whole_clusters and spec.clusters is None:
+        raise InputError(
+            f"{option('whole_clusters', True)} needs the clusters' column as {option('clusters')}."
+        )
+    if not spec.honours_design:
+        raise InputError(
+            f"{option('method', spec.method)} cannot honour the unequal chances that rounds give. "
+            "Leave it out."
+        )
+    return spec
+
+
+def _frame_for_rounds(
+    study: PreparedStudy, qs: Mapping[str, Distributions], term: Any
+) -> SamplingFrame:
+    if not study.spec.formula.outcome_variables:
+        raise InputError("The formula needs a column on its left side, as in 'stars ~ 1'.")
+    if not study.data.index.is_unique:
+        raise InputError(
+            "Rows are named by the data's index, and this one has repeats. Use "
+            "data.reset_index(drop=True), and q.with_index(data.index)."
+        )
+    check_estimable(study)
+    return SamplingFrame(study, qs, term)
+
+
+def _leverage(frame: SamplingFrame) -> Array:
+    """Half goes to all slopes, since nothing can be fitted until each has a few labels."""
+    on_term, on_slopes = frame.leverage(frame.term), frame.leverage(None)
+    if on_term is None or on_slopes is None:
+        return frame.weights
+    return frame.weights * np.hypot(on_term, on_slopes)
 
 
 def _cannot_draw(count: Any, left: int, pending: int, clusters: Any) -> str:
@@ -174,8 +237,8 @@ def _cannot_draw(count: Any, left: int, pending: int, clusters: Any) -> str:
     return f"Draw from 1 to the {left:,} {units} that are left; got {count!r}.{waiting}"
 
 
-def setting_of(labeling: Labeling) -> Setting:
-    return labeling._setting
+def study_of(labeling: Labeling) -> PreparedStudy:
+    return labeling._study
 
 
 def history_of(labeling: Labeling) -> History:
@@ -188,7 +251,7 @@ def record_behind(labeling: Labeling) -> LabelRecord:
 
 def left_to_draw(labeling: Labeling) -> int:
     """In rows, or in clusters if those are drawn whole."""
-    return labeling._left(labeling._standing())
+    return labeling._left(labeling._state())
 
 
 def rows_per_unit(labeling: Labeling) -> float:

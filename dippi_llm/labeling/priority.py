@@ -15,18 +15,12 @@ from dippi_llm.arrays import Array, least_squares
 from dippi_llm.distributions import Distributions
 from dippi_llm.inference.corrections import predict
 from dippi_llm.inference.equation import Equation
-from dippi_llm.inference.inputs import varies
-from dippi_llm.inference.learning.basis import is_words, mean_imputed
+from dippi_llm.inference.learning.basis import is_words, mean_imputed, varies
 from dippi_llm.inference.learning.cross_fitting import Folds, Target
 from dippi_llm.inference.learning.learner import ridge_folds
-from dippi_llm.inference.options import Options
 from dippi_llm.inference.postestimation.contrasts import read_hypotheses, slopes
-from dippi_llm.study.formula import ParsedFormula
-from dippi_llm.study.regressors import Regressors, by_columns, read_subgroups
-from dippi_llm.study.right_side import columns_of
-from dippi_llm.study.sampling import sort_key
+from dippi_llm.study.design import sort_key
 from dippi_llm.study.study import Study
-from dippi_llm.study.table import Table
 
 # However sure the prediction of a class, it is taken to be wrong at times: as often as so many
 # of the labels, plus this share of the average probability that a prediction is wrong.
@@ -155,18 +149,6 @@ def initial_priority(
     return Priority(size, sort_key(next(iter(qs.values()))))
 
 
-def covariate_matrix(
-    parsed: ParsedFormula, table: Table, by: str | Sequence[str] | None = None
-) -> tuple[list[str], Array]:
-    """The names and values of the regression's columns, which need no outcome."""
-    frame = columns_of(parsed.covariates, table, [], None)
-    regressors, x = Regressors.build(parsed, frame, read_subgroups(by_columns(by), table, []))
-    # An offset comes last, and has no coefficient.
-    x = x[:, : len(regressors.columns)]
-    table.check_finite(x, regressors.columns)
-    return regressors.columns, x - x.mean(axis=0) if parsed.absorbed else x
-
-
 def linear_leverage(x: Array, contrasts: Array) -> Array:
     """How far a unit residual on each row would move the contrasts, in a linear regression."""
     influence = (x @ least_squares(x.T @ x, contrasts.T)) ** 2
@@ -178,14 +160,14 @@ def linear_leverage(x: Array, contrasts: Array) -> Array:
 class Refit:
     """The learner on the labels so far. Raises `InputError` if they are too few."""
 
-    def __init__(self, study: Study, qs: Sequence[Distributions], options: Options) -> None:
+    def __init__(self, study: Study, qs: Sequence[Distributions]) -> None:
         self._qs = [q for q in qs if varies(q)]
         self._theta = Equation(study).solve()
-        prediction = predict(study, self._qs, self._theta, options)
+        prediction = predict(study.with_options(folds=None), self._qs, self._theta)
         self._corrector, self._predictions = prediction.corrector, prediction.values
         self._study, self._target = self._corrector.study, self._corrector.target
         self._bread = Equation(self._study).bread(self._theta)
-        self._folds = ridge_folds(None, study.design, options.seed)
+        self._folds = ridge_folds(None, study.design, study.spec.seed)
 
     def expected_influence(self) -> Array:
         """(rows, terms): each row's predicted influence on the estimates, before weighting."""

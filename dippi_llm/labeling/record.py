@@ -55,12 +55,12 @@ class Round:
     grades: Array
 
     @classmethod
-    def of(cls, rows: Array, twice: Array, chances: Array) -> "Round":
-        levels, grades = np.unique(chances, return_inverse=True)
+    def of(cls, rows: Array, twice: Array, probabilities: Array) -> "Round":
+        levels, grades = np.unique(probabilities, return_inverse=True)
         return cls(rows, twice, levels, grades.astype(np.min_scalar_type(len(levels) - 1)))
 
     @property
-    def chances(self) -> Array:
+    def probabilities(self) -> Array:
         return self.levels[self.grades]
 
 
@@ -142,14 +142,14 @@ class History:
         return [np.array([row in done for row in one.rows.tolist()]) for one in self.rounds]
 
     @cached_property
-    def chances(self) -> tuple[Array, Array]:
+    def probabilities(self) -> tuple[Array, Array]:
         """Each row's chance of having been drawn by now, and of having been answered.
 
         A round's rows come in random order, so one that is half done gave half its chances.
         """
         undrawn, answered = np.ones(self.size), np.zeros(self.size)
         for one, done in zip(self.rounds, self._done, strict=True):
-            now = undrawn * one.chances
+            now = undrawn * one.probabilities
             undrawn -= now
             answered += done.mean() * now
         return 1 - undrawn, np.minimum(answered, 1)

@@ -14,13 +14,13 @@ from dippi_llm.cells.column import column_of, find, own_name
 from dippi_llm.cells.conventions import MARK, OUR_PREFIX, PROBABILITY, ROW_ID, Conventions
 from dippi_llm.cells.labels import LabelColumn
 from dippi_llm.cells.spelling import name_key
-from dippi_llm.distributions import Distributions
+from dippi_llm.distributions import Distributions, formats_of
 from dippi_llm.errors import InputError, describe_rows, option, warn
-from dippi_llm.labeling.labeling import Labeling, history_of, record_behind, setting_of
+from dippi_llm.labeling.labeling import Labeling, history_of, record_behind, study_of
 from dippi_llm.labeling.selection import select_for_labeling
-from dippi_llm.study.columns import answers_of
-from dippi_llm.study.drawn_rows import drawn_labels
-from dippi_llm.study.formula import formula_variables
+from dippi_llm.study.formula import Formula
+from dippi_llm.study.population import drawn_labels
+from dippi_llm.study.variables import Variable
 from dippi_llm.tables import row_ids, write_table
 
 SKIP, NOTE, DRAWN = "skip_reason", "coder_note", OUR_PREFIX + "drawn"
@@ -28,7 +28,7 @@ _ID = re.compile(r"d(\d+)-([0-9a-f]{8})")
 
 
 def label_name(annotated: str | None, formula: str | None) -> str:
-    return annotated or next(iter(formula_variables(formula or "~ 1")[0]), "label")
+    return annotated or next(iter(Formula(formula or "~ 1").outcome_variables), "label")
 
 
 def labeling_sheet(
@@ -73,7 +73,7 @@ def _guided(
             f"{option('term')} guides the draw together with {option('formula')} and a Q. Give "
             "those too."
         )
-    covariates = formula_variables(draw.get("formula", "~ 1"), list(data.columns))[1]
+    covariates = Formula(draw.get("formula", "~ 1")).on(data.columns).covariates
     has_labels = find(data.columns, PROBABILITY) is not None
     if label in covariates and "term" in draw:
         raise InputError(
@@ -84,7 +84,7 @@ def _guided(
     if draw.get("strategy", "auto") != "auto" or not can_guide:
         draw.pop("formula", None)
     if own := find(data.columns, PROBABILITY):
-        draw[PROBABILITY] = own
+        draw.setdefault(PROBABILITY, own)
     return draw
 
 
@@ -94,7 +94,11 @@ def _labels_so_far(
     """All that people typed, and those of them that were drawn."""
     typed = labels = pd.Series(np.nan, index=data.index)
     if own := find(data.columns, label):
-        column = LabelColumn(data[own], Conventions.of(data), answers_of(qs.values()))
+        column = LabelColumn(
+            data[own],
+            Conventions.of(data),
+            Variable(label, formats=[*formats_of(qs).values()]).answers,
+        )
         typed = column.labels("either")
         labels = drawn_labels(data, typed)
     if not find(data.columns, PROBABILITY):
@@ -109,11 +113,11 @@ def _labels_so_far(
 
 
 def label_columns(labeling: Labeling) -> list[str]:
-    return setting_of(labeling).names
+    return study_of(labeling).annotated
 
 
 def write_labeled_table(labeling: Labeling, path: Path) -> None:
-    write_table(labeling.to_frame(), path, like=setting_of(labeling).original)
+    write_table(labeling.to_frame(), path, like=study_of(labeling).data)
 
 
 def write_next_sheet(
@@ -125,27 +129,27 @@ def write_next_sheet(
     left_blank: pd.Index | None = None,
 ) -> int:
     """Write the rows that wait for this coder and `budget` new ones. Returns their number."""
-    setting, study = setting_of(labeling), _study_mark(labeling)
+    study, mark = study_of(labeling), _study_mark(labeling)
     if left_blank is None:
-        left_blank = setting.index[:0]
+        left_blank = study.index[:0]
     waiting = left_blank[left_blank.isin(labeling.pending(coder))]
     names = waiting.append(_second_opinions(labeling, coder)).unique().append(labeling.draw(budget))
-    blank = pd.DataFrame(None, index=names, columns=[*setting.names, SKIP, NOTE])
-    texts = setting.original.loc[names, list(dict.fromkeys(shown))]
-    ids = [f"d{row}-{study}" for row in setting.rows_named(names)]
-    sheet = pd.concat([blank[setting.names], texts, blank[[SKIP, NOTE]]], axis=1)
-    write_table(sheet.assign(**{DRAWN: ids}), path, like=setting.original)
+    blank = pd.DataFrame(None, index=names, columns=[*study.annotated, SKIP, NOTE])
+    texts = study.data.loc[names, list(dict.fromkeys(shown))]
+    ids = [f"d{row}-{mark}" for row in study.rows_named(names)]
+    sheet = pd.concat([blank[study.annotated], texts, blank[[SKIP, NOTE]]], axis=1)
+    write_table(sheet.assign(**{DRAWN: ids}), path, like=study.data)
     return len(sheet)
 
 
 def record_sheet(labeling: Labeling, sheet: pd.DataFrame, coder: str) -> pd.Index:
     """Keep a filled sheet's labels and skips, all or none. Returns the rows left blank."""
-    setting, conventions = setting_of(labeling), Conventions.of(sheet)
-    names = setting.index[_rows_in(sheet, labeling)]
+    study, conventions = study_of(labeling), Conventions.of(sheet)
+    names = study.index[_rows_in(sheet, labeling)]
     labels = pd.DataFrame(
         {
-            name: variable.read(sheet[own_name(sheet, name)], conventions)
-            for name, variable in setting.variables.items()
+            name: variable.read_batch(sheet[own_name(sheet, name)], conventions)
+            for name, variable in study.variables.items()
         }
     ).set_axis(names)
     reasons, notes = (_texts(sheet, name).set_axis(names) for name in (SKIP, NOTE))
@@ -166,7 +170,7 @@ def record_sheet(labeling: Labeling, sheet: pd.DataFrame, coder: str) -> pd.Inde
 def _second_opinions(labeling: Labeling, coder: str) -> pd.Index:
     """The rows that another coder has answered, and that wait for this one."""
     history = history_of(labeling)
-    return setting_of(labeling).index[[r for r in history.pending(coder) if r in history.answers]]
+    return study_of(labeling).index[[r for r in history.pending(coder) if r in history.answers]]
 
 
 def _study_mark(labeling: Labeling) -> str:

@@ -7,7 +7,6 @@ makes labeled rows easier to predict than the rest, so their errors no longer sp
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -26,6 +25,7 @@ from dippi_llm.study.features import (
     has_many_levels,
     reference_rows,
 )
+from dippi_llm.study.spec import Spec
 from dippi_llm.study.table import Table, is_categorical
 
 # Of a column's categories, the commonest.
@@ -34,7 +34,7 @@ _ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:.*)?"
 
 
 @dataclass(frozen=True)
-class Side:
+class Auxiliary:
     """`named` holds the auxiliary columns that the user gave, and `offered` the design's."""
 
     named: Mapping[str, pd.Series] = field(default_factory=dict)
@@ -74,47 +74,37 @@ class Side:
                 measures[name] = values.rank(pct=True).fillna(0.5).to_numpy()[:, None]
         return measures
 
-    def take(self, rows: Array) -> "Side":
+    def checked(self, design: Design) -> "Auxiliary":
+        """Without what depends on which rows were labeled. If the user named it, it is refused."""
+        for name, values in self.named.items():
+            refuse_if_filled_by_coders(name, option("auxiliary"), values, design)
+        if self.text is not None:
+            refuse_if_filled_by_coders(str(self.text.name), option("text"), self.text, design)
+        offered = {
+            n: one for n, one in self.offered.items() if is_independent_of_labeling(one, design)
+        }
+        # The same object keeps its features from one round of labels to the next.
+        return (
+            self if len(offered) == len(self.offered) else Auxiliary(self.named, offered, self.text)
+        )
+
+    def take(self, rows: Array) -> "Auxiliary":
         named, offered = (
             {name: values.iloc[rows] for name, values in columns.items()}
             for columns in (self.named, self.offered)
         )
-        return Side(named, offered, None if self.text is None else self.text.iloc[rows])
+        return Auxiliary(named, offered, None if self.text is None else self.text.iloc[rows])
 
 
-def read_side(
-    table: Table,
-    design: Design | None,
-    auxiliary: str | Sequence[str] | None,
-    text: str | None,
-    design_columns: Sequence[str],
-) -> Side:
-    """Read and check the columns. `design` is None while no row is labeled."""
-    named = {name: _column(table, name, option("auxiliary")) for name in _names(auxiliary)}
-    offered = {name: _column(table, name, "the design") for name in design_columns}
-    texts = None if text is None else _texts(table, text)
-    if design is not None:
-        offered = {name: one for name, one in offered.items() if is_above_suspicion(one, design)}
-        for name, values in named.items():
-            refuse_if_filled_by_coders(name, option("auxiliary"), values, design)
-        if texts is not None:
-            refuse_if_filled_by_coders(str(text), option("text"), texts, design)
-    return Side(named, offered, texts)
-
-
-def _names(auxiliary: Any) -> list[Any]:
-    if auxiliary is None:
-        return []
-    if isinstance(auxiliary, str):
-        return [auxiliary]
-    is_data = isinstance(auxiliary, pd.DataFrame | Mapping) or not types.is_list_like(auxiliary)
-    names = [] if is_data else list(auxiliary)
-    if is_data or not all(isinstance(name, str) for name in names):
-        raise InputError(
-            f"{option('auxiliary')} takes the names of columns, as in auxiliary=['source', "
-            "'year']. Put the values in the data first."
-        )
-    return names
+def read_auxiliary(spec: Spec, table: Table) -> Auxiliary:
+    """The design's columns and the known parts of the outcome are offered to the learner too."""
+    known = [spec.weights, spec.strata, spec.label_strata, *spec.formula.outcome_variables]
+    offered = [name for name in known if name is not None and name not in (spec.annotated or ())]
+    return Auxiliary(
+        {name: _column(table, name, option("auxiliary")) for name in spec.auxiliary},
+        {name: _column(table, name, "the design") for name in offered},
+        None if spec.text is None else _texts(table, spec.text),
+    )
 
 
 def _column(table: Table, name: str, role: str) -> pd.Series:
@@ -194,7 +184,7 @@ def refuse_if_filled_by_coders(name: str, role: str, values: pd.Series, design: 
             )
 
 
-def is_above_suspicion(values: pd.Series, design: Design) -> bool:
+def is_independent_of_labeling(values: pd.Series, design: Design) -> bool:
     """A stricter test, for a column that nobody asked for and that costs little to leave out.
 
     A weight of one over the number of raters, for one, is known only because a row was labeled.
@@ -277,13 +267,13 @@ def _follows_labeling(marked: Array, design: Design) -> bool:
     if not found or found / len(on_labeled) < _RARER * elsewhere:
         return False
     # Unequal chances may explain it, and whole clusters may have been drawn at once.
-    chance = float(np.mean(design.labeling_rates[marked]))
-    if found < min(_RARER * chance, (1 + chance) / 2) * total:
+    probability = float(np.mean(design.inclusion_probabilities[marked]))
+    if found < min(_RARER * probability, (1 + probability) / 2) * total:
         return False
     if design.clusters is not None:
         units = len(np.unique(design.labeled_units[on_labeled]))
         found, total = units, round(total * units / found)
-    return bool(bdtrc(found - 1, total, min(chance, 1)) < _BY_CHANCE)
+    return bool(bdtrc(found - 1, total, min(probability, 1)) < _BY_CHANCE)
 
 
 def _counts(marked: Array, design: Design) -> str:

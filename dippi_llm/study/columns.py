@@ -1,156 +1,159 @@
-"""Reading each column that a study names, as its role there asks."""
+"""Which of the table's columns people label, and reading each column as its role asks."""
 
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
-from dippi_llm.cells.column import Column
-from dippi_llm.cells.labels import LabelColumn, Need
-from dippi_llm.cells.spelling import match_classes
-from dippi_llm.distributions import Distributions, answer_words, record_of
-from dippi_llm.errors import InputError, recorded_warnings, warn
-from dippi_llm.study.case import Case
-from dippi_llm.study.formula import formula_variables, names_in, split_outside
-from dippi_llm.study.regressors import PAIRWISE
+from dippi_llm.cells.column import Column, find
+from dippi_llm.cells.conventions import Conventions
+from dippi_llm.cells.labels import LabelColumn
+from dippi_llm.cells.spelling import MISSING, word_key
+from dippi_llm.distributions import AnswerFormat
+from dippi_llm.errors import (
+    InputError,
+    describe_rows,
+    listing,
+    option,
+    recorded_warnings,
+    suggestion,
+    warn,
+)
+from dippi_llm.study.formula import Join, possible_columns
+from dippi_llm.study.spec import Spec
+from dippi_llm.study.variables import NO_CODE, SEPARATOR, Variable
 
 Reader = Callable[[Column], pd.Series]
 
-# The keywords that name columns.
-READERS: dict[str, Reader] = {
-    "text": Column.values,
-    "auxiliary": Column.numbers_if_possible,
-    "clusters": Column.identifiers,
-    "strata": Column.categories,
-    "label_strata": Column.categories,
-    "by": Column.categories,
-    "weights": Column.numbers,
-    "label_probability": Column.numbers,
+_NAMING_COLUMNS = {
+    "annotated",
+    "auxiliary",
+    "by",
+    "text",
+    "weights",
+    "strata",
+    "clusters",
+    "label_probability",
+    "label_strata",
 }
+_TICKS = {"1", "1.0", "x", "yes", "y", "true", "✓", "✔"}
+_CROSSES = {"0", "0.0", "no", "n", "false"}
 
 
-def columns_named(keywords: dict[str, Any]) -> list[str]:
-    """The columns that a call with these keywords will look for, as far as they say."""
-    outcomes, covariates = formula_variables(keywords.get("formula") or "~ 1")
-    others = (name for role in ("annotated", *READERS) for name in _named(keywords, role))
-    return [*outcomes, *covariates, *others]
+def annotated_variables(
+    spec: Spec, data: pd.DataFrame, formats: Mapping[str, AnswerFormat], *, is_drawing: bool
+) -> tuple[str, ...]:
+    """Those that are named, have a Q of their name, are still to be labeled, or have most gaps."""
+    formula = spec.formula
+    names, own = formula.variables, {name: find(data.columns, name) for name in formula.variables}
+    if spec.annotated is not None:
+        named = {find(data.columns, name) or name for name in spec.annotated}
+        if not named or not named <= {own[name] or name for name in names}:
+            raise InputError(
+                f"{option('annotated')} names {listing(spec.annotated) or 'nothing'}, which is not "
+                f"in the formula. That has {listing(names)}."
+            )
+        return tuple(name for name in names if (own[name] or name) in named)
+    if not formula.outcome_variables:
+        return ()
+    if len(with_own_q := tuple(name for name in names if name in formats)) > 1:
+        return with_own_q
+
+    conventions = Conventions.of(data)
+    cells = {name: data[column] for name, column in own.items() if column is not None}
+    gaps = {name: _share_of_gaps(values, conventions) for name, values in cells.items()}
+    if absent := [name for name in names if name not in cells]:
+        outcomes = tuple(name for name in absent if name in formula.outcome_variables)
+        if not is_drawing or len(outcomes) == len(absent):
+            return outcomes or tuple(formula.outcome_variables)
+        if len(absent) > 1 or any(gaps[name] >= 0.5 for name in formula.outcome_variables):
+            raise InputError(
+                f"The data have no column{'s' * (len(absent) > 1)} {listing(absent)}. "
+                f"{suggestion(absent[-1], data.columns)} If people are to label them all, list "
+                f"them as {option('annotated')}."
+            )
+        return tuple(absent)
+    if not any(gaps.values()):
+        gaps = {name: _share_of_placeholders(values, conventions) for name, values in cells.items()}
+    most = max(names, key=gaps.__getitem__)
+    if gaps[most] >= 0.5:
+        return tuple(name for name in names if gaps[name] == gaps[most])
+    if most in formula.covariates and not (is_drawing or spec.drop_incomplete):
+        raise InputError(
+            f"The covariate {most!r} is missing in {gaps[most] * len(data):,.0f} of {len(data):,} "
+            "rows. If it is the variable that the LLM annotates, say so with "
+            f"{option('annotated', most)}. Otherwise fill in its gaps, or leave those rows out "
+            f"with {option('drop_incomplete', True)}."
+        )
+    return (max(formula.outcome_variables, key=gaps.__getitem__),)
 
 
-def read_columns(case: Case, *, with_label: bool) -> None:
-    formula = case.keywords.get("formula")
-    formula = formula if isinstance(formula, str) and "~" in formula else "~ 1"
-    outcomes, covariates = _variables(case, formula)
-    readers = {name: READERS[role] for role in READERS for name in _named(case.keywords, role)}
-    if isinstance(subset := case.keywords.get("subset"), str):
-        readers = dict.fromkeys(names_in(subset), Column.numbers_if_possible) | readers
-    fixed_effects = names_in(" ".join(split_outside(formula, "|")[1:]))
-    for name in [*outcomes, *covariates] if with_label else covariates:
-        is_split = name in fixed_effects or _splits_into_categories(formula, name)
+def _share_of_gaps(cells: pd.Series, conventions: Conventions) -> float:
+    if conventions.from_file:
+        return LabelColumn(cells, conventions).share_of_gaps()
+    return float(cells.isna().mean())
+
+
+def _share_of_placeholders(cells: pd.Series, conventions: Conventions) -> float:
+    """The share of rows on which a number such as -99 stands for a gap."""
+    if cells.dtype.kind not in "iuf" or not cells.eq(cells.median()).mean() >= 0.5:
+        return 0.0
+    with recorded_warnings(hold_back=True):
+        return float(LabelColumn(cells, conventions).without_marks().isna().mean())
+
+
+def columns_named(keywords: Mapping[str, Any]) -> list[str]:
+    """The names that a study with these keywords will look for, as far as they say."""
+    given = {name: keywords[name] for name in keywords.keys() & _NAMING_COLUMNS}
+    spec = Spec.of(keywords.get("formula") or "~ 1", **given)
+    return [*spec.formula.possible_columns, *(spec.annotated or ()), *_design_readers(spec)]
+
+
+def known_columns(spec: Spec, data: pd.DataFrame) -> dict[str, pd.Series]:
+    """Those that the study uses and nobody labels, under the names that were typed for them.
+
+    One that the data lack is left for `Table` to name, with the argument that asked for it.
+    """
+    formula, conventions, columns = spec.formula, Conventions.of(data), {}
+    readers = _design_readers(spec)
+    if isinstance(spec.subset, str):
+        in_subset = possible_columns(f"I({spec.subset})", data.columns)
+        readers = dict.fromkeys(in_subset, Column.numbers_if_possible) | readers
+    for name in [*formula.variables, *formula.absorbed_variables]:
+        is_split = formula.splits_into_categories(name)
         readers[name] = Column.categories if is_split else Column.variable
-    labels = []
-    if with_label:
-        labels = _labels_among(case, outcomes, covariates)
-        case.label = next(iter(labels), None)
     for name, read in readers.items():
-        if (own := case.find(name)) is None or own in case.joined:
+        if name in (spec.annotated or ()) or (own := find(data.columns, name)) is None:
             continue
-        column = Column(case.original[own], case.conventions)
+        column = Column(data[own], conventions)
         _mention_non_answers(column)
-        if name in labels:
-            case.data[name] = _labels(case, column.cells, _need(case, formula, name))
-            continue
-        case.used.append(name)
-        if name == case.keywords.get("clusters") and (example := column.rounded_id()):
+        if name == spec.clusters and (example := column.rounded_id()):
             warn(
                 f"The ids in column {own!r} have lost their last digits, as in {example!r}, so "
                 "different clusters may count as one. Export or read them again, as text."
             )
-        is_to_read = case.conventions.from_file and read is not Column.values
-        if is_to_read or own != name:
-            case.data[name] = read(column) if is_to_read else column.cells
-    if outcomes and outcomes[0] in case.data:
-        _spell_reference(case, case.data[outcomes[0]])
+        is_to_read = conventions.from_file and read is not Column.values
+        columns[name] = read(column) if is_to_read else column.cells
+    return columns
 
 
-def answers_of(qs: Iterable[Distributions]) -> dict[Any, Any]:
-    return {word: value for q in qs for word, value in answer_words(q).items()}
-
-
-def _named(keywords: dict[str, Any], role: str) -> list[str]:
-    given = keywords.get(role)
-    return [
-        n for n in (given if isinstance(given, list | tuple) else [given]) if isinstance(n, str)
+def _design_readers(spec: Spec) -> dict[str, Reader]:
+    """Where a column has several roles, the last one decides how it is read."""
+    roles: list[tuple[tuple[str | None, ...], Reader]] = [
+        ((spec.text,), Column.values),
+        (spec.auxiliary, Column.numbers_if_possible),
+        ((spec.clusters,), Column.identifiers),
+        ((spec.strata, spec.label_strata, *spec.by), Column.categories),
+        ((spec.weights, spec.label_probability), Column.numbers),
     ]
+    return {name: read for names, read in roles for name in names if isinstance(name, str)}
 
 
-def _variables(case: Case, formula: str) -> tuple[list[str], list[str]]:
-    """The names on each side that stand for a column."""
-    known = [name for name in names_in(formula) if "." in name and case.find(name)]
-    left, right = formula_variables(formula, [*case.original.columns, *known])
-    return [name for name in left if case.find(name)], [name for name in right if case.find(name)]
-
-
-def _splits_into_categories(formula: str, name: str) -> bool:
-    return bool(re.search(rf"\b(C|factor)\(\s*`?{re.escape(name)}`?\s*[,)]", formula))
-
-
-def _labels_among(case: Case, outcomes: list[str], covariates: list[str]) -> list[str]:
-    """The columns in which "NA" means unlabeled. None leaves a bad formula to the study."""
-    if not outcomes:
-        return []
-    names = [*outcomes, *covariates]
-    named = _named(case.keywords, "annotated")
-    if not named and len(with_own_q := [name for name in names if name in case.qs]) > 1:
-        named = with_own_q
-    if named:
-        typed = {case.find(name): name for name in names}
-        case.keywords["annotated"] = [typed.get(case.find(name), name) for name in named]
-        return [name for name in names if name in case.keywords["annotated"]]
-    gaps = {name: _share_of_gaps(case, name) for name in names}
-    if not any(gaps.values()):
-        gaps = {name: _share_of_codes(case, name) for name in names}
-    return [name for name in names if gaps[name] >= 0.5] or [max(outcomes, key=gaps.__getitem__)]
-
-
-def _share_of_gaps(case: Case, name: str) -> float:
-    cells = case.original[case.find(name)]
-    if case.conventions.from_file:
-        return LabelColumn(cells, case.conventions).share_of_gaps()
-    return float(cells.isna().mean())
-
-
-def _share_of_codes(case: Case, name: str) -> float:
-    """The share of rows on which a number such as -99 stands for a gap."""
-    cells = case.original[case.find(name)]
-    if cells.dtype.kind not in "iuf" or not cells.eq(cells.median()).mean() >= 0.5:
-        return 0.0
-    with recorded_warnings(hold_back=True):
-        return float(LabelColumn(cells, case.conventions).without_marks().isna().mean())
-
-
-def _need(case: Case, formula: str, name: str) -> Need:
-    if formula.partition("~")[0].strip().strip("`") != name:
-        return "classes" if _splits_into_categories(formula, name) else "either"
-    family = case.keywords.get("family")
-    if isinstance(family, str) and family in ("ordinal", *PAIRWISE):
-        return "either"
-    takes_classes = isinstance(family, str) and family in ("shares", "multinomial")
-    return "classes" if takes_classes or case.keywords.get("reference") is not None else "numbers"
-
-
-def _labels(case: Case, cells: pd.Series, need: Need) -> pd.Series:
-    for q in case.qs.values():
-        if cells.name in record_of(q).provenance.get("answer_columns", ()):
-            raise InputError(
-                f"Column {cells.name!r} cannot hold both the LLM's answers and the human labels."
-            )
-    kind = (cells.cat.categories if cells.dtype == "category" else cells).dtype.kind
-    if kind not in "iufO" or (cells.dtype == "category" and kind != "O"):
-        return cells
-    labels = LabelColumn(cells, case.conventions, answers_of(case.qs.values())).labels(need)
-    is_ordered = cells.dtype == "category" and cells.cat.ordered and labels.dtype == "category"
-    return labels.cat.as_ordered() if is_ordered else labels
+def label_column(variable: Variable, cells: pd.Series, conventions: Conventions) -> pd.Series:
+    _mention_non_answers(Column(cells, conventions))
+    return variable.read(cells, conventions)
 
 
 def _mention_non_answers(column: Column) -> None:
@@ -159,8 +162,74 @@ def _mention_non_answers(column: Column) -> None:
         warn(f"In column {column.name!r}, codes for no answer were read as missing: {shown}.")
 
 
-def _spell_reference(case: Case, outcome: pd.Series) -> None:
-    if (typed := case.keywords.get("reference")) is not None and outcome.dtype == "category":
-        classes = outcome.cat.categories.tolist()
-        (place,) = match_classes([typed], classes)
-        case.keywords["reference"] = typed if place is None else classes[place]
+def with_joins(spec: Spec, data: pd.DataFrame, *, is_drawing: bool) -> tuple[Spec, list[Join]]:
+    """The spec with one variable in the place of each "mean(a, b)" and its like.
+
+    When rows are drawn, the columns that it joins need not exist yet.
+    """
+    joins = []
+    for join in spec.formula.joins(with_codes=spec.takes_codes):
+        own = [name for part in join.parts if (name := find(data.columns, part)) is not None]
+        aliases = {join.typed, join.name, *join.parts}
+        if not is_drawing and join.name not in data.columns:
+            if len(own) < len(join.parts) and join.kind == "codes":
+                continue
+            if len(own) < len(join.parts):
+                raise InputError(
+                    f"{join.typed} must list the coders' columns, as the data spell them."
+                )
+            join = join._replace(parts=own)
+        named = spec.annotated and tuple(join.name if n in aliases else n for n in spec.annotated)
+        spec = replace(spec, formula=spec.formula.with_column_for(join), annotated=named)
+        joins.append(join)
+    return spec, joins
+
+
+def joined_labels(join: Join, data: pd.DataFrame, formats: Mapping[str, AnswerFormat]) -> pd.Series:
+    """One label a row, from those of the join's columns that the data have."""
+    own = {part: name for part in join.parts if (name := find(data.columns, part)) is not None}
+    if join.kind == "codes":
+        return _of_ticks(data, own).set_axis(data.index)
+    # Read as one column, so that the coders' spellings of a class are made alike.
+    cells = pd.concat([data[name] for name in own.values()]).rename(join.name)
+    column = LabelColumn(
+        cells, Conventions.of(data), Variable(join.name, formats=[*formats.values()]).answers
+    )
+    labels, rows = column.labels("numbers" if join.kind == "mean" else "either"), range(len(data))
+    labels = labels.set_axis(np.tile(rows, len(own))).dropna()
+    return one_label_a_row(join.kind, labels, data.index).reindex(rows).set_axis(data.index)
+
+
+def one_label_a_row(kind: str, labels: pd.Series, rows: pd.Index) -> pd.Series:
+    """The mean or majority of the labels that have one index, which is a place in `rows`."""
+    if kind == "mean":
+        return labels.astype(float).groupby(level=0).mean()
+    votes = labels.groupby([labels.index, labels], observed=True).transform("size")
+    leading = labels[(votes == votes.groupby(level=0).transform("max")).to_numpy()]
+    if (is_tied := leading.groupby(level=0).nunique() > 1).any():
+        warn(
+            f"The coders have no majority in {describe_rows(rows[is_tied.index[is_tied]])}, so the "
+            "one who is listed first decides there. To avoid that, have another coder settle them."
+        )
+    return leading[~leading.index.duplicated()].sort_index()
+
+
+def _of_ticks(data: pd.DataFrame, columns: Mapping[str, str]) -> pd.Series:
+    """A column for each code. A row is labeled if any is filled in, and its blanks then mean no."""
+    conventions, applies, is_labeled = Conventions.of(data), [], np.zeros(len(data), dtype=bool)
+    for name in columns.values():
+        column = Column(data[name], conventions)
+        gaps = column.spelled_as(MISSING | set(map(word_key, conventions.missing)))
+        ticks, crosses = column.spelled_as(_TICKS | {word_key(name)}), column.spelled_as(_CROSSES)
+        if others := [cell for cell in column.counts if cell not in gaps | ticks | crosses]:
+            column.refuse(
+                others, "which is no yes or no", "Write 1 if the code applies, or else 0."
+            )
+        applies.append(column.rows_of(ticks))
+        is_labeled |= column.rows_of(ticks | crosses)
+    cells, codes = np.full(len(data), None, dtype=object), np.array([*columns.values()])
+    for row, ticked in zip(
+        np.flatnonzero(is_labeled), np.transpose(applies)[is_labeled], strict=True
+    ):
+        cells[row] = f"{SEPARATOR} ".join(codes[ticked]) or NO_CODE
+    return pd.Series(cells, dtype="category")

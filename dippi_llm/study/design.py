@@ -5,9 +5,12 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtr
 
 from dippi_llm.arrays import Array
-from dippi_llm.errors import InputError, listing, option
+from dippi_llm.distributions import Distributions
+from dippi_llm.errors import InputError, listing, option, warn
+from dippi_llm.study.spec import Spec
 from dippi_llm.study.table import Table
 
 
@@ -51,16 +54,16 @@ class Design:
 
     @property
     def _own_rates(self) -> Array:
-        return self.labeling_rates[self.labeled]
+        return self.inclusion_probabilities[self.labeled]
 
     @cached_property
-    def labeling_rates(self) -> Array:
+    def inclusion_probabilities(self) -> Array:
         if self.probability is None:
             return np.broadcast_to(len(self.labeled) / self.size, self.size)
         return self.probability
 
     @cached_property
-    def left_to_chance(self) -> Array:
+    def finite_population_correction(self) -> Array:
         """For each label, the share of what it stands for that nobody has seen."""
         return 1 - self._own_rates if self.corpus_is_target else np.ones(len(self.labeled))
 
@@ -110,7 +113,7 @@ class Design:
         return np.add(inside, self.units_outside)
 
     @property
-    def freedom_per_unit(self) -> float:
+    def df_per_unit(self) -> float:
         """The share of the units' degrees of freedom that is left after centring in strata."""
         if self.strata is None or self.corpus_is_target:
             return 1.0
@@ -131,14 +134,14 @@ _FEWEST_FOR_A_VARIANCE = 2
 _FEWEST_BY_CHANCE = 5
 
 
-def post_strata(groups: Array, design: Design, *, chances_follow_groups: bool) -> Array | None:
+def post_strata(groups: Array, design: Design, *, are_quotas: bool) -> Array | None:
     """`groups` with the thin ones pooled, or None if that leaves only one.
 
     The rule reads the counts alone. It never tests whether the groups' rates differ.
     """
     counts = independent_labels(groups, design)
     stands = counts >= _FEWEST_FOR_A_VARIANCE
-    if not chances_follow_groups and not stands.all():
+    if not are_quotas and not stands.all():
         stands = counts >= _FEWEST_BY_CHANCE
     if not stands.any():
         return None
@@ -167,54 +170,16 @@ def independent_labels(groups: Array, design: Design) -> Array:
 _FEW_CLUSTERS = 10
 
 
-@dataclass(frozen=True)
-class DesignColumns:
-    weights: str | None = None
-    strata: str | None = None
-    clusters: str | None = None
-    label_probability: str | None = None
-    target: str = "population"
-    label_strata: str | None = None
-
-    def given(self) -> dict[str, str]:
-        """The arguments that differ from a simple random sample's."""
-        given = {name: value for name, value in vars(self).items() if value is not None}
-        if self.target == "population":
-            del given["target"]
-        return given
-
-
-def read_design(columns: DesignColumns, table: Table, label: str, cautions: list[str]) -> Design:
-    """The design of `table`, whose column `label` is filled in on the labeled rows."""
-    if columns.target not in ("population", "corpus"):
-        raise InputError(f"target is 'population' or 'corpus', not {columns.target!r}.")
-    labeled = np.flatnonzero(table.column(label).notna())
-    design = Design(len(table), labeled, corpus_is_target=columns.target == "corpus")
-    if design.corpus_is_target and not design.unlabeled.any():
-        raise InputError(
-            "Every row is labeled, so the corpus's value is known and has no interval. Use "
-            f"{option('target', 'population')}."
-        )
-    design = with_rows_design(design, columns, table, cautions)
-    if design.corpus_is_target and design.labeled_unit_count == design.unit_count:
-        # No cluster was left to chance, so only the draw of rows within them counts.
-        design = replace(design, clusters=None)
-    if design.clusters is not None:
-        _check_cluster_count(design, cautions)
-    return _with_labels_design(design, columns, table, label)
-
-
-def with_rows_design(
-    design: Design, columns: DesignColumns, table: Table, cautions: list[str]
-) -> Design:
-    """`design` with the weights, strata and clusters by which all rows were sampled."""
-    if columns.weights is not None:
-        design = replace(design, weights=_weights(table, columns.weights))
-    for name, role in ((columns.strata, option("strata")), (columns.clusters, option("clusters"))):
+def sampling_design(spec: Spec, table: Table) -> Design:
+    """How the rows were sampled: their weights, strata and clusters. It has no labels yet."""
+    design = Design(len(table), np.empty(0, dtype=int))
+    if spec.weights is not None:
+        design = replace(design, weights=_weights(table, spec.weights))
+    for name, keyword in ((spec.strata, "strata"), (spec.clusters, "clusters")):
         if name is not None:
-            table.complete_column(name, role)
+            table.complete_column(name, option(keyword))
     # A subset's variance counts the units that happen to have no row in it.
-    whole = _sampled_units(columns, table.whole, cautions)
+    whole = _sampled_units(spec, table.whole)
     if table.rows is None:
         return replace(design, strata=whole.strata, clusters=whole.clusters)
     strata, present = None, np.zeros(1, dtype=int)
@@ -225,19 +190,67 @@ def with_rows_design(
     return replace(inside, units_outside=whole.units_by_stratum[present] - inside.units_by_stratum)
 
 
-def _sampled_units(columns: DesignColumns, table: Table, cautions: list[str]) -> Design:
-    design = Design(len(table), np.empty(0, dtype=int))
-    if columns.clusters is not None:
-        design = replace(design, clusters=_codes(table, columns.clusters, option("clusters"))[0])
-    if columns.strata is None:
+def labeling_design(
+    design: Design,
+    spec: Spec,
+    table: Table,
+    label: str,
+    cautions: list[str],
+) -> Design:
+    """`design` with the rows on which the column `label` is filled in, and how those were drawn."""
+    is_labeled = table.column(label).notna().to_numpy()
+    design = replace(
+        design, labeled=np.flatnonzero(is_labeled), corpus_is_target=spec.target == "corpus"
+    )
+    if design.corpus_is_target and is_labeled.all():
+        raise InputError(
+            "Every row is labeled, so the corpus's value is known and has no interval. Compute it "
+            f"from the labels, or use {option('target', 'population')}."
+        )
+    if design.corpus_is_target and design.labeled_unit_count == design.unit_count:
+        # No cluster was left to chance, so only the draw of rows within them counts.
+        design = replace(design, clusters=None)
+    if design.clusters is not None:
+        _check_cluster_count(design, cautions)
+
+    probability = None
+    if spec.label_probability is not None:
+        probability = table.numbers(spec.label_probability, option("label_probability"))
+        design = replace(design, probability=checked_probabilities(probability, is_labeled, table))
+    groups = design.strata
+    if spec.label_strata is not None:
+        if isinstance(spec.label_strata, str) and spec.label_strata == label:
+            raise InputError(
+                f"{option('label_strata')} needs a column that is known on every row, not "
+                f"{label!r}."
+            )
+        groups = pd.factorize(table.complete_column(spec.label_strata, option("label_strata")))[0]
+        if probability is None:
+            design = replace(design, probability=_quota_rates(table, spec.label_strata, label))
+    if groups is None or is_labeled.all():
         return design
-    strata, names = _codes(table, columns.strata, option("strata"))
+    pooled = post_strata(groups, design, are_quotas=spec.label_strata is not None)
+    design = replace(design, post_strata=pooled)
+    if pooled is None or probability is not None:
+        return design
+    rates = design.inclusion_probabilities
+    achieved = np.bincount(pooled[design.labeled]) / np.bincount(pooled, rates)
+    return replace(design, probability=np.minimum(rates * achieved[pooled], 1))
+
+
+def _sampled_units(spec: Spec, table: Table) -> Design:
+    design = Design(len(table), np.empty(0, dtype=int))
+    if spec.clusters is not None:
+        design = replace(design, clusters=_codes(table, spec.clusters, option("clusters"))[0])
+    if spec.strata is None:
+        return design
+    strata, names = _codes(table, spec.strata, option("strata"))
     nested = None
     if design.clusters is not None:
         nested, pairs = pd.factorize(strata * design.unit_count + design.clusters)
         # Surveys number a few clusters anew in each stratum; many shared ids suggest otherwise.
         if len(pairs) > design.unit_count > _FEW_CLUSTERS:
-            cautions.append(
+            warn(
                 "Some cluster ids occur in several strata, and count as a different cluster in "
                 f"each. If they are the same cluster, leave out {option('strata')}."
             )
@@ -245,36 +258,10 @@ def _sampled_units(columns: DesignColumns, table: Table, cautions: list[str]) ->
     if (single := (design.units_by_stratum < 2) & names.notna()).any():
         unit = "row" if design.clusters is None else "cluster"
         raise InputError(
-            f"Stratum {listing(names[single])} of {columns.strata!r} has a single {unit}, so its "
+            f"Stratum {listing(names[single])} of {spec.strata!r} has a single {unit}, so its "
             "variance cannot be estimated. Merge it with a similar stratum."
         )
     return design
-
-
-def _with_labels_design(design: Design, columns: DesignColumns, table: Table, label: str) -> Design:
-    if columns.label_probability is not None:
-        design = replace(design, probability=chances_in(table, columns.label_probability, label))
-    groups = design.strata
-    if columns.label_strata is not None:
-        if isinstance(columns.label_strata, str) and columns.label_strata == label:
-            raise InputError(
-                f"{option('label_strata')} needs a column that is known on every row, not "
-                f"{label!r}."
-            )
-        groups = pd.factorize(table.complete_column(columns.label_strata, option("label_strata")))[
-            0
-        ]
-        if design.probability is None:
-            design = replace(design, probability=_quota_rates(table, columns.label_strata, label))
-    if groups is None or not design.unlabeled.any():
-        return design
-    pooled = post_strata(groups, design, chances_follow_groups=columns.label_strata is not None)
-    design = replace(design, post_strata=pooled)
-    if pooled is None or columns.label_probability is not None:
-        return design
-    rates = design.labeling_rates
-    achieved = np.bincount(pooled[design.labeled]) / np.bincount(pooled, rates)
-    return replace(design, probability=np.minimum(rates * achieved[pooled], 1))
 
 
 def _codes(table: Table, name: str, role: str) -> tuple[Array, pd.Index]:
@@ -293,24 +280,16 @@ def _weights(table: Table, name: str) -> Array:
     return weights
 
 
-def chances_in(table: Table, name: str, label: str) -> Array:
-    return checked_chances(
-        table.numbers(name, option("label_probability")),
-        table.column(label).notna().to_numpy(),
-        table,
-    )
-
-
-def checked_chances(chances: Array, is_labeled: Array, table: Table) -> Array:
+def checked_probabilities(probabilities: Array, is_labeled: Array, table: Table) -> Array:
     table.refuse_rows(
-        (chances <= 0) | (chances > 1) | (np.isnan(chances) & is_labeled),
+        (probabilities <= 0) | (probabilities > 1) | (np.isnan(probabilities) & is_labeled),
         "The label probability is missing or outside (0, 1]",
         "Every row needs a chance of being labeled, given as a fraction; it may be missing on "
         "unlabeled rows only.",
     )
     # When only part of a random selection got its labels, every chance was smaller in proportion.
-    labeled_share = is_labeled.sum() / chances.sum()
-    return chances * labeled_share if labeled_share < 1 else chances
+    labeled_share = is_labeled.sum() / probabilities.sum()
+    return probabilities * labeled_share if labeled_share < 1 else probabilities
 
 
 def _quota_rates(table: Table, name: str, label: str) -> Array:
@@ -339,3 +318,43 @@ def _check_cluster_count(design: Design, cautions: list[str]) -> None:
             f"The labels lie in only {count} clusters, so the intervals are rough. Label rows from "
             "more clusters."
         )
+
+
+LABELS_PER_STRATUM = 4
+# Several strata of the draw, so that a cut through tied rows or a second round hardly shows.
+_LABELS_PER_GROUP = 3 * LABELS_PER_STRATUM
+
+
+def sort_key(q: Distributions) -> Array:
+    """Similar for rows with a similar Q."""
+    if q.support is not None and q.support.dtype.kind == "U":
+        assert q.probabilities is not None
+        return q.probabilities.argmax(axis=1) + q.probabilities.max(axis=1)
+    return q.mean()
+
+
+def with_balance_on(q: Distributions, design: Design) -> Design:
+    """`design`, told of groups along Q if each holds just its expected number of labels.
+
+    A sheet records each row's chance but not how it was drawn. However this balance came about,
+    it leaves the groups' differences out of the estimate's error, so the variance may too.
+    """
+    probabilities = design.probability
+    has_other_groups = design.post_strata is not None or design.clusters is not None
+    if probabilities is None or has_other_groups or np.isnan(probabilities).any():
+        return design
+    tied = np.unique(sort_key(q), return_inverse=True)[1]
+    ends = np.cumsum(np.bincount(tied, probabilities))
+    last = max(ends[-1] // _LABELS_PER_GROUP - 1, 0)
+    middles = ends - np.diff(ends, prepend=0) / 2
+    groups = np.unique(np.minimum(middles // _LABELS_PER_GROUP, last), return_inverse=True)[1][tied]
+    expected = np.bincount(groups, probabilities)
+    found = np.bincount(groups[design.labeled], minlength=len(expected))
+    if len(found) < 2 or found.min() < 2:
+        return design
+    at_random = np.bincount(groups, probabilities * (1 - probabilities)) + 1e-9
+    scatter, df = np.sum((found - expected) ** 2 / at_random), len(found) - 1
+    is_plain = scatter < df / 3 and chdtr(df, scatter) < 0.01
+    if is_plain or np.abs(found - expected).max() < 1:
+        return replace(design, balanced_groups=groups)
+    return design

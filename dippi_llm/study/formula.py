@@ -1,19 +1,17 @@
-"""Parsing the formula, and computing its outcome. It means what it says, or is refused.
-
-That statistic would come from the labeled rows alone, unweighted and without its uncertainty.
-"""
+"""The formula: parsing it and computing its terms. It means what it says, or is refused."""
 
 import ast
 import keyword
 import re
 from collections.abc import Collection
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
+import formulaic
 import numpy as np
 import pandas as pd
-from formulaic import Formula, ModelSpec
+from formulaic import ModelSpec
 from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term
@@ -21,22 +19,74 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.variables import get_expression_variables
 
 from dippi_llm.arrays import Array
+from dippi_llm.cells.column import find
 from dippi_llm.errors import InputError, either, listing, option
 from dippi_llm.study.table import Table, in_order, is_categorical
 
 _FUNCTIONS = {"offset": lambda values: values * 1.0, "sqrt": np.sqrt}
+_CODERS = re.compile(r"(?<![\w.`])(mean|majority)\(((?:`[^`]*`|[^()`])*)\)")
 _EXAMPLE = "as in 'stars ~ age + department', or 'stars ~ 1' for a mean"
 
 
-@dataclass(frozen=True)
-class ParsedFormula:
-    """`absorbed` holds each fixed effect after a "|": one column, or several that it crosses."""
+class Join(NamedTuple):
+    """Columns that make one label: coders' by "mean" or "majority", or "codes" with one each."""
 
-    outcome: Any
-    terms: Any
-    outcome_variables: list[str]
-    covariates: list[str]
-    absorbed: list[list[str]]
+    kind: str
+    parts: list[str]
+    # The piece of the formula that asks for it.
+    typed: str
+
+    @property
+    def name(self) -> str:
+        listed = f"{self.kind}({', '.join(self.parts)})"
+        return " + ".join(self.parts) if self.kind == "codes" else listed
+
+
+@dataclass(frozen=True)
+class Formula:
+    """ "y ~ x | state", parsed once. Nothing outside this file reads its text.
+
+    `columns` are a table's names, which decide how odd ones such as "Q1.a" or "class" are read.
+    """
+
+    text: str
+    columns: tuple[str, ...] = ()
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.text, str) or "~" not in self.text:
+            raise InputError(f"The formula must be text with a '~', {_EXAMPLE}; got {self.text!r}.")
+
+    def on(self, columns: Collection[Any]) -> "Formula":
+        """As it reads on a table with these columns."""
+        exact = [name for name in columns if isinstance(name, str) and name in self.text]
+        dotted = [name for name in names_in(self.text) if "." in name and find(columns, name)]
+        return Formula(self.text, tuple(dict.fromkeys([*exact, *dotted])))
+
+    @cached_property
+    def _parsed(self) -> tuple[Any, Any, list[list[str]]]:
+        return _parts(self.text, self.columns)
+
+    @property
+    def outcome(self) -> Any:
+        """formulaic's terms for the left side, of which there is one or none."""
+        return self._parsed[0]
+
+    @property
+    def terms(self) -> Any:
+        return self._parsed[1]
+
+    @property
+    def absorbed(self) -> list[list[str]]:
+        """Each fixed effect after a "|": one column, or several that it crosses."""
+        return self._parsed[2]
+
+    @cached_property
+    def outcome_variables(self) -> list[str]:
+        return self._variables_of(self.outcome)
+
+    @cached_property
+    def covariates(self) -> list[str]:
+        return self._variables_of(self.terms)
 
     @property
     def variables(self) -> list[str]:
@@ -46,35 +96,87 @@ class ParsedFormula:
     def absorbed_variables(self) -> list[str]:
         return [name for names in self.absorbed for name in names]
 
+    @cached_property
+    def bare_outcome(self) -> str | None:
+        """The column that stands alone on the left, if one does."""
+        factors = [factor.expr for factor in factors_of(self.outcome)]
+        return factors[0] if factors and factors == self.outcome_variables else None
 
-def formula_variables(formula: str, columns: Collection[str] = ()) -> tuple[list[str], list[str]]:
-    """The names on each side, leaving out the formula language's own unless they are `columns`."""
-    left, *right = split_outside(normalised(formula, columns), "~")
+    @property
+    def is_a_mean(self) -> bool:
+        return not self.covariates and not self.absorbed
 
-    def variables(side: str) -> list[str]:
-        names = []
-        for name in names_in(side):
-            root = name.partition(".")[0]
-            if name in columns or root in columns:
-                names.append(name if name in columns else root)
-            elif not keyword.iskeyword(name) and root not in TRANSFORMS:
-                names.append(name)
+    @property
+    def outcome_is_comparison(self) -> bool:
+        return not self.bare_outcome and bool(re.search(r"[=<>]|isin", str(self.outcome[0])))
+
+    @property
+    def possible_columns(self) -> list[str]:
+        """The words that could name columns, for when there is no table yet."""
+        return possible_columns(self.text, self.columns)
+
+    def splits_into_categories(self, name: str) -> bool:
+        coded = rf"\b(C|factor)\(\s*`?{re.escape(name)}`?\s*[,)]"
+        return name in self.absorbed_variables or bool(re.search(coded, self.text))
+
+    def tests_for_equality(self, name: str) -> bool:
+        return bool(re.search(rf"(?<![\w.])`?{re.escape(name)}`?\s*(==|!=|\.isin)", self.text))
+
+    def joins(self, *, with_codes: bool) -> list[Join]:
+        """`with_codes` says that a sum on the left lists a column for each code."""
+        found = {call[0]: (call[1], call[2], ",") for call in _CODERS.finditer(self.text)}
+        if with_codes:
+            left = split_outside(self.text, "~")[0].strip()
+            found.setdefault(left, ("codes", left, "+"))
+        joins = [
+            Join(kind, [name.strip().strip("`") for name in split_outside(listed, mark)], typed)
+            for typed, (kind, listed, mark) in found.items()
+        ]
+        return [join for join in joins if len(join.parts) > 1]
+
+    def with_column_for(self, join: Join) -> "Formula":
+        return Formula(self.text.replace(join.typed, f"`{join.name}`"), (*self.columns, join.name))
+
+    def with_outcome_less(self, column: str) -> "Formula":
+        left, right = split_outside(self.text, "~")
+        return Formula(f"I(({left}) - {column}) ~{right}", (*self.columns, column))
+
+    def check(self, table: Table) -> None:
+        """Refuse a formula that names a missing column, or that would misuse one."""
+        for factor in [*factors_of(self.outcome), *factors_of(self.terms)]:
+            own = {name: table.column(name) for name in names_of(factor, self.columns)}
+            if "^" in factor.expr and factor.eval_method is Factor.EvalMethod.PYTHON:
+                _refuse_caret_on_numbers(factor.expr, own)
+        if both := set(self.outcome_variables) & {*self.covariates, *self.absorbed_variables}:
+            raise InputError(f"{listing(both)} stands on both sides of the formula. Remove one.")
+
+    def outcome_values(self, frame: pd.DataFrame) -> pd.Series:
+        """The left side for the rows of `frame`."""
+        if self.bare_outcome:
+            return frame[self.bare_outcome]
+        name, values = shown(self.outcome[0]), evaluate(self.outcome, frame)
+        if values.shape[1] != 1:
+            raise InputError(
+                f"The outcome {name!r} must give one number a row. For classes, name the column "
+                f"itself and use {option('family', 'multinomial')} or 'shares'."
+            )
+        return pd.Series(np.asarray(values, dtype=float)[:, 0], index=frame.index, name=name)
+
+    def _variables_of(self, side: Any) -> list[str]:
+        names = (name for factor in factors_of(side) for name in names_of(factor, self.columns))
         return list(dict.fromkeys(names))
 
-    return variables(left), variables("+".join(right))
 
-
-def parse(formula: Any, table: Table, *, with_outcome: bool = True) -> ParsedFormula:
-    """Split "y ~ x | state" into its parts. A formula with no left side has no outcome."""
-    if not isinstance(formula, str) or "~" not in formula:
-        raise InputError(f"The formula must be text with a '~', {_EXAMPLE}; got {formula!r}.")
-    mentioned = tuple(n for n in table.names if isinstance(n, str) and n in formula)
-    outcome, terms, absorbed = _parts(formula, mentioned)
-    outcome = outcome if with_outcome else []
-    left, right = _variables(outcome, table), _variables(terms, table)
-    if both := set(left) & set(right).union(*absorbed):
-        raise InputError(f"{listing(both)} stands on both sides of the formula. Remove one.")
-    return ParsedFormula(outcome, terms, left, right, [list(names) for names in absorbed])
+def possible_columns(text: str, columns: Collection[str]) -> list[str]:
+    """The names in a formula or condition, but for the language's own unless they are `columns`."""
+    names = []
+    for name in names_in(normalised(text, columns)):
+        root = name.partition(".")[0]
+        if name in columns or root in columns:
+            names.append(name if name in columns else root)
+        elif not keyword.iskeyword(name) and root not in TRANSFORMS:
+            names.append(name)
+    return list(dict.fromkeys(names))
 
 
 @lru_cache(maxsize=64)
@@ -88,7 +190,7 @@ def _parts(formula: str, columns: tuple[str, ...]) -> tuple[Any, Any, list[list[
     text = normalised(f"{left}~{right}", columns)
     try:
         _refuse_idle_operators(DefaultFormulaParser().get_ast(text))
-        parsed = Formula(text)
+        parsed = formulaic.Formula(text)
     except (FormulaicError, SyntaxError) as error:
         raise InputError(
             f"Cannot read the formula {formula!r}: {_first_line(error)} Write it {_EXAMPLE}, with "
@@ -134,21 +236,6 @@ def _refuse_idle_operators(node: Any) -> None:
             f"In a formula {symbol!r} combines terms, and here it would do nothing. For "
             f"arithmetic, write I({arithmetic})."
         )
-
-
-def outcome_values(parsed: ParsedFormula, frame: pd.DataFrame) -> pd.Series:
-    """The formula's left side for the rows of `frame`."""
-    factors = parsed.outcome[0].factors
-    if len(factors) == 1 and factors[0].expr in frame:
-        return frame[factors[0].expr]
-    name = shown(parsed.outcome[0])
-    values = evaluate(parsed.outcome, frame)
-    if values.shape[1] != 1:
-        raise InputError(
-            f"The outcome {name!r} must give one number a row. For classes, name the column "
-            f"itself and use {option('family', 'multinomial')} or 'shares'."
-        )
-    return pd.Series(np.asarray(values, dtype=float)[:, 0], index=frame.index, name=name)
 
 
 def evaluate(terms: Any, frame: pd.DataFrame) -> Any:
@@ -219,16 +306,6 @@ def shown(term: Any) -> str:
 def level_name(level: Any) -> str:
     """A class's name, without the ".0" that a column with gaps gives to whole numbers."""
     return str(int(level)) if isinstance(level, float) and level.is_integer() else str(level)
-
-
-def _variables(side: Any, table: Table) -> list[str]:
-    names: dict[str, None] = {}
-    for factor in factors_of(side):
-        own = {name: table.column(name) for name in names_of(factor, table.names)}
-        if "^" in factor.expr and factor.eval_method is Factor.EvalMethod.PYTHON:
-            _refuse_caret_on_numbers(factor.expr, own)
-        names |= dict.fromkeys(own)
-    return list(names)
 
 
 def _refuse_caret_on_numbers(expression: str, columns: dict[str, pd.Series]) -> None:
@@ -371,7 +448,11 @@ _ROW_BY_ROW = {"I", "C", "log", "exp", "abs", "isin", "Treatment", "offset"}
 
 
 def refuse_statistics_of(name: str, terms: Any, labeled: pd.DataFrame) -> None:
-    """A term passes if a row's value stays the same when the other rows change."""
+    """Refuse terms that compute a statistic of an annotated variable, such as scale(y).
+
+    It would come from the labeled rows alone, unweighted and without its uncertainty. A term
+    passes if a row's value stays the same when the other rows change.
+    """
     for factor in factors_of(terms):
         calls = set(re.findall(r"(\w+)\(", factor.expr))
         if calls <= _ROW_BY_ROW or _BASES.match(factor.expr):
@@ -388,7 +469,7 @@ def refuse_statistics_of(name: str, terms: Any, labeled: pd.DataFrame) -> None:
 def _reads_other_rows(factor: Factor, name: str, labeled: pd.DataFrame) -> bool:
     def values_on(rows: Array) -> Array:
         part = labeled.iloc[rows].reset_index(drop=True)
-        return np.asarray(evaluate(Formula([Term([factor])]), part), dtype=float)
+        return np.asarray(evaluate(formulaic.Formula([Term([factor])]), part), dtype=float)
 
     column = labeled[name]
     order = np.argsort(np.asarray(column.cat.codes if is_categorical(column) else column))

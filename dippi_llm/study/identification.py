@@ -7,7 +7,6 @@ import pandas as pd
 
 from dippi_llm.arrays import Array, least_squares
 from dippi_llm.errors import InputError, counted, listing, option
-from dippi_llm.study.design import Design
 
 _SPARE_LABELS = 4
 _FEW_LABELS = 30
@@ -45,9 +44,9 @@ def check_categories(values: pd.Series, labeled: Array, cautions: list[str]) -> 
         )
 
 
-def check_systems(x: Array, columns: Sequence[str], design: Design, cautions: list[str]) -> None:
+def check_systems(x: Array, columns: Sequence[str], labeled: Array, cautions: list[str]) -> None:
     """Each system in pairwise preferences needs labeled comparisons of its own."""
-    counts, names = np.abs(x[design.labeled]).sum(axis=0), np.array(columns)
+    counts, names = np.abs(x[labeled]).sum(axis=0), np.array(columns)
     remedy = f"Label more of its comparisons, or leave them out with {option('subset')}."
     if (counts < 2).any():
         raise InputError(f"{listing(names[counts < 2])} has hardly a labeled comparison. {remedy}")
@@ -58,16 +57,16 @@ def check_systems(x: Array, columns: Sequence[str], design: Design, cautions: li
         )
 
 
-def check_columns(x: Array, columns: Sequence[str], design: Design) -> None:
+def check_columns(x: Array, columns: Sequence[str], rows: Array, has_clusters: bool) -> None:
     """Refuse collinear terms, and terms that hang on one row."""
-    labeled = x[design.labeled]
+    labeled = x[rows]
     basis, dependent = _first_dependent(labeled)
     if dependent is not None:
         everywhere = _first_dependent(x)[1] == dependent
         raise InputError(_collinearity(labeled, columns, dependent, everywhere))
     # A row with leverage one is fitted exactly, so its residual says nothing of the variance.
     alone = np.flatnonzero(np.sum(basis**2, axis=1) > 1 - _RANK_TOLERANCE)
-    if len(alone) and design.clusters is None:
+    if len(alone) and not has_clusters:
         involved = _involved(labeled, basis @ basis[alone[0]], columns)
         raise InputError(
             f"Only one labeled row informs {listing(involved)}, so its variance cannot be "

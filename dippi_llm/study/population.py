@@ -1,26 +1,40 @@
-"""Which rows an estimate is about."""
+"""Which rows an estimate is about: the subset, those with a text, those that a sheet could draw."""
 
+import re
+from collections import Counter
 from collections.abc import Iterable
-from typing import Any
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dippi_llm.arrays import Array
-from dippi_llm.cells.conventions import HAS_TEXT
-from dippi_llm.errors import InputError, option
-from dippi_llm.study.formula import KEYWORD_MARK, formula_variables, normalised, orders
+from dippi_llm.cells.column import column_of, find
+from dippi_llm.cells.conventions import MARK, PROBABILITY, ROW_ID, Conventions
+from dippi_llm.cells.missing import lacks_text
+from dippi_llm.cells.spelling import MISSING, as_text, word_key
+from dippi_llm.distributions import AnswerFormat
+from dippi_llm.errors import InputError, counted, describe_rows, listing, note, option, warn
+from dippi_llm.study.formula import KEYWORD_MARK, normalised, orders, possible_columns
+from dippi_llm.study.spec import Spec
 from dippi_llm.study.table import Table, in_order
 
+# A random draw gives no label where it should give this many once in 10,000 times.
+_EXPECTED_LABELS = 9.2
+_ROWS_SAMPLED, _TEXTS_TRIED = 5000, 5
+# Such as ".", "[deleted]", "(no response)" and "__NA__".
+_NO_ANSWER = re.compile(r"[!-/:-@\[-`{-~\s–—…]{1,5}|[\[<(_].{1,30}[\]>)_]")
 
-def subset_mask(subset: Any, table: Table, annotated: Iterable[str] = ()) -> Array:
+
+def subset_mask(spec: Spec, table: Table) -> Array:
     """From a condition such as "age >= 18", or from True or False for each row."""
-    if subset is None:
+    if spec.subset is None:
         return np.ones(len(table), dtype=bool)
-    if isinstance(subset, str):
-        mask = _holds(subset, table, set(annotated))
+    if isinstance(spec.subset, str):
+        mask = _holds(spec.subset, table, set(spec.annotated or ()))
     else:
-        mask = table.aligned(subset, option("subset"))
+        mask = table.aligned(spec.subset, option("subset"))
     if mask.shape != (len(table),) or pd.api.types.infer_dtype(mask) != "boolean":
         raise InputError(
             f"{option('subset')} takes a condition such as 'age >= 18', or True or False for each "
@@ -33,7 +47,7 @@ def subset_mask(subset: Any, table: Table, annotated: Iterable[str] = ()) -> Arr
 
 def _holds(condition: str, table: Table, annotated: set[str]) -> Array:
     columns = {}
-    for name in formula_variables(f"~I({condition})", table.names)[1]:
+    for name in possible_columns(f"I({condition})", table.names):
         if name in annotated:
             raise InputError(
                 f"{option('subset')} needs columns that are known on every row, and {name!r} is "
@@ -54,15 +68,162 @@ def _holds(condition: str, table: Table, annotated: set[str]) -> Array:
         ) from error
 
 
-def rows_with_text(table: Table) -> Array:
-    """The intake marks the rows that have no text, when there are any."""
-    return (
-        table.column(HAS_TEXT).to_numpy() if HAS_TEXT in table.names else np.ones(len(table), bool)
+class TextColumns(NamedTuple):
+    # All that the model was shown, and those without which there is nothing to label.
+    shown: list[str]
+    main: list[str]
+
+    @classmethod
+    def of(cls, spec: Spec, data: pd.DataFrame, formats: Iterable[AnswerFormat]) -> "TextColumns":
+        """As a Q records them; or else the column named by text=, or the one called "text"."""
+        fields = [
+            (field, own)
+            for one in formats
+            for field, name in one.shown.items()
+            if (own := find(data.columns, name))
+        ]
+        named = "text" if spec.text is None else spec.text
+        if not fields and isinstance(named, str) and (own := find(data.columns, named)):
+            fields = [("text", own)] if data[own].dtype.kind == "O" else []
+        shown = list(dict.fromkeys(name for _, name in fields))
+        return cls(shown, [name for field, name in fields if field == "text"] or shown)
+
+    def lacking(self, data: pd.DataFrame) -> Array:
+        if not self.main:
+            return np.zeros(len(data), dtype=bool)
+        return np.logical_and.reduce([lacks_text(data[name]) for name in set(self.main)])
+
+
+def rows_with_text(spec: Spec, texts: pd.Series, lacking: Array, labeled: Array) -> Array:
+    """All rows but those `lacking` a text, unless labels do not come from the text."""
+    everyone = np.ones(len(texts), dtype=bool)
+    if lacking.all() and spec.text is not None:
+        raise InputError(f"No row has a text in column {texts.name!r}. Name the one that does.")
+    # A shop's stars, for one, exist for these rows too.
+    if lacking.all() or (
+        labeled[lacking].any() and labeled[lacking].mean() >= labeled[~lacking].mean() / 2
+    ):
+        return everyone
+    cells = texts[lacking]
+    marks = sorted({as_text(cell) for cell in cells.dropna().unique()} - {""})
+    kinds = ["empty"] * bool(cells.isna().any() or not marks) + [listing(marks)] * bool(marks)
+    warn(
+        f"{counted(len(cells), 'row')} with no text in {texts.name!r} ({' or '.join(kinds)}) "
+        f"left the population: {describe_rows(cells.index.sort_values())}. They are left out of "
+        f"draws and estimates, which are about the other {np.sum(~lacking):,}."
     )
+    return ~lacking
 
 
-def complete_rows(names: Iterable[str], table: Table) -> Array:
-    complete = np.ones(len(table), dtype=bool)
-    for name in names:
-        complete &= table.column(name).notna().to_numpy()
-    return complete
+def marks_for_no_answer(
+    spec: Spec, frame: pd.DataFrame, texts: pd.Series, inside: Array, labeled: Array
+) -> Array:
+    """A mask of the rows whose text is a survey tool's mark for a skipped question.
+
+    Whatever that mark is, it shows as a common text that coders never labeled. One that does not
+    look like a mark gets a warning.
+    """
+    marked, sample = np.zeros(len(texts), bool), slice(None, None, len(texts) // _ROWS_SAMPLED + 1)
+    seen = Counter(one for one in texts.iloc[sample][inside[sample]] if isinstance(one, str))
+    for text, count in seen.most_common(_TEXTS_TRIED):
+        # Whatever the design, a text this rare cannot expect labels enough.
+        if count < 2 or count / seen.total() * labeled.sum() < _EXPECTED_LABELS / 3:
+            break
+        rows = (texts == text).to_numpy(dtype=bool, na_value=False)
+        if labeled[rows].any():
+            continue
+        if _expected_labels(spec, frame[inside], labeled[inside], rows[inside]) < _EXPECTED_LABELS:
+            continue
+        if word_key(text) in MISSING or _NO_ANSWER.fullmatch(text):
+            marked |= rows
+        else:
+            warn(
+                f"None of the {rows.sum():,} rows whose {texts.name!r} is {text[:60]!r} has a "
+                "label, which a random draw would hardly give. If that marks a skipped question, "
+                f"leave those rows out with {option('subset')}; otherwise label their share of "
+                "them."
+            )
+    return marked
+
+
+def _expected_labels(spec: Spec, frame: pd.DataFrame, labeled: Array, rows: Array) -> float:
+    """Roughly, since the design itself can be read only once the population is known."""
+
+    def groups(name: str | None, default: Array) -> Array:
+        return frame[name].to_numpy() if isinstance(name, str) and name in frame else default
+
+    strata = groups(spec.label_strata or spec.strata, np.zeros(len(frame)))
+    rates = pd.Series(labeled * 1.0).groupby(strata).transform("mean").to_numpy()
+    rates = pd.to_numeric(groups(spec.label_probability, rates), errors="coerce")
+    # Clusters may have been drawn whole.
+    units = groups(spec.clusters, np.arange(len(frame)))
+    return float(pd.Series(rates[rows]).groupby(units[rows]).mean().sum())
+
+
+def with_sheet_probability(spec: Spec, data: pd.DataFrame) -> Spec:
+    """Forgetting a labeling sheet's probabilities would bias the estimates without a sign."""
+    is_a_sheet = MARK in data and ROW_ID in data
+    if spec.label_probability is not None or not (is_a_sheet or Conventions.of(data).from_file):
+        return spec
+    if not find(data.columns, PROBABILITY):
+        if is_a_sheet:
+            raise InputError(
+                f"This labeling sheet has lost its column {PROBABILITY!r}, without which the "
+                "estimates may be biased. Restore it, or name it with "
+                f"{option('label_probability')}."
+            )
+        return spec
+    probability = column_of(data, PROBABILITY).numbers()
+    if not spec.honours_design and probability[probability > 0].nunique() <= 1:
+        note(f"The column {PROBABILITY} gives every row the same chance of being labeled.")
+        return spec
+    note(f"Using the column {PROBABILITY} as each row's chance of being labeled.")
+    return replace(spec, label_probability=PROBABILITY)
+
+
+def drawn_labels(sheet: pd.DataFrame, labels: pd.Series) -> pd.Series:
+    """`labels` without those on rows that were not drawn, to which no probability applies."""
+    if not find(sheet.columns, MARK) or not find(sheet.columns, PROBABILITY):
+        return labels
+    extra = _marked(sheet, "no") & labels.notna().to_numpy()
+    if extra.any():
+        warn(
+            f"The labels in {describe_rows(labels.index[extra].sort_values())} were left out: "
+            f"{MARK} is 'no' there, and labels that were not drawn would bias the estimates."
+        )
+    return labels.mask(extra)
+
+
+def rows_in_the_draw(sheet: pd.DataFrame, inside: Array) -> Array:
+    """A sheet gives no probability to rows outside the draw, and no label speaks for them."""
+    if not all(name in sheet for name in (MARK, PROBABILITY, ROW_ID)):
+        return np.ones(len(sheet), dtype=bool)
+    outside = column_of(sheet, PROBABILITY).numbers().isna().to_numpy() & _marked(sheet, "no")
+    if (outside := outside & inside).any():
+        warn(
+            f"{counted(int(outside.sum()), 'row')} of the sheet had no chance of being "
+            f"drawn, and left the population: {describe_rows(sheet.index[outside].sort_values())}. "
+            f"Give the {option('text')} and {option('subset')} that the draw had."
+        )
+    return ~outside
+
+
+def mention_blanks(sheet: pd.DataFrame, labeled: Array, no_text: Array) -> None:
+    if MARK in sheet:
+        drawn = _marked(sheet, "yes", "done")
+    elif PROBABILITY in sheet and "selected" in sheet and sheet["selected"].dtype == bool:
+        drawn = sheet["selected"].to_numpy()
+    else:
+        return
+    if labeled.any() and (blank := drawn & ~labeled & ~no_text).any():
+        warn(
+            f"Of the {np.count_nonzero(drawn & ~no_text):,} rows drawn for labeling, "
+            f"{blank.sum():,} stayed blank: {describe_rows(sheet.index[blank].sort_values())}. "
+            "They count as unlabeled, which is sound if people simply stopped. If they skipped "
+            "hard texts, the estimates are biased: label those too."
+        )
+
+
+def _marked(sheet: pd.DataFrame, *marks: str) -> Array:
+    column = column_of(sheet, MARK)
+    return column.rows_of(column.spelled_as(marks))

@@ -1,75 +1,314 @@
-"""The steps of the intake, in order, around a public function."""
+"""`prepare`: a `Spec` applied to a table, as far as that goes without labels and without Q."""
 
-import inspect
-from collections.abc import Callable
-from dataclasses import replace
-from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from collections.abc import Mapping
+from copy import copy
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
-from dippi_llm.errors import recorded_warnings
-from dippi_llm.study.case import Case
-from dippi_llm.study.coders import join_labels
-from dippi_llm.study.columns import read_columns
-from dippi_llm.study.drawn_rows import (
-    adopt_chances,
-    leave_out_rows_with_no_chance,
-    leave_out_undrawn_labels,
-    mention_blanks,
-)
-from dippi_llm.study.texts import (
-    drop_if_harmless,
-    leave_out_rows_with_no_text,
-    settle_repeats,
-    text_columns,
-)
+import numpy as np
+import pandas as pd
 
-P = ParamSpec("P")
-T = TypeVar("T")
+from dippi_llm.arrays import Array
+from dippi_llm.cells.column import as_frame, find, own_name
+from dippi_llm.cells.conventions import OUR_PREFIX, Conventions
+from dippi_llm.distributions import AnswerFormat, Distributions, contents_of, formats_of
+from dippi_llm.distributions.pairing import fingerprinted_columns
+from dippi_llm.errors import InputError, listing, recorded_warnings
+from dippi_llm.study import columns, population
+from dippi_llm.study.auxiliary import Auxiliary, read_auxiliary
+from dippi_llm.study.design import Design, sampling_design
+from dippi_llm.study.formula import Join
+from dippi_llm.study.regressors import PairRegressors, Regressors, read_subgroups
+from dippi_llm.study.repeats import settle_repeats
+from dippi_llm.study.spec import Spec
+from dippi_llm.study.table import Table
+from dippi_llm.study.variables import Variable
+
+_PROBABILITY = OUR_PREFIX + "inclusion_probability"
 
 
-def through_intake(function: Callable[P, T]) -> Callable[P, T]:
-    """Give `function` its `data` as plain columns, under the names that the caller typed.
+@dataclass(eq=False)
+class PreparedStudy:
+    """A "row" is a place in `table`, which holds the population."""
 
-    A function with a `labeled` argument draws rows, and reads no label column.
+    # It names the annotated variables, and its formula has one column for each of `joins`.
+    spec: Spec
+    formats: Mapping[str, AnswerFormat]
+    joins: list[Join]
+    # The table as the user gave it, and each row's position in that.
+    data: pd.DataFrame
+    positions: Array
+    table: Table
+    # How the rows were sampled. It has no labels.
+    design: Design
+    # Over `data`, the rows that came with their labels.
+    has_label: Array
+    # How many rows are no part of the population, by reason.
+    left_out: Mapping[str, int]
+    cautions: tuple[str, ...]
+
+    def __len__(self) -> int:
+        return len(self.table)
+
+    @property
+    def annotated(self) -> list[str]:
+        return list(self.spec.annotated or ())
+
+    @property
+    def index(self) -> pd.Index:
+        return self.table.index
+
+    @cached_property
+    def variables(self) -> dict[str, Variable]:
+        return {name: Variable.of(name, self.spec, self.formats) for name in self.annotated}
+
+    @cached_property
+    def auxiliary(self) -> Auxiliary:
+        return read_auxiliary(self.spec, self.table)
+
+    @cached_property
+    def by(self) -> pd.Series | None:
+        return read_subgroups(self.spec.by, self.table, self.annotated)
+
+    @property
+    def annotated_covariates(self) -> list[str]:
+        return [name for name in self.annotated if name in self.spec.formula.covariates]
+
+    @cached_property
+    def model_matrix(self) -> tuple[Regressors, Array]:
+        """x and what built it, for a formula with no annotated covariate."""
+        return self.regressors_on(self.table.complete_frame(self.spec.formula.covariates))
+
+    def regressors_on(self, covariates: pd.DataFrame) -> tuple[Regressors, Array]:
+        kind = PairRegressors if self.spec.traits.outcome == "preference" else Regressors
+        regressors, x = kind.build(self.spec.formula, covariates, self.by)
+        self.table.check_finite(x, [*regressors.columns, *["the offset"] * regressors.has_offset])
+        return regressors, x
+
+    def on_rows(self, qs: Mapping[str, Distributions]) -> dict[str, Distributions]:
+        """From Qs for the user's table."""
+        for name, q in qs.items():
+            check_rows_match(name, q, self.data.index)
+        is_whole = len(self) == len(self.data)
+        return {name: q if is_whole else q[self.positions] for name, q in qs.items()}
+
+    def rows_named(self, names: Any) -> Array:
+        """-1 for a name that is no row of the population."""
+        return self.index.get_indexer(names)
+
+    def spread(self, values: pd.Series) -> pd.Series:
+        """Values by row, as a column of the user's table."""
+        return _placed(values, self.positions, len(self.data)).set_axis(self.data.index)
+
+    def labels_given(self) -> pd.DataFrame:
+        """By row, the labels that came with a table from which rows are to be drawn."""
+        data, labels = self.data, {}
+        for name, variable in self.variables.items():
+            if not _typed(data, name, self.joins).any():
+                labels[name] = np.full(len(data), np.nan)
+                continue
+            new = [join for join in self.joins if join.name not in data.columns]
+            joined = {one.name: columns.joined_labels(one, data, self.formats) for one in new}
+            labels[name] = _labels(variable, data, data.assign(**joined)).array
+        return (
+            pd.DataFrame(labels, pd.RangeIndex(len(data)))
+            .iloc[self.positions]
+            .reset_index(drop=True)
+        )
+
+    def with_labels(self, labels: pd.DataFrame, probability: Array | None) -> "PreparedStudy":
+        """With these labels, by row, and each row's inclusion probability."""
+        given = dict(labels.items())
+        if probability is not None:
+            given[_PROBABILITY] = pd.Series(probability)
+        whole, rows = self.table.whole, self.table.rows
+        rows = np.arange(len(whole)) if rows is None else rows
+        for name, values in given.items():
+            whole = whole.with_column(str(name), _placed(values, rows, len(whole)))
+        # A copy keeps x and the auxiliary features, which are the same in every round.
+        labeled = copy(self)
+        labeled.table = whole.take(np.bincount(rows, minlength=len(whole)) > 0)
+        if probability is not None:
+            labeled.spec = replace(self.spec, label_probability=_PROBABILITY)
+        return labeled
+
+    def within(self, mask: Array, spec: Spec | None = None) -> "PreparedStudy":
+        """On some of its rows, and perhaps for another `spec` that names the same columns."""
+        spec, table = spec or self.spec, self.table.take(mask)
+        with recorded_warnings(hold_back=True):
+            design = sampling_design(spec, table)
+        return replace(self, spec=spec, table=table, positions=self.positions[mask], design=design)
+
+
+def prepare(
+    spec: Spec, data: Any, formats: Mapping[str, AnswerFormat], *, drawing: bool | Array = False
+) -> PreparedStudy:
+    """Read the columns, and decide which rows the estimate is about.
+
+    For `drawing` rows the labels are not read, and need no column, so the population stays the same
+    as they come in. It may be the mask of the rows that are labeled so far.
     """
-    signature = inspect.signature(function)
-    is_drawing = "labeled" in signature.parameters
+    data, is_drawing = as_frame(data), drawing is not False
+    with recorded_warnings() as cautions:
+        if not is_drawing:
+            spec = population.with_sheet_probability(spec, data)
+        spec, joins, joined = _with_annotated(spec, data, formats, is_drawing)
+        labels = {
+            name: np.nan if is_drawing else _labels(Variable.of(name, spec, formats), data, joined)
+            for name in spec.annotated or ()
+        }
+        known = columns.known_columns(spec, joined)
+        frame = _with_columns(data, known | labels)
+        spec = replace(spec, formula=spec.formula.on(frame.columns))
+        spec.formula.check(sample := Table(frame))
+        first = next(iter(labels), None)
+        if isinstance(drawing, np.ndarray):
+            labeled = drawing
+        else:
+            labeled = _typed(data, first, joins) if drawing else ~sample.gaps(first)
 
-    @wraps(function)
-    def wrapper(*positional: P.args, **keywords: P.kwargs) -> T:
-        arguments = signature.bind(*positional, **keywords).arguments
-        for name, parameter in signature.parameters.items():
-            if parameter.kind is parameter.VAR_KEYWORD:
-                arguments |= arguments.pop(name, {})
-        if arguments.get("data") is None:
-            return function(**arguments)  # type: ignore[call-arg]
-        with recorded_warnings() as cautions:
-            case = _settled(arguments, is_drawing=is_drawing)
-        result: Any = function(**case.arguments())  # type: ignore[call-arg]
-        if not cautions or not isinstance(getattr(result, "warnings", None), tuple):
-            return result
-        said = tuple(dict.fromkeys([*cautions, *result.warnings]))
-        return replace(result, warnings=said, left_out={**case.left_out, **result.left_out})
+        subset = population.subset_mask(spec, sample)
+        texts = population.TextColumns.of(spec, data, formats.values())
+        no_text, has_text = texts.lacking(data), np.ones(len(data), dtype=bool)
+        if len(texts.shown) == 1 and not is_drawing:
+            marks = (spec, frame, data[texts.shown[0]], subset & ~no_text, labeled)
+            no_text = no_text | population.marks_for_no_answer(*marks)
+        if no_text.any():
+            has_text = population.rows_with_text(spec, data[texts.main[0]], no_text, labeled)
+            no_text = no_text & ~no_text.all()
+        subset &= population.rows_in_the_draw(data, subset & has_text)
 
-    return wrapper
+        left_out, kept = {}, np.ones(len(data), dtype=bool)
+        has_label = labeled if is_drawing else sample.complete_rows(labels)
+        if not is_drawing:
+            population.mention_blanks(data, labeled, no_text)
+            spec, changed, kept = settle_repeats(
+                spec, data[texts.shown], frame[first], frame[[*known]], no_text
+            )
+            # Only strata and clusters need the rows with no text. Otherwise it is as if the file
+            # lacked them.
+            if spec.strata is None and spec.clusters is None and not has_text.all():
+                left_out["with no text"], kept = int(np.sum(kept & ~has_text)), kept & has_text
+            if changed or not kept.all():
+                sample = Table(_with_columns(frame, changed)[kept])
+
+        rules = {"outside the subset": subset[kept], "with no text": has_text[kept]}
+        if spec.drop_incomplete:
+            needed = [*spec.formula.variables, *spec.formula.absorbed_variables, *spec.by]
+            rules["with a missing covariate"] = sample.complete_rows(set(needed) - set(labels))
+        inside = np.ones(len(sample), dtype=bool)
+        for reason, mask in rules.items():
+            if count := int(np.sum(inside & ~mask)):
+                left_out[reason] = count
+            inside &= mask
+        if not inside.any():
+            raise InputError("Every row lacks a covariate. Drop the one with the most gaps.")
+        table = sample.take(inside)
+        design = sampling_design(spec, table)
+    positions = np.flatnonzero(kept)[inside]
+    return PreparedStudy(
+        spec, formats, joins, data, positions, table, design, has_label, left_out, tuple(cautions)
+    )
 
 
-def take_in(arguments: dict[str, Any], *, is_drawing: bool) -> dict[str, Any]:
-    return _settled(arguments, is_drawing=is_drawing).arguments()
+def _with_annotated(
+    spec: Spec, data: pd.DataFrame, formats: Mapping[str, AnswerFormat], is_drawing: bool
+) -> tuple[Spec, list[Join], pd.DataFrame]:
+    """The spec that names its annotated variables, and the data with the columns that it joins."""
+    spec, joins = columns.with_joins(spec, data, is_drawing=is_drawing)
+    if is_drawing and joins:
+        if len(joins) > 1 or set(spec.annotated or ()) - {joins[0].name}:
+            raise InputError(
+                f"In rounds, {joins[0].typed} must be the only annotated variable. Give each "
+                "variable one name in the formula, and record() a DataFrame with a column for each."
+            )
+        spec = replace(spec, annotated=(joins[0].name,))
+    elif new := [join for join in joins if join.name not in data.columns]:
+        data = data.assign(**{one.name: columns.joined_labels(one, data, formats) for one in new})
+    spec = replace(spec, formula=spec.formula.on([*data.columns, *(spec.annotated or ())]))
+    if not spec.formula.outcome_variables and not is_drawing:
+        raise InputError("The formula needs a column on its left side, as in 'stars ~ 1'.")
+    names = columns.annotated_variables(spec, data, formats, is_drawing=is_drawing)
+    return replace(spec, annotated=names), joins, data
 
 
-def _settled(arguments: dict[str, Any], *, is_drawing: bool) -> Case:
-    case = Case(arguments)
-    if not is_drawing:
-        adopt_chances(case)
-        join_labels(case)
-    read_columns(case, with_label=not is_drawing)
-    leave_out_undrawn_labels(case)
-    texts = text_columns(case)
-    lacking = leave_out_rows_with_no_text(case, texts)
-    leave_out_rows_with_no_chance(case)
-    mention_blanks(case, lacking)
-    settle_repeats(case, texts, lacking)
-    if not is_drawing:
-        drop_if_harmless(case)
-    return case
+def _labels(variable: Variable, given: pd.DataFrame, joined: pd.DataFrame) -> pd.Series:
+    """From the user's table, unless it is one of the columns that were `joined` from that."""
+    if variable.name in joined.columns.difference(given.columns, sort=False):
+        return population.drawn_labels(given, joined[variable.name])
+    cells = given[own_name(given, variable.name)]
+    labels = columns.label_column(variable, cells, Conventions.of(given))
+    return population.drawn_labels(given, labels)
+
+
+def _typed(data: pd.DataFrame, name: str | None, joins: list[Join]) -> Array:
+    """A mask of the rows with anything in a variable's column, or in those that it joins."""
+    names = [one for join in joins if join.name == name for one in join.parts]
+    own = (find(data.columns, one) for one in ([name, *names] if name else []))
+    return data[[one for one in own if one is not None]].notna().any(axis=1).to_numpy()
+
+
+def _with_columns(data: pd.DataFrame, changed: Mapping[str, Any]) -> pd.DataFrame:
+    """A shallow copy, so that the caller's frame never changes."""
+    frame = data.copy(deep=False)
+    frame.attrs = {}
+    for name, values in changed.items():
+        frame[name] = values.array if isinstance(values, pd.Series) else values
+    return frame
+
+
+def _placed(values: pd.Series, positions: Array, size: int) -> pd.Series:
+    placed = values.set_axis(positions[values.index])
+    is_numeric = placed.dtype.kind in "biu" or placed.empty
+    return (placed.astype(float) if is_numeric else placed).reindex(range(size))
+
+
+def prepare_with(
+    spec: Spec, data: Any, q: Any, *, drawing: bool | Array = False
+) -> tuple[PreparedStudy, dict[str, Distributions]]:
+    """Also each Q by name, still for the user's table. With no Q, pass an empty `q`."""
+    qs = {name: _paired(one, data) for name, one in q.items()}
+    return prepare(spec, data, formats_of(qs), drawing=drawing), qs
+
+
+def named_qs(q: Any) -> dict[str, Distributions]:
+    qs = dict(q) if isinstance(q, Mapping) else {"q": q}
+    if not qs or not all(isinstance(one, Distributions) for one in qs.values()):
+        raise InputError(
+            "q must be a Distributions, or a mapping from names to several. Wrap an array with "
+            "Distributions.from_probabilities(p, support) or Distributions.from_points(y_hat)."
+        )
+    return qs
+
+
+def _paired(q: Distributions, data: Any) -> Distributions:
+    index = contents_of(q).index
+    if index is None:
+        return q
+    if not isinstance(data, pd.DataFrame):
+        return Distributions(replace(contents_of(q), index=None))
+    by_text = fingerprinted_columns(index) and not index.equals(data.index)
+    return q.paired_with(data) if by_text else q
+
+
+def check_rows_match(name: str, q: Distributions, index: pd.Index) -> None:
+    called = "q" if name == "q" else f"q[{name!r}]"
+    if len(q) != len(index):
+        raise InputError(
+            f"The length of {called} ({len(q):,} rows) does not match the data ({len(index):,} "
+            "rows). It needs one distribution for every row, labeled or not; if you filtered the "
+            "data, filter q with the same mask: q[mask]."
+        )
+    if (own := contents_of(q).index) is not None and not own.equals(index):
+        raise InputError(
+            f"The index of {called} ({listing(own[:3])}, ...) does not match the data's "
+            f"({listing(index[:3])}, ...), so rows could be paired wrongly. If the data were "
+            "reordered, use q[q.index.get_indexer(data.index)]; if only the index changed, use "
+            "data.set_axis(q.index)."
+        )
+
+
+def shown_in_a_prompt(qs: Mapping[str, Distributions], size: int) -> Array:
+    """A mask of the rows that are a prompt's examples, which cannot serve as labels."""
+    return np.logical_or.reduce([np.zeros(size, dtype=bool), *(q.in_prompt for q in qs.values())])

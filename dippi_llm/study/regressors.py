@@ -16,7 +16,7 @@ from dippi_llm.cells.spelling import name_key
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing, option
 from dippi_llm.study.formula import (
-    ParsedFormula,
+    Formula,
     evaluate,
     factors_of,
     is_expanded,
@@ -40,10 +40,10 @@ class Regressors:
 
     @classmethod
     def build(
-        cls, parsed: ParsedFormula, frame: pd.DataFrame, by: pd.Series | None
+        cls, formula: Formula, frame: pd.DataFrame, by: pd.Series | None
     ) -> tuple["Regressors", Array]:
-        matrix = evaluate(parsed.terms, frame)
-        regressors = cls(matrix.model_spec, frame, by, bool(parsed.absorbed))
+        matrix = evaluate(formula.terms, frame)
+        regressors = cls(matrix.model_spec, frame, by, bool(formula.absorbed))
         return regressors, regressors._in_blocks(*regressors._split(matrix))
 
     @cached_property
@@ -151,7 +151,6 @@ def expanded_variables(terms: Any, frame: pd.DataFrame) -> list[str]:
     ]
 
 
-PAIRWISE = ("bradley-terry", "win-rate")
 _WORDS = {
     **dict.fromkeys(["a", "first", "left", "model_a", "response_a", "win", "a>b"], 1.0),
     **dict.fromkeys(["b", "second", "right", "model_b", "response_b", "loss", "b>a"], 0.0),
@@ -167,17 +166,17 @@ class PairRegressors(Regressors):
 
     @classmethod
     def build(
-        cls, parsed: ParsedFormula, frame: pd.DataFrame, by: pd.Series | None
+        cls, formula: Formula, frame: pd.DataFrame, by: pd.Series | None
     ) -> tuple["Regressors", Array]:
-        named = [factor.expr for factor in factors_of(parsed.terms) if factor.expr != "1"]
-        is_a_sum = all(len(term.factors) == 1 for term in parsed.terms)
-        if len(named) != 2 or named != list(frame) or not is_a_sum or parsed.absorbed:
+        named = [factor.expr for factor in factors_of(formula.terms) if factor.expr != "1"]
+        is_a_sum = all(len(term.factors) == 1 for term in formula.terms)
+        if len(named) != 2 or named != list(frame) or not is_a_sum or formula.absorbed:
             raise InputError(
                 "For pairwise preferences, name the columns of the two systems and nothing else, "
                 f"as in 'winner ~ model_a + model_b'. Use {option('by')} for subgroups."
             )
         systems = sorted({*frame[named[0]].unique(), *frame[named[1]].unique()}, key=level_name)
-        spec = Regressors.build(parsed, frame.iloc[:1], None)[0].spec
+        spec = Regressors.build(formula, frame.iloc[:1], None)[0].spec
         regressors = cls(spec, frame, by, systems=systems)
         return regressors, regressors.with_columns({})
 
@@ -231,14 +230,12 @@ def _share(label: Any, sides: Sequence[str]) -> float:
     return 0.5 if key.startswith("tie_") else words.get(key, np.nan)
 
 
-def by_columns(by: str | Sequence[str] | None) -> list[str]:
-    return [] if by is None else list(by) if isinstance(by, list | tuple) else [by]  # type: ignore[list-item]
-
-
-def read_subgroups(names: list[str], table: Table, annotated: Sequence[str]) -> pd.Series | None:
+def read_subgroups(
+    names: Sequence[str], table: Table, annotated: Sequence[str]
+) -> pd.Series | None:
     """A categorical; for several columns, of the combinations that occur."""
     for name in names:
-        if isinstance(name, str) and name in annotated:
+        if name in annotated:
             raise InputError(
                 f"{option('by')} needs a column that is known on every row. Put {name!r} on the "
                 "right side of the formula instead."

@@ -1,60 +1,191 @@
-"""What the user asked to estimate, and about which rows."""
+"""`Spec`: what the user asked. Every function and command makes one, and it knows no data."""
 
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from numbers import Integral, Real
+from typing import Any, TypedDict, TypeVar, get_args
 
-import numpy as np
+import pandas as pd
 
-from dippi_llm.arrays import Array
-from dippi_llm.errors import InputError
-from dippi_llm.study.annotated import annotated_variables
-from dippi_llm.study.design import DesignColumns
-from dippi_llm.study.formula import parse
-from dippi_llm.study.outcome import FamilyChoice
-from dippi_llm.study.population import complete_rows, rows_with_text, subset_mask
-from dippi_llm.study.regressors import by_columns
-from dippi_llm.study.table import Table
+from dippi_llm.distributions import Distributions
+from dippi_llm.distributions.features import KINDS
+from dippi_llm.errors import InputError, option, suggestion
+from dippi_llm.families import Family, FamilyChoice, family_for
+from dippi_llm.study.formula import Formula
+
+Features = str | Callable[[Distributions], Any]
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+METHODS = ("dippi", "dippi-3fold", "reppi", "ppi++", "ppi", "classical")
+ALTERNATIVES = ("two-sided", "larger", "smaller")
+_POINT_METHODS = ("reppi", "ppi++", "ppi")
+_DESIGN = ("weights", "strata", "clusters", "label_probability", "target", "label_strata")
 
 
-@dataclass(frozen=True)
-class Question:
-    formula: str
+class StudyOptions(TypedDict, total=False):
+    """The keywords that every function on a study takes as `infer` does."""
+
+    family: FamilyChoice
+    reference: Any
+    annotated: str | Sequence[str] | None
+    by: str | Sequence[str] | None
+    subset: Any
+    drop_incomplete: bool
+    target: str
+    weights: str | None
+    strata: str | None
+    clusters: str | None
+    label_strata: str | None
+    auxiliary: str | Sequence[str] | None
+    learner: Any
+    features: Features
+    folds: Any
+
+
+@dataclass(frozen=True, eq=False)
+class Spec:
+    """The fields are `infer`'s keywords. All that can be checked without data has been."""
+
+    formula: Formula
     family: FamilyChoice = "linear"
     reference: Any = None
-    annotated: str | Sequence[str] | None = None
-    by: str | Sequence[str] | None = None
-    design: DesignColumns = DesignColumns()  # noqa: RUF009 (it is immutable)
-    auxiliary: str | Sequence[str] | None = None
-    text: str | None = None
+    annotated: tuple[str, ...] | None = None
+    by: tuple[str, ...] = ()
+    # Which rows the estimate is about.
     subset: Any = None
     drop_incomplete: bool = False
+    target: str = "population"
+    # How rows and labels were sampled.
+    weights: str | None = None
+    strata: str | None = None
+    clusters: str | None = None
+    label_probability: str | None = None
+    label_strata: str | None = None
+    # The estimator, and what it learns from.
+    method: str = "dippi"
+    auxiliary: tuple[str, ...] = ()
+    text: str | None = None
+    learner: Any = None
+    features: Features = "auto"
+    folds: Any = None
+    seed: int = 0
+    alpha: float = 0.05
+    alternative: str = "two-sided"
 
-    def annotated_in(self, table: Table) -> list[str]:
-        parsed, named = parse(self.formula, table), self.annotated
-        if named is None and self.drop_incomplete and parsed.outcome_variables:
-            # A covariate with a few gaps is then no candidate, even if the outcome has fewer.
-            gaps = {name: table.column(name).isna().mean() for name in parsed.variables}
-            most = max(parsed.outcome_variables, key=gaps.__getitem__)
-            named = most if max(gaps.values()) < 0.5 else None
-        return annotated_variables(parsed, table, named)
+    @classmethod
+    def of(
+        cls,
+        formula: str,
+        *,
+        annotated: Any = None,
+        by: Any = None,
+        auxiliary: Any = None,
+        **keywords: Any,
+    ) -> "Spec":
+        """From keywords as users give them, where one column may stand for a list."""
+        return cls(
+            Formula(formula),
+            annotated=None if annotated is None else _columns(annotated, "annotated"),
+            by=_columns(by, "by"),
+            auxiliary=_columns(auxiliary, "auxiliary"),
+            **keywords,
+        )
 
-    def population(self, table: Table) -> tuple[Array, dict[str, int]]:
-        """A mask of the rows that the estimate is about, and the others' count by reason."""
-        parsed = parse(self.formula, table)
-        annotated = self.annotated_in(table)
-        rules = {"outside the subset": subset_mask(self.subset, table, annotated)}
-        rules["with no text"] = rows_with_text(table)
-        if self.drop_incomplete:
-            needed = [*parsed.variables, *parsed.absorbed_variables, *by_columns(self.by)]
-            rules["with a missing covariate"] = complete_rows(
-                [name for name in needed if name not in annotated], table
+    def __post_init__(self) -> None:
+        check_level(self.alpha, self.alternative)
+        if not self.traits.has_reference and self.reference is not None:
+            raise InputError(
+                f"{option('reference')} applies to the logistic and multinomial families. "
+                "Remove it."
             )
-        inside, left_out = np.ones(len(table), dtype=bool), {}
-        for reason, mask in rules.items():
-            if count := int(np.sum(inside & ~mask)):
-                left_out[reason] = count
-            inside &= mask
-        if not inside.any():
-            raise InputError("Every row lacks a covariate. Drop the one with the most gaps.")
-        return inside, left_out
+        if self.target not in ("population", "corpus"):
+            raise InputError(f"target is 'population' or 'corpus', not {self.target!r}.")
+        self._check_estimator()
+
+    @property
+    def traits(self) -> type[Family]:
+        return family_for(self.family)
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether fixed effects can be absorbed, and the estimates of two outcomes add up."""
+        return self.traits.is_least_squares and self.traits.outcome == "number"
+
+    @property
+    def takes_codes(self) -> bool:
+        """Whether a row may have several classes at once, as it may where each is a share."""
+        return self.traits.outcome == "classes" and self.traits.terms_are_shares
+
+    @property
+    def honours_design(self) -> bool:
+        return self.method in ("dippi", "classical")
+
+    @property
+    def design_arguments(self) -> dict[str, str]:
+        """Those that differ from a simple random sample's."""
+        given = {name: getattr(self, name) for name in _DESIGN if getattr(self, name) is not None}
+        if self.target == "population":
+            del given["target"]
+        return given
+
+    def _check_estimator(self) -> None:
+        method, learner = option("method", self.method), self.learner
+        if self.method not in METHODS:
+            raise InputError(
+                f"There is no method {self.method!r}. {suggestion(self.method, METHODS)}"
+            )
+        if not callable(self.features) and self.features not in KINDS:
+            raise InputError(
+                f"There are no features called {self.features!r}. "
+                + suggestion(self.features, KINDS)
+            )
+        if not isinstance(self.seed, Integral) or self.seed < 0:
+            raise InputError(f"seed must be a whole number from zero up; got {self.seed!r}.")
+        is_estimator = all(hasattr(learner, name) for name in ("fit", "predict", "get_params"))
+        if learner is not None and (isinstance(learner, type) or not is_estimator):
+            raise InputError(
+                "learner must be a scikit-learn estimator, such as "
+                f"HistGradientBoostingRegressor() with its brackets; got {learner!r}."
+            )
+        if self.method in _POINT_METHODS and self.features not in ("auto", "mean", "mode"):
+            raise InputError(f"{method} uses a point prediction: features is 'mean' or 'mode'.")
+        if self.method in ("ppi", "ppi++") and not (learner is None and self.folds is None):
+            raise InputError(f"{method} has no learner and no folds. Remove them.")
+
+
+def check_level(alpha: float, alternative: str = "two-sided") -> None:
+    if not isinstance(alpha, Real) or not 0 < alpha <= 0.5:
+        raise InputError(
+            "alpha is the error rate, above 0 and at most 0.5 (0.05 for 95% intervals); got "
+            f"{alpha!r}."
+        )
+    if alternative not in ALTERNATIVES:
+        raise InputError(f"alternative is 'two-sided', 'larger' or 'smaller', not {alternative!r}.")
+
+
+def lists_keywords_of(*sources: Callable[..., Any]) -> Callable[[Function], Function]:
+    """Have `help` list a function's `**options: Unpack[...]` by name, as `sources` declare them."""
+
+    def decorate(function: Function) -> Function:
+        signature = inspect.signature(function)
+        *named, gathered = signature.parameters.values()
+        declared = {n: p for one in sources for n, p in inspect.signature(one).parameters.items()}
+        named += [declared[name] for name in get_args(gathered.annotation)[0].__annotations__]
+        function.__signature__ = signature.replace(parameters=named)  # type: ignore[attr-defined]
+        return function
+
+    return decorate
+
+
+def _columns(given: Any, keyword: str) -> tuple[str, ...]:
+    if given is None or isinstance(given, str):
+        return () if given is None else (given,)
+    is_list = pd.api.types.is_list_like(given) and not isinstance(given, pd.DataFrame | Mapping)
+    names = tuple(given) if is_list else (given,)
+    if not all(isinstance(name, str) for name in names):
+        raise InputError(
+            f"{option(keyword)} takes the names of columns, as in {keyword}=['source', 'year']. "
+            "Put the values in the data first."
+        )
+    return names

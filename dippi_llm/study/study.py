@@ -1,6 +1,5 @@
-"""A study: the formula, family and design applied to a table, as checked arrays."""
+"""`Study`: a prepared study with its labels, as checked arrays."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,33 +10,25 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
-from dippi_llm.families.base import Family
-from dippi_llm.families.glm import Linear, Multinomial, Shares
+from dippi_llm.errors import InputError, listing, option
+from dippi_llm.families.base import Family, Model
 from dippi_llm.families.limits import ShareLimits
-from dippi_llm.families.pairwise import WinRate
-from dippi_llm.study.annotated import with_usable_labels
-from dippi_llm.study.auxiliary import Side, read_side
-from dippi_llm.study.design import Design, read_design
+from dippi_llm.study.auxiliary import Auxiliary
+from dippi_llm.study.design import Design, labeling_design, with_balance_on
 from dippi_llm.study.fixed_effects import FixedEffects
-from dippi_llm.study.formula import (
-    ParsedFormula,
-    outcome_values,
-    parse,
-    refuse_statistics_of,
+from dippi_llm.study.formula import Formula, level_name, refuse_statistics_of
+from dippi_llm.study.identification import (
+    check_categories,
+    check_columns,
+    check_label_count,
+    check_systems,
 )
-from dippi_llm.study.identification import check_label_count
-from dippi_llm.study.outcome import (
-    Outcome,
-    classes_of,
-    code_outcome,
-    make_family,
-)
-from dippi_llm.study.regressors import PAIRWISE, Regressors, first_wins
-from dippi_llm.study.right_side import columns_of, read_right_side
-from dippi_llm.study.sampling import with_balance_on
-from dippi_llm.study.spec import Question
-from dippi_llm.study.table import Table
-from dippi_llm.study.variables import Scale
+from dippi_llm.study.outcome import Outcome, classes_of, code_outcome
+from dippi_llm.study.prepare import PreparedStudy, shown_in_a_prompt
+from dippi_llm.study.regressors import Regressors, expanded_variables, first_wins, thin_subgroups
+from dippi_llm.study.spec import Spec
+from dippi_llm.study.table import Table, is_categorical
+from dippi_llm.study.variables import Variable
 
 
 @dataclass(frozen=True)
@@ -48,6 +39,8 @@ class Study:
     missing in `labels`.
     """
 
+    spec: Spec
+    prepared: PreparedStudy
     family: Family
     design: Design
     regressors: Regressors
@@ -55,15 +48,19 @@ class Study:
     x: Array
     y: Array
     labels: pd.Series
-    parsed: ParsedFormula
-    side: Side
-    scale: Scale
+    auxiliary: Auxiliary
+    # What the formula's left side means.
+    response: Variable
     # The annotated variables after the first, labeled on the same rows.
     further_labels: Mapping[str, pd.Series]
     # With fixed effects, x is demeaned, and y is `outcome.values` less the levels' effects.
     absorbed: FixedEffects | None
     # The columns of subgroups that have too few labels. They are zero in x.
     is_thin: Array
+
+    @property
+    def formula(self) -> Formula:
+        return self.spec.formula
 
     @cached_property
     def terms(self) -> list[str]:
@@ -83,7 +80,7 @@ class Study:
 
     @property
     def annotates_outcome(self) -> bool:
-        return self.labels.name in self.parsed.outcome_variables
+        return self.labels.name in self.formula.outcome_variables
 
     @property
     def known_columns(self) -> Array:
@@ -101,8 +98,8 @@ class Study:
         return int(np.sum(~self.is_thin))
 
     @cached_property
-    def geometry(self) -> Array:
-        return self.family.geometry(self.x, len(self.terms))
+    def design_matrix(self) -> Array:
+        return self.family.design_matrix(self.x, len(self.terms))
 
     def terms_from(self, columns: Array) -> Array:
         """A mask of the terms that come from the regressors' columns in a mask."""
@@ -124,7 +121,7 @@ class Study:
         """None unless every coefficient is a share."""
         x, outcome = self.labeled[0], self.outcome
         are_means = (
-            isinstance(self.family, Linear)
+            self.family.is_least_squares
             and self.absorbed is None
             and ((x == 0) | (x == 1)).all()
             and (x.sum(axis=1) <= 1).all()
@@ -132,7 +129,7 @@ class Study:
         if are_means and outcome.classes is not None and not outcome.are_codes:
             whole = np.tile(np.arange(x.shape[1]), self.y.shape[1])
             return ShareLimits.of(whole, add_up_to_one=True)
-        if isinstance(self.family, WinRate) or (
+        if (self.family.terms_are_shares and outcome.classes is None) or (
             are_means and (outcome.are_codes or outcome.ends == (0, 1))
         ):
             return ShareLimits.of(np.arange(len(self.terms)), add_up_to_one=False)
@@ -142,9 +139,9 @@ class Study:
     def display_order(self) -> Array:
         """The terms' positions, with classes in the order that people expect."""
         classes, places = self.outcome.classes, np.arange(len(self.terms))
-        if not classes or not isinstance(self.family, Shares | Multinomial):
+        if not classes or not self.family.has_terms_per_class:
             return places
-        return places.reshape(len(classes), -1)[self.scale.display_order(classes)].ravel()
+        return places.reshape(len(classes), -1)[self.response.display_order(classes)].ravel()
 
     @cached_property
     def known_labels(self) -> pd.Series:
@@ -161,6 +158,10 @@ class Study:
             return classes_of(labels.dropna())
         return None
 
+    def with_options(self, **changes: Any) -> "Study":
+        """With other choices for the learner."""
+        return replace(self, spec=replace(self.spec, **changes))
+
     def with_labeled(self, labeled: Array) -> "Study":
         return replace(self, design=self.design.with_labeled(labeled))
 
@@ -173,68 +174,188 @@ class Study:
             x=x,
             y=y,
             labels=self.known_labels,
-            side=self.side.take(self.design.labeled),
+            auxiliary=self.auxiliary.take(self.design.labeled),
             further_labels={n: v.iloc[self.design.labeled] for n, v in self.further_labels.items()},
             absorbed=None,
         )
 
 
-def read_study(
-    question: Question,
-    table: Table,
-    qs: Sequence[Distributions],
+def complete(
+    prepared: PreparedStudy,
+    qs: Mapping[str, Distributions],
     cautions: list[str],
     withheld: Array | None = None,
 ) -> Study:
-    """Build and check a study. Rows marked in `withheld` count as unlabeled."""
-    parsed, annotated = parse(question.formula, table), question.annotated_in(table)
-    table = with_usable_labels(table, annotated, withheld, cautions)
-    design = read_design(question.design, table, annotated[0], cautions)
-    if qs and len(qs[0]) == len(table):
-        design = with_balance_on(qs[0], design)
-    labeled = design.labeled
-    right = read_right_side(question, parsed, table, annotated, design, cautions)
-    x, regressors = right.x, right.regressors
+    """Add the labels, and check that they suffice. `qs` are on the study's rows, if there are any.
 
-    left = columns_of(parsed.outcome_variables, table, annotated, None)
-    known = labeled if set(annotated) & set(left) else slice(None)
-    for name in set(annotated) & set(left) if design.unlabeled.any() else ():
-        refuse_statistics_of(name, parsed.outcome, left.iloc[labeled])
-    values = outcome_values(parsed, left.iloc[known])
-    if question.family in PAIRWISE:
+    Rows marked in `withheld`, by default a prompt's examples, count as unlabeled.
+    """
+    spec, annotated = prepared.spec, prepared.annotated
+    withheld = shown_in_a_prompt(qs, len(prepared)) if withheld is None else withheld
+    table = _with_usable_labels(prepared.table, annotated, withheld, cautions)
+    design = labeling_design(prepared.design, spec, table, annotated[0], cautions)
+    if qs:
+        design = with_balance_on(next(iter(qs.values())), design)
+    labeled = design.labeled
+    regressors, x, absorbed, is_thin = _right_side(prepared, table, design, labeled, cautions)
+
+    names = spec.formula.outcome_variables
+    in_outcome = [name for name in names if name in annotated]
+    left = table.complete_frame(name for name in names if name not in annotated)
+    left = left.assign(**{name: table.column(name) for name in in_outcome})
+    known = labeled if in_outcome else slice(None)
+    for name in in_outcome if design.unlabeled.any() else ():
+        refuse_statistics_of(name, spec.formula.outcome, left.iloc[labeled])
+    values = spec.formula.outcome_values(left.iloc[known])
+    if spec.traits.outcome == "preference":
         values = first_wins(values, regressors.frame.iloc[known])
-    is_comparison = values.name not in left and bool(re.search(r"[=<>]|isin", str(values.name)))
-    scale = Scale(qs if values.name in annotated else (), is_comparison)
-    outcome = code_outcome(values, question.family, question.reference, scale)
+    response = prepared.variables.get(str(values.name)) or Variable(
+        str(values.name), is_comparison=spec.formula.outcome_is_comparison
+    )
+    outcome = code_outcome(values, response, spec)
     y = np.zeros((len(table), outcome.values.shape[1]))
     y[known] = outcome.values
-    table.check_finite(y, [str(values.name)] * y.shape[1])
-    if right.absorbed is not None:
-        y[labeled] = right.absorbed.removed_from(y[labeled], x[labeled])[0]
+    table.check_finite(y, [response.name] * y.shape[1])
+    if absorbed is not None:
+        y[labeled] = absorbed.removed_from(y[labeled], x[labeled])[0]
 
-    family = make_family(
-        question.family, outcome, regressors, x[labeled], y[labeled], design.label_weights
-    )
-    columns = question.design
-    known_columns = [columns.weights, columns.strata, columns.label_strata, *left]
-    offered = [name for name in known_columns if name is not None and name not in annotated]
+    classes = [level_name(level) for level in outcome.classes or []]
+    names_in_x = regressors.base_columns, regressors.groups, classes, regressors.has_offset
+    model = Model(spec.family, *names_in_x, x[labeled], y[labeled], design.label_weights)
     study = Study(
-        family,
-        design,
-        regressors,
-        outcome,
-        x,
-        y,
-        table.column(annotated[0]),
-        parsed,
-        read_side(table, design, question.auxiliary, question.text, offered),
-        scale,
-        {name: table.column(name) for name in annotated[1:]},
-        right.absorbed,
-        right.is_thin,
+        spec=spec,
+        prepared=prepared,
+        family=spec.traits.of(model),
+        design=design,
+        regressors=regressors,
+        outcome=outcome,
+        x=x,
+        y=y,
+        labels=table.column(annotated[0]),
+        auxiliary=prepared.auxiliary.checked(design),
+        response=response,
+        further_labels={name: table.column(name) for name in annotated[1:]},
+        absorbed=absorbed,
+        is_thin=is_thin,
     )
-    # Each class's share, and each system's win rate, is a mean of its own.
-    has_means = question.family in ("shares", "win-rate")
-    count = study.free_columns if has_means else np.sum(~study.is_left_empty)
+    count = study.free_columns if spec.traits.terms_are_shares else np.sum(~study.is_left_empty)
     check_label_count(len(labeled), int(count), cautions)
     return study
+
+
+def check_estimable(prepared: PreparedStudy) -> None:
+    """Refuse what could not be fitted with every row labeled, before it costs a single label."""
+    _ = prepared.auxiliary
+    if prepared.annotated_covariates:
+        _check_absorbing(prepared)
+    else:
+        _right_side(prepared, prepared.table, prepared.design, np.arange(len(prepared)), [])
+
+
+def _right_side(
+    prepared: PreparedStudy, table: Table, design: Design, rows: Array, cautions: list[str]
+) -> tuple[Regressors, Array, FixedEffects | None, Array]:
+    """x, checked that labels on `rows` can determine its coefficients, and its thin columns."""
+    formula, family, by = prepared.spec.formula, prepared.spec.traits, prepared.by
+    annotated, is_pairwise = prepared.annotated_covariates, family.outcome == "preference"
+    frame = table.complete_frame(name for name in formula.covariates if name not in annotated)
+    if annotated:
+        filled = {name: _with_placeholders(table.column(name), rows) for name in annotated}
+        frame = frame.assign(**filled)[formula.covariates]
+    # Checked first, since a column of free text would make x enormous.
+    for name in [] if is_pairwise else expanded_variables(formula.terms, frame):
+        check_categories(frame[name], rows, cautions)
+    if by is not None and len(by.cat.categories) > len(rows):
+        check_categories(by, rows, cautions)
+    for name in annotated if len(rows) < len(table) else ():
+        refuse_statistics_of(name, formula.terms, frame.iloc[rows])
+    regressors, x = prepared.regressors_on(frame) if annotated else prepared.model_matrix
+    if not regressors.columns:
+        raise InputError("The formula has no term to estimate. Write one, as in 'y ~ x | state'.")
+    if regressors.has_offset and not family.takes_offset:
+        raise InputError(
+            f"offset() is for {option('family', 'poisson')}. In a linear regression, subtract it "
+            "on the left: 'I(y - z) ~ x'."
+        )
+
+    width, thin = len(regressors.base_columns), np.zeros(len(regressors.groups), dtype=bool)
+    if by is not None:
+        if family.allows_empty_subgroups and not annotated:
+            thin = thin_subgroups(by, rows, width, cautions)
+        check_categories(by.cat.remove_categories(by.cat.categories[thin]), rows, cautions)
+    is_thin = np.repeat(thin, width)
+    used, names = np.flatnonzero(~is_thin), np.array(regressors.columns)
+    if thin.any() or formula.absorbed:
+        x = x.copy()
+        x[:, np.flatnonzero(is_thin)] = 0
+    check_label_count(len(rows), len(used), [])
+
+    absorbed = None
+    _check_absorbing(prepared)
+    if formula.absorbed:
+        absorbed = FixedEffects.read(formula.absorbed, table, by, design)
+        x[:, used] = absorbed.covariates_within(x[:, used], names[used].tolist())
+    if is_pairwise:
+        check_systems(x, names.tolist(), rows, cautions)
+        # Strengths are known only against each other, so one of them is not free.
+        used = used[used % width > 0]
+    if not (is_pairwise and family.terms_are_shares):
+        free = x if len(used) == x.shape[1] else x[:, used]
+        check_columns(free, names[used].tolist(), rows, design.clusters is not None)
+    return regressors, x, absorbed, is_thin
+
+
+def _check_absorbing(prepared: PreparedStudy) -> None:
+    if not prepared.spec.formula.absorbed:
+        return
+    instead = "Write the effects as terms, as in 'y ~ x + C(state)'"
+    if not prepared.spec.is_linear:
+        raise InputError(f"Fixed effects after '|' are for the linear family. {instead}.")
+    if annotated := prepared.annotated_covariates:
+        raise InputError(
+            f"Fixed effects after '|' need covariates that are known on every row, and "
+            f"{listing(annotated)} is not. {instead}."
+        )
+
+
+def _with_usable_labels(
+    table: Table, names: Sequence[str], withheld: Array, cautions: list[str]
+) -> Table:
+    """`table` with labels only on rows that have them all, and that no prompt shows."""
+    present = np.array([table.column(name).notna().to_numpy() for name in names])
+    usable, some = present.all(axis=0), present.any(axis=0)
+    for name, own in zip(names, present, strict=True):
+        if not own.any():
+            raise InputError(
+                f"No row has a label in {name!r}. Have people label a random sample of the rows; "
+                "without that, nothing can correct the LLM."
+            )
+    if partly := int(np.sum(some & ~usable)):
+        needs = f"How {listing(names)} go together shows only where a row has all of them"
+        if not usable.any():
+            raise InputError(f"{needs}, and none has. Have the same rows labeled for each.")
+        cautions.append(
+            f"{needs}, so the estimates use those {usable.sum():,} rows. To use the {partly:,} "
+            "partly labeled rows as well, complete their labels."
+        )
+    if (shown := np.flatnonzero(withheld & usable)).size:
+        cautions.append(
+            f"The prompt shows {table.describe_rows(shown)} to the model as examples. Their labels "
+            "were kept out of the correction, and they count as unlabeled."
+        )
+        usable &= ~withheld
+        if not usable.any():
+            raise InputError("Every labeled row is an example in the prompt. Label other rows.")
+    for name in names if (some != usable).any() else ():
+        table = table.with_column(name, table.column(name).where(usable))
+    return table
+
+
+def _with_placeholders(labels: pd.Series, labeled: Array) -> pd.Series:
+    """An annotated covariate with labels repeated into its gaps, so that x can be built."""
+    if is_categorical(labels):
+        classes_of(labels.dropna())
+    sources = np.resize(labeled, len(labels))
+    sources[labeled] = labeled
+    filled = labels.iloc[sources].reset_index(drop=True)
+    return filled if is_categorical(filled) else filled.astype(float)

@@ -1,6 +1,6 @@
-"""Reading columns from the user's table, whichever library and dtypes it uses."""
+"""Reading columns from the user's table, whichever dtypes it uses."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,19 +17,13 @@ class Table:
     It may show only the `rows` at some positions of a `whole` table.
     """
 
-    def __init__(self, data: Any, rows: Array | None = None, whole: "Table | None" = None) -> None:
-        if isinstance(data, Mapping):
-            data = pd.DataFrame(data)
-        if not hasattr(data, "columns") or not hasattr(data, "shape"):
-            raise InputError(
-                f"The data must be a pandas or polars DataFrame, not a {type(data).__name__}."
-            )
+    def __init__(
+        self, data: pd.DataFrame, rows: Array | None = None, whole: "Table | None" = None
+    ) -> None:
         self._data, self.rows, self._whole = data, rows, whole
         self._read: dict[str, pd.Series] = {}
         self.names = list(data.columns)
-        self.index: pd.Index | None = data.index if isinstance(data, pd.DataFrame) else None
-        if rows is not None:
-            self.index = pd.Index(rows) if self.index is None else self.index[rows]
+        self.index: pd.Index = data.index if rows is None else data.index[rows]
 
     def __len__(self) -> int:
         return len(self._data if self.rows is None else self.rows)
@@ -68,8 +62,6 @@ class Table:
         if name not in self._data.columns:
             return self._read[name]
         values = self._data[name]
-        if not isinstance(values, pd.Series):
-            values = _from_polars(values).rename(name)
         return (values if self.rows is None else values.iloc[self.rows]).reset_index(drop=True)
 
     def column(self, name: Any, role: str = "the formula") -> pd.Series:
@@ -91,8 +83,7 @@ class Table:
         whole = self.whole
         if np.shape(values) != (len(whole),):
             raise InputError(f"{role} needs one value for each of the {len(whole):,} rows.")
-        has_index = isinstance(values, pd.Series) and whole.index is not None
-        if has_index and not values.index.equals(whole.index):
+        if isinstance(values, pd.Series) and not values.index.equals(whole.index):
             raise InputError(f"The index of {role} is not the data's. Reorder it with .reindex().")
         return np.asarray(values)[slice(None) if self.rows is None else self.rows]
 
@@ -106,6 +97,17 @@ class Table:
             f"{option('drop_incomplete', True)}, which changes the population.",
         )
         return values
+
+    def complete_frame(self, names: Iterable[str]) -> pd.DataFrame:
+        columns = {name: self.complete_column(name, "the formula") for name in names}
+        return pd.DataFrame(columns, index=pd.RangeIndex(len(self)), copy=False)
+
+    def gaps(self, name: Any) -> Array:
+        return self.column(name).isna().to_numpy()
+
+    def complete_rows(self, names: Iterable[str]) -> Array:
+        """A mask of the rows that have no gap in these columns."""
+        return ~np.logical_or.reduce([np.zeros(len(self), dtype=bool), *map(self.gaps, names)])
 
     def refuse_rows(self, bad: Array, problem: str, remedy: str) -> None:
         if bad.any():
@@ -122,7 +124,7 @@ class Table:
             )
 
     def describe_rows(self, positions: Array) -> str:
-        names = positions if self.index is None else self.index[positions]
+        names = self.index[positions]
         count = "1 row" if len(positions) == 1 else f"{len(positions):,} rows"
         more = ", ..." if len(positions) > 3 else ""
         listed = listing(names[:3]) + more
@@ -146,13 +148,6 @@ def in_order(values: pd.Series) -> pd.Series:
             "convert them with pandas.to_datetime; make other words an ordered Categorical."
         )
     return pd.Series(dates.take(values.cat.codes, fill_value=pd.NaT), values.index)
-
-
-def _from_polars(values: Any) -> pd.Series:
-    # Not to_pandas(), which needs pyarrow.
-    if type(values.dtype).__name__ == "Enum":
-        return pd.Series(pd.Categorical(values.to_list(), values.dtype.categories.to_list()))
-    return pd.Series(values.to_numpy())
 
 
 def _renumbered(values: pd.Series) -> pd.Series:

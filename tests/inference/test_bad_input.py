@@ -6,7 +6,7 @@ import pytest
 from sklearn.linear_model import LinearRegression
 
 import dippi_llm as dl
-from tests.inference.worlds import assert_same, hide, noise_q, stars_q, widths, world
+from tests.support.worlds import assert_same, hide, noise_q, stars_q, widths, world
 
 DATA, Q = world(600)
 PARTLY = hide(DATA, keep=100)

@@ -20,7 +20,7 @@ from dippi_llm.inference.learning.ridge import (
     RidgeFit,
     Ridges,
 )
-from tests.inference.worlds import assert_same, hide, world
+from tests.support.worlds import assert_same, hide, world
 
 pytestmark = pytest.mark.filterwarnings("ignore:The class:dippi_llm.DippiWarning")
 

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import dippi_llm as dl
-from tests.inference.worlds import covers, hide, noise_q, stars_q, widths, world
+from tests.support.worlds import covers, hide, noise_q, stars_q, widths, world
 
 DATA, Q = world(4000)
 PILOT = hide(DATA, keep=300)

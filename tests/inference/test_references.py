@@ -10,7 +10,7 @@ from scipy.special import expit
 from sklearn.linear_model import LinearRegression
 
 import dippi_llm as dl
-from tests.inference.worlds import assert_same, hide, world
+from tests.support.worlds import assert_same, hide, world
 
 pytestmark = pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
 

@@ -5,7 +5,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import dippi_llm as dl
-from tests.inference.worlds import assert_same, hide, widths, world
+from tests.support.worlds import assert_same, hide, widths, world
 
 DATA, Q = world()
 RESULT = dl.infer("y ~ x + group", hide(DATA), Q)

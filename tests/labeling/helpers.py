@@ -1,5 +1,5 @@
 import dippi_llm as dl
-from tests.inference.worlds import world
+from tests.support.worlds import world
 
 DATA, Q = world(900)
 

@@ -11,8 +11,8 @@ import pandas as pd
 import pytest
 
 import dippi_llm as dl
-from tests.inference.worlds import assert_same, noise_q
 from tests.labeling.helpers import DATA, begin, labeled
+from tests.support.worlds import assert_same, noise_q
 
 pytestmark = pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
 

@@ -8,8 +8,8 @@ import pytest
 
 import dippi_llm as dl
 from dippi_llm.distributions import annotate
-from tests.inference.worlds import assert_same, covers, noise_q, stars_q, widths
 from tests.labeling.helpers import DATA, Q, begin, labeled
+from tests.support.worlds import assert_same, covers, noise_q, stars_q, widths
 
 pytestmark = pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
 

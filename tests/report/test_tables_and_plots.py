@@ -8,8 +8,8 @@ from matplotlib import pyplot
 from matplotlib.figure import Figure
 
 import dippi_llm as dl
-from tests.inference.worlds import hide, world
 from tests.report.test_html_page import text_of
+from tests.support.worlds import hide, world
 
 DATA, Q = world()
 ODD = "=50% a_b | $x$ & <b>\x1b"

@@ -8,22 +8,22 @@ Where the labels are Q's classes, `CommonSlopes` learns once, from all classes t
 trust a stated probability. A rare class then need not find its own column among two hundred.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dippi_llm.arrays import Array, Rows, least_squares, whitener
+from dippi_llm.arrays import Array, Rows, chunks, least_squares, whitener
 from dippi_llm.cells.spelling import match_classes
-from dippi_llm.distributions import Distributions, answer_words
+from dippi_llm.distributions import AnswerFormat, Distributions
 from dippi_llm.distributions.features import centred_logs
 from dippi_llm.errors import InputError, option
 from dippi_llm.inference.learning.cross_fitting import Folds, Target
 from dippi_llm.study.features import reference_rows
-
-Features = str | Callable[[Distributions], Any]
+from dippi_llm.study.spec import Features
 
 # LLMs are overconfident. Flattened by this temperature, a near one-hot Q shows its second choice.
 _TEMPERATURE = 4
@@ -181,7 +181,7 @@ def matched_classes(target: Target, q: Distributions, features: Features) -> Mat
     codes, seen = pd.factorize(labels)
     if len(seen) > 2 * len(support):
         return None
-    found = match_classes(seen.tolist(), support, answer_words(q))
+    found = match_classes(seen.tolist(), support, AnswerFormat.of(q).answers)
     places = np.array([-1 if place is None else place for place in found])[codes]
     if np.mean(places >= 0) < _LEAST_MATCHED:
         return None
@@ -360,3 +360,26 @@ class Basis:
         if failed is not None and failed.any():
             standard[:, failed] = 0
         return standard
+
+
+def varies(q: Distributions) -> bool:
+    """Whether any two rows have different distributions, failed rows apart."""
+    usable = np.flatnonzero(~q.failed)
+    first = q[usable[:1]].features("auto")
+    # The first few rows nearly always settle it.
+    return any(
+        not np.allclose(q[usable[rows]].features("auto"), first, rtol=1e-12, atol=0, equal_nan=True)
+        for rows in chain([slice(8)], chunks(len(usable)))
+    )
+
+
+def q_measures(qs: Mapping[str, Distributions], rows: Rows) -> dict[str, Array]:
+    """Each Q's guesses and failures on `rows`, under a name for messages."""
+    measures = {}
+    for name, q in qs.items():
+        part = q[rows]
+        guess = part.features("probabilities" if is_words(q) else "mean")
+        guess = mean_imputed(np.nan_to_num(guess, posinf=0, neginf=0), part.failed)
+        label = "the LLM's answers" if len(qs) == 1 else f"the answers of {name!r}"
+        measures[label] = np.column_stack([guess, part.failed])
+    return measures

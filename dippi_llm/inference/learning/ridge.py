@@ -193,7 +193,7 @@ def covariance_share(
         back -= columns * (weight / precision.diagonal[some])
     both = forth * back * (folds.of_labeled[:, None] != folds.of_labeled[some])
 
-    unlabeled_share = 1 - design.labeling_rates[design.labeled]
+    unlabeled_share = 1 - design.inclusion_probabilities[design.labeled]
     weights = design.label_weights * unlabeled_share
     if not target.is_classes:
         # Outputs may be in unlike units.

@@ -18,16 +18,6 @@ _MOST_AUXILIARY_INPUTS = 50
 _STEPS = np.array([0, 0.25, 0.5, 0.75, 1])
 
 
-def check_learner(learner: Any) -> None:
-    if isinstance(learner, type) or not all(
-        hasattr(learner, method) for method in ("fit", "predict", "get_params")
-    ):
-        raise InputError(
-            "learner must be a scikit-learn estimator, such as HistGradientBoostingRegressor() "
-            f"with its brackets; got {learner!r}."
-        )
-
-
 def learner_inputs(
     target: Target,
     qs: Sequence[Distributions],

@@ -1,7 +1,7 @@
 """The LLM's own answers on the labels' scale, and the estimates that trusting them would give."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -9,13 +9,13 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.cells.spelling import match_classes
-from dippi_llm.distributions import Distributions, answer_words
+from dippi_llm.distributions import AnswerFormat, Distributions
 from dippi_llm.errors import InputError
 from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.fitted import Fitted
-from dippi_llm.study.design import DesignColumns
-from dippi_llm.study.regressors import PairRegressors, as_shares_won
-from dippi_llm.study.study import Study, read_study
+from dippi_llm.study.regressors import as_shares_won
+from dippi_llm.study.spec import Spec
+from dippi_llm.study.study import Study, complete
 from dippi_llm.study.table import is_categorical
 from dippi_llm.study.variables import code_of
 
@@ -25,7 +25,7 @@ _MOST_NUMBERED_CLASSES = 30
 
 
 @dataclass(frozen=True)
-class FaceValue:
+class LlmAnswers:
     """Labels and answers for every row, missing where there is none.
 
     With `classes`, an answer is the likeliest class, spelled as the labels are. Otherwise it is
@@ -44,14 +44,14 @@ class CodesGiven:
     answers: Array
 
 
-def face_values(
+def llm_answers(
     fitted: Fitted, qs: Mapping[str, Distributions]
-) -> dict[str, FaceValue | CodesGiven]:
+) -> dict[str, LlmAnswers | CodesGiven]:
     """By name, each set of answers that is on the scale of some annotated variable."""
     study = fitted.study
     if study.outcome.are_codes:
         return {**_codes_given(study, qs)}
-    if isinstance(study.regressors, PairRegressors):
+    if study.family.outcome == "preference":
         won = pd.Series(study.y[:, 0], name=study.labels.name).mask(study.design.unlabeled)
         sides = list(study.regressors.frame)
         about = {name: (as_shares_won(q, sides), won) for name, q in qs.items()}
@@ -65,7 +65,7 @@ def face_values(
         }
         if not about and len(study.annotated) == 1 and not fitted.is_sum_of_fits:
             about = {name: (q, study.labels) for name, q in qs.items() if code_of(q) is None}
-    read = {name: _face_value(*pair) for name, pair in about.items()}
+    read = {name: _on_the_scale_of(*pair) for name, pair in about.items()}
     return {name: one for name, one in read.items() if one is not None}
 
 
@@ -95,7 +95,7 @@ def _codes_given(study: Study, qs: Mapping[str, Distributions]) -> dict[str, Cod
     return given
 
 
-def _face_value(q: Distributions, labels: pd.Series) -> FaceValue | None:
+def _on_the_scale_of(q: Distributions, labels: pd.Series) -> LlmAnswers | None:
     """None where the LLM answers on a scale of its own, such as words against stars."""
     known = labels.dropna()
     if q.failed[labels.notna().to_numpy()].all():
@@ -104,9 +104,9 @@ def _face_value(q: Distributions, labels: pd.Series) -> FaceValue | None:
     are_numbers = pd.api.types.is_numeric_dtype(known) and not has_words
     likeliest = pd.Series(q.mode()).mask(q.failed)
     if are_numbers and q.support is None and known.isin([0, 1]).all():
-        chances = pd.Series(q.mean())
-        if chances.dropna().between(0, 1).all():
-            return FaceValue(labels, (1.0 * (chances > 0.5)).mask(q.failed), [0.0, 1.0])
+        probabilities = pd.Series(q.mean())
+        if probabilities.dropna().between(0, 1).all():
+            return LlmAnswers(labels, (1.0 * (probabilities > 0.5)).mask(q.failed), [0.0, 1.0])
     offered = np.unique(likeliest.dropna()) if q.support is None else q.support
     seen = known.unique().tolist()
     may_be_classes = q.support is not None or len(offered) <= _MOST_NUMBERED_CLASSES
@@ -114,14 +114,14 @@ def _face_value(q: Distributions, labels: pd.Series) -> FaceValue | None:
         # A mean of raters is a quantity, though it often falls on a point of the scale.
         may_be_classes &= all(label in offered or label == round(label) for label in seen)
     if may_be_classes:
-        places = match_classes(seen, offered.tolist(), answer_words(q))
+        places = match_classes(seen, offered.tolist(), AnswerFormat.of(q).answers)
         spelled = {offered[at]: one for at, one in zip(places, seen, strict=True) if at is not None}
         if known.isin(spelled.values()).mean() >= _LEAST_MATCHED:
             names = {one: spelled.get(one, _like(known, one.item())) for one in offered}
             first = labels.cat.categories if is_categorical(labels) and labels.cat.ordered else []
             classes = list(dict.fromkeys([*first, *names.values(), *seen]))
-            return FaceValue(labels, likeliest.map(names), classes)
-    return FaceValue(labels, pd.Series(q.mean()), None) if are_numbers else None
+            return LlmAnswers(labels, likeliest.map(names), classes)
+    return LlmAnswers(labels, pd.Series(q.mean()), None) if are_numbers else None
 
 
 def _like(labels: pd.Series, answer: Any) -> Any:
@@ -132,20 +132,20 @@ def _like(labels: pd.Series, answer: Any) -> Any:
     return answer if pd.isna(number) else number
 
 
-def trusting(fitted: Fitted, qs: Mapping[str, Distributions]) -> dict[str, Array]:
+def naive_estimates(fitted: Fitted, qs: Mapping[str, Distributions]) -> dict[str, Array]:
     """The result's terms if each LLM's answers were every row's label, where they can be."""
-    if fitted.source is None:
+    if fitted.is_sum_of_fits or not qs:
         return {}
-    study, given = fitted.study, face_values(fitted, qs)
+    study, given = fitted.study, llm_answers(fitted, qs)
     coefficients: dict[str, Array | None] = {}
     for name, one in given.items():
         if isinstance(one, CodesGiven):
             coefficients[name] = _shares_of(study, one.answers)
         elif len(study.annotated) == 1:
-            coefficients[name] = _refitted(fitted, [one], qs)
-    each = {one.labels.name: one for one in given.values() if isinstance(one, FaceValue)}
+            coefficients[name] = _refitted(study, [one])
+    each = {one.labels.name: one for one in given.values() if isinstance(one, LlmAnswers)}
     if 1 < len(study.annotated) == len(each):
-        coefficients["q"] = _refitted(fitted, [*each.values()], qs)
+        coefficients["q"] = _refitted(study, [*each.values()])
     with np.errstate(all="ignore"):
         return {
             name: fitted.of_coefficients(theta)
@@ -160,29 +160,28 @@ def _shares_of(study: Study, answers: Array) -> Array:
         return ((np.nan_to_num(answers).T @ weights) / (np.isfinite(answers).T @ weights)).ravel()
 
 
-def _refitted(
-    fitted: Fitted, given: list[FaceValue], qs: Mapping[str, Distributions]
-) -> Array | None:
-    assert fitted.source is not None
-    study, (question, table) = fitted.study, fitted.source
+def _refitted(study: Study, given: list[LlmAnswers]) -> Array | None:
+    labels = {}
     for one in given:
         values = one.answers
         if is_categorical(one.labels):
             kind = one.labels.dtype
             categories = list(dict.fromkeys([*kind.categories, *values.dropna().unique()]))
             values = values.astype(pd.CategoricalDtype(categories, kind.ordered))
-        table = table.with_column(str(one.labels.name), values)
-    question = replace(
-        question,
-        annotated=list(study.annotated),
-        reference=study.outcome.reference,
-        design=DesignColumns(weights=question.design.weights),
-        auxiliary=None,
-        text=None,
+        labels[one.labels.name] = values
+    answers = pd.DataFrame(labels)
+    # Every row then has a label, and there is no variance to estimate.
+    spec = Spec(
+        study.formula,
+        study.spec.family,
+        study.outcome.reference,
+        tuple(study.annotated),
+        study.spec.by,
+        weights=study.spec.weights,
     )
-    answered = np.logical_and.reduce([one.answers.notna().to_numpy() for one in given])
     try:
-        trusted = read_study(question, table.take(answered), [*qs.values()], [])
+        answered = answers.notna().all(axis=1).to_numpy()
+        trusted = complete(study.prepared.with_labels(answers, None).within(answered, spec), {}, [])
         theta = pd.Series(Equation(trusted).solve(), trusted.terms).mask(trusted.is_left_empty)
     except InputError:
         # As when the LLM gives one answer throughout, and a logistic model then has no solution.

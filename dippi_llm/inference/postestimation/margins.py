@@ -9,13 +9,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import expit, logit
 
 from dippi_llm.arrays import Array
 from dippi_llm.cells.spelling import match_classes
 from dippi_llm.errors import InputError, option, suggestion
-from dippi_llm.families.glm import Glm, Linear, Multinomial, Poisson
-from dippi_llm.families.quantile import SmoothedQuantile
 from dippi_llm.inference.fitted import Fitted, TermLayout
 from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.postestimation.delta_method import (
@@ -36,13 +33,6 @@ _STEP = 1e-4
 @dataclass(frozen=True)
 class Response:
     study: Study
-
-    def __post_init__(self) -> None:
-        if not isinstance(self.study.family, Glm | SmoothedQuantile):
-            raise InputError(
-                f"The {self.study.family.name} family does not say what it predicts. Write the "
-                "prediction as a function of the coefficients, and pass that to transform()."
-            )
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -66,16 +56,9 @@ class Response:
     def classes(self) -> list[Any]:
         """Those whose probabilities are predicted; none where the prediction is one number."""
         outcome = self.study.outcome
-        if isinstance(self.study.family, Multinomial):
+        if self.study.family.omits_reference_class:
             return [*(outcome.classes or []), outcome.reference]
         return (outcome.classes or []) if self.study.y.shape[1] > 1 else []
-
-    @property
-    def link(self) -> tuple[Function, Function] | None:
-        """To and from the scale on which a prediction has no bounds."""
-        if isinstance(self.study.family, Linear | SmoothedQuantile):
-            return None
-        return (np.log, np.exp) if isinstance(self.study.family, Poisson) else (logit, expit)
 
     @cached_property
     def steps(self) -> Array:
@@ -132,14 +115,15 @@ class Response:
     def predictions(self, rows: Array, frame: pd.DataFrame) -> Function:
         """As a function of θ: (rows, outcomes)."""
         x = self._matrix(rows, frame)
-        return lambda theta: self._mean(theta, x)
+        return lambda theta: self.study.family.predict(theta, x)
 
     def slopes(self, rows: Array, frame: pd.DataFrame, name: str) -> Function:
         """The predictions' derivatives in a covariate, as a function of θ."""
         x, change = self._matrix(rows, frame), self._change_in_x(rows, frame, name)
         step = _STEP / np.max(np.abs(change).max(axis=0) / np.maximum(x.std(axis=0), 1e-300))
         up, down = x + step * change, x - step * change
-        return lambda theta: (self._mean(theta, up) - self._mean(theta, down)) / (2 * step)
+        predict = self.study.family.predict
+        return lambda theta: (predict(theta, up) - predict(theta, down)) / (2 * step)
 
     @cached_property
     def _categorical(self) -> list[str]:
@@ -179,13 +163,6 @@ class Response:
             )
         return x
 
-    def _mean(self, theta: Array, x: Array) -> Array:
-        family = self.study.family
-        mean = family.mean(theta, x) if isinstance(family, Glm) else (x @ theta)[:, None]
-        if isinstance(family, Multinomial):
-            return np.column_stack([mean, 1 - mean.sum(axis=1)])
-        return mean
-
 
 @dataclass(frozen=True)
 class Scenario:
@@ -207,7 +184,7 @@ class _Average:
     def __call__(self, theta: Array) -> Array:
         return (self.by_row(theta).T @ self.shares).ravel()
 
-    def pulls(self, theta: Array) -> Array:
+    def influence(self, theta: Array) -> Array:
         values, shares = self.by_row(theta), np.nan_to_num(self.shares)
         deviations = values[:, :, None] - values.T @ shares
         return np.nan_to_num(deviations * shares[:, None, :]).reshape(len(values), -1)
@@ -227,7 +204,7 @@ class Averages:
         """From `Fitted.estimates`. Each scenario's matrix is built once, and not kept."""
         study = self.model.study
         pieces: dict[str, list[tuple[Array, Array]]] = {name: [] for name in estimates}
-        pulls: dict[str, dict[int, Array]] = {name: {} for name in estimates}
+        influence: dict[str, dict[int, Array]] = {name: {} for name in estimates}
         for number, scenario in enumerate(self.scenarios):
             average = self._average(scenario)
             are_rows_given = study.design.corpus_is_target and not self._needs_labels(scenario)
@@ -235,15 +212,17 @@ class Averages:
                 theta = estimate.params
                 pieces[name].append((average(theta), derivatives(average, theta, self.model.steps)))
                 if not (are_rows_given or self._sets_everything(scenario)):
-                    pulls[name][number] = average.pulls(theta)
+                    influence[name][number] = average.influence(theta)
         moved = {}
         for name, estimate in estimates.items():
             values, jacobian = map(np.concatenate, zip(*pieces[name], strict=True))
             moved[name] = tangent(estimate, values, jacobian)
-            if pulls[name]:
+            if influence[name]:
                 of_fit = label_influence(study, estimate.params, None) @ np.nan_to_num(jacobian).T
-                is_helped = name == "estimate" and "classical" in estimates
-                moved[name] = self._with_rows_sampled(moved[name], of_fit, pulls[name], is_helped)
+                is_corrected = name == "estimate" and "classical" in estimates
+                moved[name] = self._with_rows_sampled(
+                    moved[name], of_fit, influence[name], is_corrected
+                )
         return moved
 
     def _needs_labels(self, scenario: Scenario) -> bool:
@@ -271,7 +250,7 @@ class Averages:
             return _Average(by_row, rows, shares / shares.sum(axis=0))
 
     def _with_rows_sampled(
-        self, estimate: Estimate, of_fit: Array, pulls: dict[int, Array], is_helped: bool
+        self, estimate: Estimate, of_fit: Array, influence: dict[int, Array], is_corrected: bool
     ) -> Estimate:
         """Add the averages' own variance, and their covariance with the coefficients.
 
@@ -283,14 +262,14 @@ class Averages:
         of_rows = np.zeros((design.size, 2 * count))
         columns = count + np.arange(count).reshape(len(self.scenarios), -1)
         needs_labels = np.repeat([*map(self._needs_labels, self.scenarios)], columns.shape[1])
-        for number, own in pulls.items():
+        for number, own in influence.items():
             total = of_labels if self._needs_labels(self.scenarios[number]) else of_rows
             total[:, columns[number]] = own
         parts, units = unit_parts(design, of_labels, of_rows)
         fit, own = np.hsplit(parts, 2)
         held = own if len(units) == design.labeled_unit_count else own[design.units_with_labels]
         shared = fit.T @ own
-        if is_helped and needs_labels.any():
+        if is_corrected and needs_labels.any():
             if small is None:
                 raise InputError(
                     f"To average over an annotated covariate, use {option('method', 'dippi')} or "
@@ -321,10 +300,10 @@ def predictions(fitted: Fitted, at: Any) -> Fitted:
             f"A result holds up to {_MOST_PREDICTIONS:,} predictions, with their covariance. Ask "
             "for fewer values, or for one part of the table at a time."
         )
-    layout = _layout(model, [*scenarios], np.nan, are_rivals=True)
+    layout = _layout(model, [*scenarios], np.nan, are_comparable=True)
     result = _averaged(fitted, Averages(model, [*scenarios.values()]), layout)
-    if model.link is not None:
-        result = result.linearised(model.link[0], layout).through(model.link[1], layout)
+    if (link := model.study.family.link) is not None:
+        result = result.linearised(link[0], layout).through(link[1], layout)
     are_all_set = set(points[0]) == set(model.frame)
     return result.noting(
         "Predicted values."
@@ -336,7 +315,9 @@ def predictions(fitted: Fitted, at: Any) -> Fitted:
 def marginal_effects(fitted: Fitted, variables: Any, ratio: bool) -> Fitted:
     model = _model_of(fitted, "marginal_effects")
     if ratio and model.study.absorbed is not None:
-        raise InputError("Absorbed effects are not estimated, so ratios cannot be. Drop ratio=.")
+        raise InputError(
+            f"Absorbed effects are not estimated, so ratios cannot be. Drop {_ratio()}."
+        )
     chosen = [variables] if isinstance(variables, str) else variables
     chosen = list(dict.fromkeys(model.variables_with_terms if chosen is None else chosen))
     if not chosen:
@@ -378,7 +359,7 @@ def marginal_effects(fitted: Fitted, variables: Any, ratio: bool) -> Fitted:
             "or between two categories, averaged over the rows."
         )
     if (averages.estimate.reported <= 0).any():
-        raise InputError("Some average predictions are not above zero, so drop ratio=True.")
+        raise InputError(f"Some average predictions are not above zero, so drop {_ratio()}.")
     ratios = averages.linearised(partial(composed, compare, np.log), layout).through(np.exp, layout)
     return ratios.noting(
         "Ratios of average predictions (risk ratios): for one more unit of a quantity, or between "
@@ -394,6 +375,8 @@ def _model_of(fitted: Fitted, method: str) -> Response:
             f"{method}() needs the outcome's variables to be labeled on the same rows. Write the "
             "prediction or effect as a contrast() of the coefficients."
         )
+    # A family that predicts nothing refuses here, before any complaint about the arguments.
+    fitted.study.family.predict(fitted.estimate.params, fitted.study.x[:1])
     return Response(fitted.study)
 
 
@@ -441,16 +424,22 @@ def _weights(effects: Sequence[tuple[str, int, int | None]], count: int) -> Arra
     return weights
 
 
-def _layout(model: Response, names: list[str], null: float, are_rivals: bool = False) -> TermLayout:
+def _layout(
+    model: Response, names: list[str], null: float, are_comparable: bool = False
+) -> TermLayout:
     groups, classes = model.study.regressors.groups, model.classes
     prefixes = [f"{level_name(one)}:" for one in classes] or [""]
     terms = [prefix + name + group for name in names for prefix in prefixes for group in groups]
     places = np.arange(len(terms)).reshape(len(names), len(prefixes), len(groups))
-    order = model.study.scale.display_order(classes) if classes else [0]
+    order = model.study.response.display_order(classes) if classes else [0]
     by_class = places.transpose(1, 2, 0)[order]
-    rivals = list(by_class.reshape(-1, len(names))) if are_rivals and len(names) > 1 else []
-    return TermLayout(terms, groups, by_class.ravel(), np.full(len(terms), null), rivals)
+    comparable = list(by_class.reshape(-1, len(names))) if are_comparable and len(names) > 1 else []
+    return TermLayout(terms, groups, by_class.ravel(), np.full(len(terms), null), comparable)
 
 
 def _shown(value: Any) -> str:
     return level_name(value).removesuffix(" 00:00:00")
+
+
+def _ratio() -> str:
+    return option("ratio", True, flag="risk_ratios")

@@ -80,14 +80,14 @@ class Multiplicity:
         rows, chosen = np.arange(draws), rng.permutation(count)[np.arange(draws) % count]
         normal, along = rng.normal(size=(draws, rank)) @ root.T, correlation[chosen]
         normal -= along * normal[rows, chosen, None]
-        depths, chances = (rows + 0.5) / draws, []
+        depths, probabilities = (rows + 0.5) / draws, []
         for level in _LEVELS:
             tail = level / 2 if self.is_two_sided else level
             z = normal - along * ndtri(depths * tail)[:, None]
             errors = np.sum((np.abs(z) if self.is_two_sided else z) > -ndtri(tail), axis=1)
-            chances.append(count * level * np.mean(1 / np.maximum(errors, 1)))
+            probabilities.append(count * level * np.mean(1 / np.maximum(errors, 1)))
         each = np.array([1e-300, *_LEVELS, 1])
-        any_of = np.array([1e-300 * count, *np.clip(chances, _LEVELS, 1), 1])
+        any_of = np.array([1e-300 * count, *np.clip(probabilities, _LEVELS, 1), 1])
         return _to_scale(each), np.maximum.accumulate(_to_scale(any_of))
 
     def _correlation(self) -> Array:
@@ -100,9 +100,9 @@ class Multiplicity:
         return correlation
 
 
-def _to_scale(chance: Array | float) -> Array:
+def _to_scale(probability: Array | float) -> Array:
     """On which the chance of any among independent errors is a straight line in each one's."""
-    return np.log(-np.log1p(-np.clip(chance, 1e-300, 1 - 1e-12)))
+    return np.log(-np.log1p(-np.clip(probability, 1e-300, 1 - 1e-12)))
 
 
 def _from_scale(value: Array | float) -> Array:

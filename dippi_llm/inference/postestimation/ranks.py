@@ -11,7 +11,7 @@ from dippi_llm.inference.postestimation.contrasts import pairs_within
 
 
 def differences(fitted: Fitted) -> Fitted:
-    if not (contests := fitted.rival_subgroups() or fitted.rival_terms()):
+    if not (contests := fitted.comparable_subgroups() or fitted.comparable_terms()):
         raise InputError(
             f"differences() compares subgroups. Pass {option('by')} to infer, or use contrast()."
         )
@@ -23,7 +23,7 @@ def differences(fitted: Fitted) -> Fitted:
 
 def rank_table(fitted: Fitted, alpha: float, ascending: bool) -> pd.DataFrame:
     """A term's best rank counts those surely ahead of it, and its worst those surely behind."""
-    contests = fitted.rival_terms() or fitted.rival_subgroups()
+    contests = fitted.comparable_terms() or fitted.comparable_subgroups()
     if not contests:
         raise InputError(
             "ranks() needs estimates of one kind, such as the means from 'score ~ 1' with "

@@ -23,14 +23,13 @@ from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.fitted import Fitted, TermLayout
 from dippi_llm.inference.intervals import Estimate, ShareLimits
 from dippi_llm.inference.postestimation.delta_method import Smooth
-from dippi_llm.inference.postestimation.llm_only import CodesGiven, FaceValue, face_values
+from dippi_llm.inference.postestimation.llm_only import CodesGiven, LlmAnswers, llm_answers
 from dippi_llm.inference.small_sample import Mistakes, OtherLabel
 from dippi_llm.inference.variance import sandwich
-from dippi_llm.study.formula import level_name, parse
+from dippi_llm.study.formula import Formula, level_name
 from dippi_llm.study.outcome import Outcome, indicators
-from dippi_llm.study.regressors import PairRegressors, Regressors
+from dippi_llm.study.regressors import Regressors
 from dippi_llm.study.study import Study
-from dippi_llm.study.table import Table
 
 _OF_CLASSES = ("accuracy", "precision", "recall", "F1", "kappa")
 _PREFERENCES = {1: "first wins", 0.5: "tie", 0: "second wins"}
@@ -54,7 +53,7 @@ def validation(fitted: Fitted, qs: Mapping[str, Distributions], name: str | None
             indicators(one.iloc[labeled], given.classes) for one in (given.labels, given.answers)
         )
         names = given.classes
-        if isinstance(study.regressors, PairRegressors):
+        if study.family.outcome == "preference":
             names = [_PREFERENCES.get(share, share) for share in names]
         table = _of_classes(study, names, true, said, False)
         notes.append(
@@ -65,16 +64,18 @@ def validation(fitted: Fitted, qs: Mapping[str, Distributions], name: str | None
         table, fate = _of_numbers(study, given), "left out"
     if silent := int(answers.isna().any(axis=1).sum()):
         notes.append(f"Without an answer, and {fate}: {counted(silent, 'labeled row')}.")
-    labels = given.labels if isinstance(given, FaceValue) and study.further_labels else study.labels
+    labels = (
+        given.labels if isinstance(given, LlmAnswers) and study.further_labels else study.labels
+    )
     return replace(table, labels=labels.set_axis(fitted.labels.index), notes=tuple(notes))
 
 
 def _chosen(
     fitted: Fitted, qs: Mapping[str, Distributions], name: str | None
-) -> FaceValue | CodesGiven:
+) -> LlmAnswers | CodesGiven:
     if not qs:
         raise InputError("This result has no Q to validate. Pass one to infer.")
-    if not (choices := face_values(fitted, qs)):
+    if not (choices := llm_answers(fitted, qs)):
         raise InputError(
             "The LLM's answers are missing, or not on the scale of the labels "
             f"({listing(fitted.study.known_labels.unique())}), so they can be neither right nor "
@@ -95,9 +96,7 @@ def _means(study: Study, values: Array) -> Estimate:
     y[design.labeled] = values
     outcome = Outcome(values, list(range(values.shape[1])))
     nothing = study.regressors.frame[[]]
-    regressors, ones = Regressors.build(
-        parse("~ 1", Table(nothing), with_outcome=False), nothing, None
-    )
+    regressors, ones = Regressors.build(Formula("~ 1"), nothing, None)
     plain = replace(
         study,
         family=Shares([str(column) for column in range(values.shape[1])]),
@@ -178,7 +177,7 @@ def _kappa(agreement: Array, by_chance: Array) -> Array:
     )
 
 
-def _of_numbers(study: Study, given: FaceValue) -> Fitted:
+def _of_numbers(study: Study, given: LlmAnswers) -> Fitted:
     true, said = (
         one.to_numpy(float)[study.design.labeled] for one in (given.labels, given.answers)
     )
@@ -223,14 +222,14 @@ def _bounded(values: Array) -> Array:
 def other_classes(study: Study, cells: Array) -> Mistakes:
     """A row keeps the LLM's answer, or its lack of one, and could have had any other label."""
     design, (_, true, said) = study.design, np.hsplit(cells[:, :-1], 3)
-    weights = (design.label_weights * design.left_to_chance)[:, None]
+    weights = (design.label_weights * design.finite_population_correction)[:, None]
     by_answer = weights * np.column_stack([said, 1 - said.sum(axis=1)])
     answer = np.eye(true.shape[1] + 1, true.shape[1])
-    chances = np.maximum(design.label_weights @ true, 1 / len(true))
+    probabilities = np.maximum(design.label_weights @ true, 1 / len(true))
     others = []
-    for chance, label in zip(chances, answer[:-1], strict=True):
+    for probability, label in zip(probabilities, answer[:-1], strict=True):
         changed = [answer * label, np.broadcast_to(label, answer.shape), answer, answer @ label]
-        others.append(OtherLabel(chance, by_answer, np.column_stack(changed)))
+        others.append(OtherLabel(probability, by_answer, np.column_stack(changed)))
     # Without this, the recall of an answer that no labeled row got would be zero for certain.
     label = np.eye(true.shape[1])
     for unseen in label[~said.any(axis=0)]:
@@ -242,16 +241,19 @@ def other_classes(study: Study, cells: Array) -> Mistakes:
 def missed_codes(study: Study, true: Array, said: Array) -> Mistakes:
     """A row could have had any one code more, or less. Pulls count from its actual label."""
     design, count = study.design, true.shape[1]
-    weights, wrong = design.label_weights * design.left_to_chance, np.sum(true != said, axis=1)
+    weights, wrong = (
+        design.label_weights * design.finite_population_correction,
+        np.sum(true != said, axis=1),
+    )
     shares = np.clip(design.label_weights @ true, 1 / len(true), 1 - 1 / len(true))
     cells, others = np.eye(3 * count + 1), []
     for code, share in enumerate(shares):
-        for label, chance in ((0, 1 - share), (1, share)):
+        for label, probability in ((0, 1 - share), (1, share)):
             change = label - true[:, code]
             now_wrong = wrong - (true[:, code] != said[:, code]) + (label != said[:, code])
             moves = [change * said[:, code], change, 1.0 * (now_wrong == 0) - (wrong == 0)]
             left = weights[:, None] * np.column_stack(moves)
-            others.append(OtherLabel(chance, left, cells[[code, count + code, -1]]))
+            others.append(OtherLabel(probability, left, cells[[code, count + code, -1]]))
         if not said[:, code].any():
             left = weights[:, None] * np.column_stack([true[:, code], np.ones(len(true))])
             others.append(OtherLabel(1 / len(true), left, cells[[code, 2 * count + code]]))

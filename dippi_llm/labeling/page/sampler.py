@@ -14,7 +14,7 @@ from dippi_llm.labeling.labeling import (
     history_of,
     left_to_draw,
     rows_per_unit,
-    setting_of,
+    study_of,
 )
 from dippi_llm.labeling.record import History
 
@@ -47,7 +47,7 @@ class BackgroundSampler:
         self.problem: str | None = None
         self._is_stopped = self._is_closed = self._is_exhausted = False
         self._measured_at, self._announced = 0, -1
-        self._refit_seconds = len(setting_of(labeling)) * _SECONDS_PER_ROW
+        self._refit_seconds = len(study_of(labeling)) * _SECONDS_PER_ROW
         self._answer_times: list[float] = []
         self._wake = threading.Event()
         self._thread = threading.Thread(target=self._work, daemon=True)

@@ -9,10 +9,11 @@ from typing import Any
 import pandas as pd
 
 from dippi_llm.errors import InputError
-from dippi_llm.labeling.labeling import history_of, setting_of
+from dippi_llm.labeling.labeling import history_of, study_of
 from dippi_llm.labeling.page.sampler import BackgroundSampler
 from dippi_llm.labeling.page.task import Task
 from dippi_llm.labeling.record import Entry, History
+from dippi_llm.study.outcome import check_choices
 
 # After this long, a row on someone's screen may go to another coder.
 _RESERVED_SECONDS = 600
@@ -23,16 +24,20 @@ class Session:
 
     def __init__(self, sampler: BackgroundSampler, task: Task, coders: Sequence[str]) -> None:
         self.sampler, self.task, self.coders = sampler, task, coders
-        self.labeling, self._setting = sampler.labeling, setting_of(sampler.labeling)
-        if len(self._setting.names) > 1:
+        self.labeling, self._study = sampler.labeling, study_of(sampler.labeling)
+        if len(self._study.annotated) > 1:
             raise InputError(
                 "The page takes one label for each text. For several annotated variables, label "
                 "in spreadsheets with dippi select --record."
             )
-        if (join := self._setting.join) and join.kind == "codes" and not task.takes_several:
+        if (
+            (join := next(iter(self._study.joins), None))
+            and join.kind == "codes"
+            and not task.takes_several
+        ):
             self.task = replace(task.offering(join.parts), takes_several=True)
-        (variable,) = self._setting.variables.values()
-        variable.check_choices([one.value for one in self.task.choices])
+        (variable,) = self._study.variables.values()
+        check_choices([one.value for one in self.task.choices], variable, self._study.spec)
         self._reserved: dict[str, tuple[int, float]] = {}
 
     def view(self, coder: str) -> dict[str, Any]:
@@ -98,13 +103,13 @@ class Session:
         return row
 
     def _index_of(self, row: Any) -> pd.Index:
-        if type(row) is not int or not 0 <= row < len(self._setting):
+        if type(row) is not int or not 0 <= row < len(self._study):
             raise InputError("There is no such row. Reload the page.")
-        return self._setting.index[[row]]
+        return self._study.index[[row]]
 
     def _shown(self, row: int) -> dict[str, Any]:
-        setting = self._setting
-        return {"id": row, "texts": self.task.texts(setting.original, setting.positions[row])}
+        study = self._study
+        return {"id": row, "texts": self.task.texts(study.data, study.positions[row])}
 
     def _described(self, entry: Entry) -> str:
         return "skipped" if entry.kind == "skip" else self.task.name_of(entry.label)
@@ -113,7 +118,7 @@ class Session:
         if not any(len(by_coder) > 1 for by_coder in history.answers.values()):
             return None
         agreement = self.labeling.agreement()
-        disputed, first = self._setting.rows_named(agreement.disagreements.index).tolist(), None
+        disputed, first = self._study.rows_named(agreement.disagreements.index).tolist(), None
         if disputed:
             answers = history.answers[disputed[0]].values()
             said = [[one.coder, self._described(one), one.note] for one in answers]

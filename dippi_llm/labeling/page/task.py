@@ -9,9 +9,9 @@ import pandas as pd
 
 from dippi_llm.cells.column import own_name
 from dippi_llm.cells.spelling import as_text
-from dippi_llm.distributions import Distributions
+from dippi_llm.distributions import AnswerFormat
 from dippi_llm.errors import InputError, option
-from dippi_llm.study.variables import NO_CODE, SEPARATOR, code_of
+from dippi_llm.study.variables import NO_CODE, SEPARATOR
 
 
 class Choice(NamedTuple):
@@ -35,23 +35,21 @@ class Task:
     def of(
         cls,
         data: pd.DataFrame,
-        qs: Sequence[Distributions],
-        prompt: Mapping[str, Any] | None = None,
+        formats: Sequence[AnswerFormat],
+        keys: Mapping[str, Any],
         text: str | None = None,
     ) -> "Task":
-        """From a prompt's keys and `fields`, or else from what the first Q knows of its own."""
-        q, codes = qs[0], [code_of(one) for one in qs if code_of(one) is not None]
-        known = q.provenance
-        keys = prompt or known.get("prompt", {})
-        fields = keys.get("fields") or [*known.get("columns", ["text"])]
-        named = dict(known.get("columns", {})) | ({"text": text} if text else {})
+        """From a prompt's `keys` and fields, as far as they are known, and the Qs' formats."""
+        first, codes = formats[0], [one.code for one in formats if one.code is not None]
+        fields = keys.get("fields") or [*first.shown] or ["text"]
+        named = dict(first.shown) | ({"text": text} if text else {})
         try:
             columns = {field: own_name(data, named.get(field, field)) for field in fields}
         except InputError as error:
             raise InputError(
                 f"{error} Name the column that coders read with {option('text')}."
             ) from None
-        labels = keys.get("labels") or codes or ([] if q.support is None else q.support.tolist())
+        labels = keys.get("labels") or codes or first.values or []
         pairs = labels.items() if isinstance(labels, Mapping) else zip(labels, labels, strict=True)
         asked = keys.get("template", "")
         for field in fields:

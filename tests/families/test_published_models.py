@@ -11,7 +11,7 @@ from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import dippi_llm as dl
 from dippi_llm.distributions import annotate
-from tests.inference.worlds import assert_same, covers, hide, noise_q, world
+from tests.support.worlds import assert_same, covers, hide, noise_q, world
 
 pytestmark = pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
 

@@ -14,7 +14,7 @@ from sklearn.neighbors import KNeighborsRegressor
 
 import dippi_llm as dl
 from dippi_llm.distributions import annotate
-from tests.inference.worlds import assert_same, covers, hide, noise_q, widths, world
+from tests.support.worlds import assert_same, covers, hide, noise_q, widths, world
 
 pytestmark = pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
 

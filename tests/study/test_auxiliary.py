@@ -12,7 +12,7 @@ import dippi_llm as dl
 from dippi_llm.inference.learning import random_effects
 from dippi_llm.study import features as features_module
 from dippi_llm.study.features import TextFeatures
-from tests.inference.worlds import assert_same, covers, hide, noise_q, stars_q
+from tests.support.worlds import assert_same, covers, hide, noise_q, stars_q
 
 SIZE = 1500
 FILLERS = ["the", "parcel", "came", "on", "monday", "and", "we", "opened", "it", "at", "home"]

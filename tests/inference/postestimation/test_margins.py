@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from scipy.special import expit
 
 import dippi_llm as dl
-from tests.inference.worlds import assert_same, hide, world
+from tests.support.worlds import assert_same, hide, world
 
 DATA, Q = world()
 DATA["treated"] = (DATA["income"] > 0).astype(int)

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from sklearn.neighbors import KNeighborsRegressor
 
 import dippi_llm as dl
-from tests.inference.worlds import assert_same, covers, hide, noise_q, widths, world
+from tests.support.worlds import assert_same, covers, hide, noise_q, widths, world
 
 DATA, Q = world(1200)
 _rng = np.random.default_rng(1)

@@ -5,7 +5,7 @@ from scipy import stats
 from statsmodels.stats.multitest import multipletests
 
 import dippi_llm as dl
-from tests.inference.worlds import hide, widths, world
+from tests.support.worlds import hide, widths, world
 
 DATA, Q = world()
 

@@ -4,7 +4,7 @@ import pytest
 from sklearn import metrics
 
 import dippi_llm as dl
-from tests.inference.worlds import hide, world
+from tests.support.worlds import hide, world
 
 pytestmark = pytest.mark.filterwarnings("ignore::dippi_llm.DippiWarning")
 

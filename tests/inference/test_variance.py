@@ -10,7 +10,7 @@ from scipy import stats
 
 import dippi_llm as dl
 from benchmarks.random_studies import assess
-from tests.inference.worlds import assert_same, covers, hide, widths, world
+from tests.support.worlds import assert_same, covers, hide, widths, world
 
 pytestmark = pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
 

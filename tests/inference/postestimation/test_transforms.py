@@ -6,7 +6,7 @@ import statsmodels.formula.api as smf
 from scipy import stats
 
 import dippi_llm as dl
-from tests.inference.worlds import assert_same, hide, world
+from tests.support.worlds import assert_same, hide, world
 
 DATA, Q = world()
 LOGIT = dl.infer("yes ~ x + group", hide(DATA, "yes"), Q, family="logistic")

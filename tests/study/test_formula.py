@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 import dippi_llm as dl
-from dippi_llm.study.formula import formula_variables
-from tests.inference.worlds import assert_same, hide, world
+from dippi_llm.study.formula import possible_columns
+from tests.support.worlds import assert_same, hide, world
 
 pytestmark = pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
 
@@ -112,7 +112,10 @@ def test_a_constant_in_a_contrast_moves_the_estimate():
 
 def test_the_names_in_a_formula():
     formula = "I(star rating > np.pi) ~ log(Input.age) + C(class) + day.dt.year | state"
-    assert formula_variables(formula, ["Input.age", "class", "day"]) == (
-        ["star rating"],
-        ["Input.age", "class", "day", "state"],
-    )
+    assert possible_columns(formula, ["Input.age", "class", "day"]) == [
+        "star rating",
+        "Input.age",
+        "class",
+        "day",
+        "state",
+    ]

@@ -8,17 +8,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import Array, sum_by
 from dippi_llm.cells.conventions import OUR_PREFIX, PROBABILITY
 from dippi_llm.errors import InputError, counted, describe_rows, note, recorded_warnings, warn
 from dippi_llm.inference import Result
-from dippi_llm.labeling import amendments
+from dippi_llm.inference.api import estimate
+from dippi_llm.inference.intervals import Estimate
+from dippi_llm.inference.variance import label_influence
 from dippi_llm.labeling.agreement import Agreement, krippendorff_alpha
+from dippi_llm.labeling.entries import lasting_columns
 from dippi_llm.labeling.forecast import Forecast, forecast
+from dippi_llm.labeling.frame import SamplingFrame
 from dippi_llm.labeling.priority import Priority, Refit
 from dippi_llm.labeling.record import Entry, History
-from dippi_llm.labeling.setting import Setting
-from dippi_llm.study.coders import one_label_a_row
+from dippi_llm.study.columns import one_label_a_row
 
 # From this many labels on, a study that cannot be fitted may never be.
 _SHOULD_FIT = 50
@@ -27,24 +30,32 @@ _BY_Q_ALONE = "Rows are drawn by Q alone until the labels can be fitted."
 _MANY = 0.05
 
 
-class Standing:
+class State:
     """`orders` has each variable's classes, if they came with an order."""
 
-    def __init__(self, setting: Setting, history: History, orders: Mapping[str, Any]) -> None:
-        self._setting, self.history, self._orders = setting, history, orders
+    def __init__(
+        self,
+        frame: SamplingFrame,
+        initial: Priority,
+        history: History,
+        orders: Mapping[str, Any],
+        by_name: bool,
+    ) -> None:
+        self._frame, self._study, self._initial = frame, frame.study, initial
+        self.history, self._orders, self._by_name = history, orders, by_name
+        self._ties: list[str] = []
 
     @property
     def open_rows(self) -> Array:
-        # An example in the prompt cannot serve as a label.
-        mask = ~self._setting.withheld
+        mask = ~self._frame.withheld
         mask[list(self.history.round_of)] = False
         return mask
 
     @cached_property
     def priority(self) -> Priority:
-        setting, count = self._setting, len(self.history.labels)
+        count = len(self.history.labels)
         if not count:
-            return setting.blind_priority
+            return self._initial
         try:
             refit = self._refit
         except InputError as error:
@@ -52,9 +63,9 @@ class Standing:
                 warn(f"{_BY_Q_ALONE} {error}")
             else:
                 note(_BY_Q_ALONE)
-            return setting.blind_priority
+            return self._initial
         try:
-            return refit.priority(setting.term)
+            return refit.priority(self._frame.term)
         except InputError as error:
             warn(f"Rows are drawn for all terms, since the one aimed at is not among them. {error}")
             return refit.priority(None)
@@ -66,10 +77,10 @@ class Standing:
         return result
 
     def forecast(self, width: float | None) -> Forecast:
-        return forecast(self._analysis, self.priority, self._setting.term, width)
+        return forecast(self._analysis, self.priority, self._frame.term, width)
 
     def agreement(self, name: str) -> Agreement:
-        history, setting = self.history, self._setting
+        history, study = self.history, self._study
         by_row = [
             [entry for entry in by_coder.values() if entry.kind == "label"]
             for by_coder in history.answers.values()
@@ -78,25 +89,25 @@ class Standing:
         flat, rows = [one for row in by_row for one in row], [row[0].row for row in by_row]
         labels = self._read(flat)[name]
         units = np.repeat(np.arange(len(rows)), [len(entries) for entries in by_row]).astype(int)
-        is_quantity = labels.dtype.kind in "iuf" and setting.variables[name].is_quantity
+        is_quantity = labels.dtype.kind in "iuf" and study.variables[name].is_quantity
         level = "interval" if is_quantity else "nominal"
-        weights = setting.design.row_weights[rows] / history.chances[1][rows]
+        weights = study.design.row_weights[rows] / history.probabilities[1][rows]
         weighted, plain = (
             krippendorff_alpha(units, labels, w, level) for w in (weights, np.ones(len(rows)))
         )
         table = pd.DataFrame({"coder": [one.coder for one in flat], "label": labels.to_numpy()})
         table = table.set_axis(labels.index).pivot(columns="coder", values="label")
         table = table[(table.nunique(axis=1) > 1) & ~table.index.isin(history.settled)]
-        table = table.set_axis(setting.index[table.index.astype(int)])
+        table = table.set_axis(study.index[table.index.astype(int)])
         return Agreement(weighted, plain, level, len(rows), table)
 
     def to_frame(self) -> pd.DataFrame:
-        setting, history = self._setting, self.history
+        study, history = self._study, self.history
         answers = history.labels | history.skipped
 
         def column(values: Mapping[int, Any], kind: str = "object") -> pd.Series:
             by_row = pd.Series(values.values(), pd.Index(values, dtype=int), dtype=kind)
-            return setting.column(by_row)
+            return study.spread(by_row)
 
         added = {
             "round": column(history.round_of, "float").astype("Int64"),
@@ -105,64 +116,66 @@ class Standing:
             "note": column({row: one.note for row, one in history.labels.items() if one.note}),
             "skipped": column({row: entry.note for row, entry in history.skipped.items()}),
         }
-        return setting.known_columns.assign(
-            **{name: setting.column(labels) for name, labels in self._labels.items()},
-            **{PROBABILITY: setting.spread(history.chances[1])},
+        return lasting_columns(study).assign(
+            **{name: study.spread(labels) for name, labels in self._labels.items()},
+            **{PROBABILITY: study.spread(pd.Series(history.probabilities[1]))},
             **{OUR_PREFIX + name: values for name, values in added.items()},
         )
 
     @cached_property
     def _labels(self) -> pd.DataFrame:
-        history, join = self.history, self._setting.join
+        history, join = self.history, next(iter(self._study.joins), None)
         if join is None or join.kind == "codes":
             return self._read(history.labels.values())
         unsettled = history.labels.keys() - history.settled.keys()
         entries = [one for row in unsettled for one in history.answers[row].values()]
         entries = [*history.settled.values(), *(one for one in entries if one.kind == "label")]
-        return one_label_a_row(join.kind, self._read(entries)[join.name])[0].to_frame(join.name)
+        with recorded_warnings(hold_back=True) as self._ties:
+            labels = one_label_a_row(join.kind, self._read(entries)[join.name], self._study.index)
+        return labels.to_frame(join.name)
 
     def _read(self, entries: Iterable[Entry]) -> pd.DataFrame:
         entries, columns = list(entries), {}
-        for name, variable in self._setting.variables.items():
+        for name, variable in self._study.variables.items():
             cells = [
                 one.label[name] if isinstance(one.label, dict) else one.label for one in entries
             ]
             labels = pd.Series(cells, dtype=None if cells else float)
-            columns[name] = variable.together(labels, self._orders[name])
+            columns[name] = variable.pooled(labels, self._orders[name])
         return pd.DataFrame(columns).set_axis(pd.Index([one.row for one in entries], dtype=int))
 
     @cached_property
     def _refit(self) -> Refit:
-        with recorded_warnings(hold_back=True):
-            return self._setting.refit(self._labels, self.history.chances[1])
+        return self._frame.refit(self._labels, self.history.probabilities[1])
 
     @cached_property
     def _analysis(self) -> Result:
-        history, setting = self.history, self._setting
+        history, study = self.history, self._study
         if not history.labels:
             raise InputError(
                 "There are no labels yet. draw() some rows, and record() their labels."
             )
         with recorded_warnings(hold_back=True):
-            result = setting.infer(self._labels, history.chances[1])
-        result = amendments.with_uniform_baseline(result)
+            labeled = study.with_labels(self._labels, history.probabilities[1])
+            result = estimate(labeled, self._frame.qs, by_name=self._by_name)
+        result = _with_uniform_baseline(result)
         left_out = dict(result.left_out)
         if skipped := list(history.skipped):
             left_out["skipped by coders, and all of their kind"] = len(skipped)
             if result.method != "classical":
-                pulls = self._refit.expected_influence()
-                result = amendments.without_rows_like(result, np.array(skipped), pulls)
+                influence = self._refit.expected_influence()
+                result = _without_rows_like(result, np.array(skipped), influence)
         design = {name: value for name, value in result.design.items() if name != PROBABILITY}
         return replace(
             result,
             design=design | {"rounds": str(history.rounds_begun)},
             left_out=left_out,
-            warnings=(*setting.cautions, *result.warnings, *self._cautions()),
+            warnings=(*result.warnings, *self._ties, *self._cautions()),
         )
 
     def _cautions(self) -> list[str]:
         history, cautions = self.history, []
-        weights = self._setting.design.row_weights / history.chances[1]
+        weights = self._study.design.row_weights / history.probabilities[1]
         skipped, labeled = (weights[list(rows)].sum() for rows in (history.skipped, history.labels))
         if (share := skipped / (skipped + labeled)) > _MANY:
             cautions.append(
@@ -172,8 +185,47 @@ class Standing:
             )
         if len(rows := history.passed_over()) > _MANY * len(history.labels):
             cautions.append(
-                f"Later rows were labeled while {describe_rows(self._setting.index[rows])} were "
+                f"Later rows were labeled while {describe_rows(self._study.index[rows])} were "
                 "not. That is sound if it was by chance. If coders passed over hard texts, the "
                 "estimates are biased: label those, or skip them with a reason."
             )
         return cautions
+
+
+def _with_uniform_baseline(result: Result) -> Result:
+    """So that `effective_n` counts labels drawn with equal chances, not with these."""
+    fitted = result._fitted
+    design, theta = fitted.study.design, fitted.classical.params
+    rates = design.inclusion_probabilities
+    rate = len(design.labeled) / design.size
+    stands_for = 1 / rates[design.labeled]
+    # A label counts by its weight once, as one of the rows that it stands for, and not twice.
+    scale = np.sqrt(stands_for.mean() / stands_for * (1 - rate * design.corpus_is_target))
+    influence = label_influence(fitted.study, theta, None) * scale[:, None]
+    influence = sum_by(design.labeled_units, influence, design.labeled_unit_count)
+    uniform = Estimate(
+        theta, influence.T @ influence, directions_without_se=fitted.classical.directions_without_se
+    )
+    return replace(result, _fitted=replace(fitted, uniform=uniform))
+
+
+def _without_rows_like(result: Result, skipped: Array, expected_influence: Array) -> Result:
+    """The result for the rows that coders would label, leaving out all that they would skip.
+
+    The equation adds a prediction for every row. The skipped rows are a sample, with known
+    chances, of those for which it should not have, so that part is estimated and taken off.
+    """
+    fitted = result._fitted
+    design, estimate = fitted.study.design, fitted.estimate
+    weights = design.row_weights / design.inclusion_probabilities
+    centred = expected_influence[skipped] - design.row_weights @ expected_influence
+    parts = centred * (weights[skipped] / weights[design.labeled].sum())[:, None]
+    params = estimate.params - parts.sum(axis=0)
+    if design.corpus_is_target:
+        parts = parts * np.sqrt(1 - design.inclusion_probabilities[skipped])[:, None]
+    if design.clusters is not None:
+        parts = sum_by(design.clusters[skipped], parts, design.unit_count)
+    added, small = parts.T @ parts, estimate.small_sample
+    small = small and replace(small, cov=small.cov + added)
+    estimate = replace(estimate, params=params, cov=estimate.cov + added, small_sample=small)
+    return replace(result, _fitted=replace(fitted, estimate=estimate.within(estimate.limits)))
