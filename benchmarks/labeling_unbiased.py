@@ -34,10 +34,10 @@ def round_estimates(task: field_tasks.FieldTask, n: int, rng: np.random.Generato
                 pass
         # Each round stands alone here, so it must not make up for the earlier ones' chances.
         drawn = draw_round(priority, np.zeros(len(guess)), is_open, round(share * n), rng)
-        errors = (readers * (task.y - guess) / drawn.chances)[drawn.rows]
+        errors = (readers * (task.y - guess) / drawn.probabilities)[drawn.rows]
         estimates.append(readers @ np.where(is_open, guess, task.y) + errors.sum())
         is_open[drawn.rows] = False
-        so_far += (1 - so_far) * drawn.chances
+        so_far += (1 - so_far) * drawn.probabilities
     return estimates
 
 

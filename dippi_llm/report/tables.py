@@ -311,12 +311,12 @@ def _as_latex(text: str) -> str:
 def _write_workbook(table: Table, style: Style, file: BinaryIO) -> None:
     """With the numbers unrounded, and no text taken for a formula."""
     book = require("openpyxl").Workbook()
-    from openpyxl.styles import Alignment, Auxiliary, Border, Font
+    from openpyxl.styles import Alignment, Border, Font, Side
     from openpyxl.utils import get_column_letter
 
     sheet, terms = book.active, table.terms
     sheet.title, sheet.freeze_panes = "results", "B3"
-    bold, soft, rule = Font(bold=True), Font(color="5A626C"), Border(bottom=Auxiliary("thin"))
+    bold, soft, rule = Font(bold=True), Font(color="5A626C"), Border(bottom=Side("thin"))
 
     def put(row: int, place: int, value: Any, **looks: Any) -> None:
         cell = sheet.cell(row, place)
