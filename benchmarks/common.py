@@ -1,38 +1,20 @@
-"""What the inference benchmarks share. Import it first: it sets numpy's thread count."""
-
-import os
-
-# The draws run in parallel processes, which would fight over threads.
-os.environ.setdefault("OMP_NUM_THREADS", "1")
-os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+"""What the statistical benchmarks share: drawing labels, scoring intervals, running draws."""
 
 import argparse
+import os
 import warnings
 from collections.abc import Callable, Iterable
 from concurrent.futures import ProcessPoolExecutor
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import statsmodels.formula.api as smf
+from threadpoolctl import threadpool_limits
 
 import dippi_llm as dl
 
 warnings.simplefilter("ignore", dl.DippiWarning)
-
-
-@dataclass(frozen=True)
-class Task:
-    """A fully labeled table that stands in for a population."""
-
-    name: str
-    table: pd.DataFrame
-    q: dl.Distributions
-    formula: str
-    term: str
-    truth: float
 
 
 def arguments(description: str, draws: int, needs_data: bool = False) -> argparse.ArgumentParser:
@@ -42,22 +24,6 @@ def arguments(description: str, draws: int, needs_data: bool = False) -> argpars
     parser.add_argument("--draws", type=int, default=draws)
     parser.add_argument("--seed", type=int, default=0)
     return parser
-
-
-def read_q(table: pd.DataFrame) -> dl.Distributions:
-    columns = [name for name in table if name.startswith("p_")]
-    support = [float(name.removeprefix("p_")) for name in columns]
-    return dl.Distributions.from_probabilities(table[columns].to_numpy(), support)
-
-
-def read_tasks(folder: Path) -> list[Task]:
-    tasks = []
-    for row in pd.read_csv(folder / "tasks.csv").itertuples():
-        table = pd.read_csv(folder / row.file).query(row.query).reset_index(drop=True)
-        truth = smf.ols(row.formula, table).fit().params[row.term]
-        used = [name for name in table if name in row.formula.split()]
-        tasks.append(Task(row.task, table[used], read_q(table), row.formula, row.term, truth))
-    return tasks
 
 
 def draw(table: pd.DataFrame, size: int, rng: np.random.Generator) -> tuple[pd.DataFrame, Any]:
@@ -89,9 +55,15 @@ def scores(runs: Any, truth: Any) -> dict[str, Any]:
     }
 
 
+def use_one_thread() -> None:
+    """In the libraries that are loaded, and those to come. Parallel draws would fight otherwise."""
+    threadpool_limits(1)
+    os.environ.update(OMP_NUM_THREADS="1", OPENBLAS_NUM_THREADS="1")
+
+
 def in_parallel(function: Callable[..., list[dict]], jobs: Iterable[tuple]) -> pd.DataFrame:
     """One table from the records that `function` returns for each job."""
-    with ProcessPoolExecutor() as pool:
+    with ProcessPoolExecutor(initializer=use_one_thread) as pool:
         results = pool.map(function, *zip(*jobs, strict=True))
         return pd.DataFrame([record for records in results for record in records])
 

@@ -1,0 +1,1 @@
+"""A package, so that the `tests` which ppi_python installs does not hide `tests.support`."""
