@@ -36,7 +36,7 @@ CASES = {
     "logistic": Case("yes ~ x1", "logistic"),
     "multinomial": Case("kind ~ x1", "multinomial"),
     "poisson": Case("count ~ x1", "poisson"),
-    "shares": Case("kind ~ 1", "shares"),
+    "shares": Case("letter ~ 1", "shares"),
     "median": Case("amount ~ 1", dl.Quantile(0.5)),
     "quantile regression": Case("amount ~ x1", dl.Quantile(0.75)),
     "own equation": Case("amount ~ x1", dl.EstimatingEquation(expectile_score)),
@@ -63,6 +63,8 @@ def population() -> tuple[pd.DataFrame, dict[str, dl.Distributions]]:
         count=rng.poisson(np.exp(0.5 + 0.5 * trait)),
         rare=(latent > np.quantile(latent, 0.95)).astype(float),
     )
+    # As numbers, the classes would be taken for some of Q's, and the others would get shares too.
+    table["letter"] = np.array(["a", "b", "c"])[table["kind"]]
     table["income"] = 0.5 * latent + table["kind"] + table["x1"] + rng.normal(size=POPULATION)
     seen = {
         "good": trait + 0.2 * rng.normal(size=POPULATION),
@@ -85,7 +87,7 @@ def truth(name: str) -> np.ndarray:
     """The population's coefficients, computed without dippi_llm."""
     table, case = population()[0], CASES[name]
     if case.family == "shares":
-        return table["kind"].value_counts(normalize=True).sort_index().to_numpy()
+        return table["letter"].value_counts(normalize=True).sort_index().to_numpy()
     if isinstance(case.family, dl.Quantile):
         return smf.quantreg(case.formula, table).fit(case.family.level).params.to_numpy()
     if isinstance(case.family, dl.EstimatingEquation):
