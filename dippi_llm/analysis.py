@@ -96,7 +96,7 @@ class Analysis:
     def rows_to_ask(self) -> pd.DataFrame:
         """All of them; or none, if the LLM's answers could not change the result."""
         prepared = self._prepared
-        is_needed = fit(prepared, {}, []).study.design.unlabeled.any()
+        is_needed = fit(prepared, {}, []).study.design.answered.unlabeled.any()
         return (
             prepared.data
             if is_needed and prepared.spec.method != "classical"

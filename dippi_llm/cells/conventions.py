@@ -10,6 +10,8 @@ _KEY = "dippi_llm"
 OUR_PREFIX = "dippi_"
 # Those of a labeling sheet.
 MARK, PROBABILITY, ROW_ID = "to_label", "label_probability", OUR_PREFIX + "row"
+# Those of a labeling's table that bear on its estimates.
+ROUND, SKIPPED = OUR_PREFIX + "round", OUR_PREFIX + "skipped"
 
 
 @dataclass(frozen=True)

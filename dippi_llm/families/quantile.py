@@ -110,7 +110,7 @@ class Smoothing:
 
 def smoothing_for(level: float, x: Array, y: Array, weights: Array, has_slopes: bool) -> Smoothing:
     """The smoothing for labeled rows `x` and the labels `y`, one number a row."""
-    _check_tail(level, len(y), f"{len(y)} labels")
+    _check_tail(level, y, weights, f"{len(y)} labels")
     patterns, codes = np.unique(x, axis=0, return_inverse=True)
     if len(patterns) == x.shape[1]:
         # Reversed, the patterns of by= come in the order of their parameters.
@@ -118,8 +118,8 @@ def smoothing_for(level: float, x: Array, y: Array, weights: Array, has_slopes: 
         smoothing = _for_each_group(level, patterns[::-1], members, y, weights)
         if not (smoothing.ties and has_slopes):
             return smoothing
-    elif (counts := _counts_nearby(level, y)).max() < _MOST_IN_A_HEAP * counts.sum() + 2:
-        return _along_slopes(level, x, y)
+    elif (counts := _counts_nearby(level, y, weights)).max() < _MOST_IN_A_HEAP * counts.sum() + 2:
+        return _along_slopes(level, x, y, weights)
     raise InputError(
         "Quantile regression needs labels on a fine scale, and these are heavily tied. Use "
         f"{option('family', 'multinomial')}, or 'logistic' on a threshold; for a quantile in each "
@@ -145,14 +145,15 @@ def _for_each_group(
     level: float, patterns: Array, members: list[Array], y: Array, weights: Array
 ) -> Smoothing:
     """x only tells groups apart, so each is smoothed as it would be alone."""
-    fewest = min(member.sum() for member in members)
-    _check_tail(level, fewest, f"The {fewest} labels of the smallest group")
     scales, any_tied = [], False
-    for own in (y[member] for member in members):
-        scale = _window(level, own) * np.array([_ESTIMATE_SCALE, _DENSITY_SCALE])
+    for own, shares in ((y[member], weights[member]) for member in members):
+        _check_tail(level, own, shares, f"The {len(own)} labels of a group")
+        scale = _window(level, own, shares) * np.array([_ESTIMATE_SCALE, _DENSITY_SCALE])
         # Smoothing can move the quantile by half a heap. This keeps that to half a standard error.
-        if _counts_nearby(level, own).max() >= max(np.sqrt(len(own) * level * (1 - level)), 3):
-            gaps = np.abs(y - np.quantile(own, level, method="inverted_cdf"))
+        if _counts_nearby(level, own, shares).max() >= max(
+            np.sqrt(len(own) * level * (1 - level)), 3
+        ):
+            gaps = np.abs(y - _labels_at(level, own, shares))
             scale, any_tied = np.maximum(scale, gaps[gaps > 0].min() / 2 / np.pi), True
         scales.append(scale)
     groups = [TiedGroup(y[m], weights[m], *s) for m, s in zip(members, scales, strict=True)]
@@ -165,7 +166,7 @@ def _for_each_group(
     return Smoothing(estimate, density, Ties(groups) if any_tied else None)
 
 
-def _along_slopes(level: float, x: Array, y: Array) -> Smoothing:
+def _along_slopes(level: float, x: Array, y: Array, weights: Array) -> Smoothing:
     """One window for the residuals, each in units of the typical residual at its x."""
     typical = np.median(np.abs(y - x @ least_squares(x, y[:, None])[:, 0]))
     if not typical > 1e-9 * y.std():
@@ -173,14 +174,14 @@ def _along_slopes(level: float, x: Array, y: Array) -> Smoothing:
             "The terms predict the labels exactly, so there is no quantile to estimate. "
             "Check that no term is a copy of the label."
         )
-    nearest, equal = 1e-6 * typical, np.ones(len(y))
-    residuals = y - x @ rough_quantile_fit(level, x, y, equal, nearest)
+    nearest = 1e-6 * typical
+    residuals = y - x @ rough_quantile_fit(level, x, y, weights, nearest)
     # The fit passes through as many labels as it has terms, and those say nothing of the spread.
     others = np.argsort(np.abs(residuals))[x.shape[1] :]
     sizes = np.log(np.maximum(np.abs(residuals[others]), nearest) / typical)
-    coefficients = rough_quantile_fit(0.5, x[others], sizes, equal[others], nearest=0.5)
+    coefficients = rough_quantile_fit(0.5, x[others], sizes, weights[others], nearest=0.5)
     limits = np.quantile(x @ coefficients, [0.025, 0.975])
-    window = _window(level, residuals / KernelScale(coefficients, limits)(x))
+    window = _window(level, residuals / KernelScale(coefficients, limits)(x), weights)
     narrowest = window * np.exp(limits[0])
     if np.ptp(limits) > np.log(_MOST_UNEQUAL_SPREADS) or narrowest < 10 * nearest:
         raise InputError(
@@ -194,22 +195,38 @@ def _along_slopes(level: float, x: Array, y: Array) -> Smoothing:
     )
 
 
-def _check_tail(level: float, count: int, labels: str) -> None:
-    if count * min(level, 1 - level) < _FEWEST_IN_TAIL - 1e-9:
+def _check_tail(level: float, y: Array, weights: Array, labels: str) -> None:
+    """Unequal probabilities may have put more than their share of the labels in the tail."""
+    shares = np.cumsum(weights[np.argsort(y)]) / weights.sum()
+    beyond = min(np.sum(shares <= level + 1e-9), np.sum(shares[:-1] >= level - 1e-9))
+    if max(beyond, len(y) * min(level, 1 - level)) < _FEWEST_IN_TAIL - 1e-9:
         raise InputError(
             f"{labels} are too few for the {level:g} quantile: fewer than {_FEWEST_IN_TAIL} would "
             "lie beyond it. Choose a level nearer 0.5, or label more."
         )
 
 
-def _counts_nearby(level: float, y: Array) -> Array:
-    """How often each of the labels near the quantile occurs."""
-    low, high = np.quantile(y, _nearby_levels(level, len(y)), method="inverted_cdf")
-    return np.unique(y[(y >= low) & (y <= high)], return_counts=True)[1]
+def _labels_at(levels: Array | float, y: Array, weights: Array) -> Array:
+    return np.quantile(y, levels, weights=weights / weights.max(), method="inverted_cdf")
 
 
-def _window(level: float, values: Array) -> float:
-    return float(np.ptp(np.quantile(values, _nearby_levels(level, len(values))))) / 2
+def _counts_nearby(level: float, y: Array, weights: Array) -> Array:
+    """How often each of the labels near the quantile would occur in a simple random sample."""
+    low, high = _labels_at(_nearby_levels(level, len(y)), y, weights)
+    is_near = (y >= low) & (y <= high)
+    _, codes, counts = np.unique(y[is_near], return_inverse=True, return_counts=True)
+    # One or two labels are no heap, however much they weigh.
+    return np.where(
+        counts > 2, np.bincount(codes, weights[is_near] / weights.mean()).round(6), counts
+    )
+
+
+def _window(level: float, values: Array, weights: Array) -> float:
+    """Half the distance between the weighted quantiles one bandwidth to either side."""
+    order = np.argsort(values)
+    middles = np.cumsum(weights[order]) - weights[order] / 2
+    levels = (middles - middles[0]) / np.ptp(middles)
+    return float(np.ptp(np.interp(_nearby_levels(level, len(values)), levels, values[order]))) / 2
 
 
 def _nearby_levels(level: float, labels: int) -> Array:

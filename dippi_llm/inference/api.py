@@ -117,6 +117,9 @@ def estimate(prepared: PreparedStudy, qs: Mapping[str, Distributions], *, by_nam
     for caution in dict.fromkeys(cautions):
         warn(caution)
 
+    left_out = dict(prepared.left_out)
+    if skips := len(study.design.skipped):
+        left_out["skipped by coders, and all of their kind"] = skips
     learns = spec.method != "classical"
     described = spec.design_arguments | {
         "by": ", ".join(spec.by),
@@ -135,10 +138,10 @@ def estimate(prepared: PreparedStudy, qs: Mapping[str, Distributions], *, by_nam
         alternative=spec.alternative,
         design={name: value for name, value in described.items() if value},
         n_labeled=len(study.design.labeled),
-        n_unlabeled=len(prepared) - len(study.design.labeled),
+        n_unlabeled=len(prepared) - len(study.design.answered.labeled),
         n_failed=int(np.sum(np.logical_or.reduce([one.failed for one in qs.values()]))),
         warnings=tuple(dict.fromkeys([*prepared.cautions, *cautions])),
         q=dict(qs) if by_name else next(iter(qs.values()), None),
         _fitted=fitted,
-        left_out=prepared.left_out,
+        left_out=left_out,
     )

@@ -9,7 +9,7 @@ import numpy as np
 from dippi_llm.arrays import Array, sum_by
 from dippi_llm.cells.missing import CODE, detached_codes
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing, option
+from dippi_llm.errors import InputError, counted, listing, option
 from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.learning.basis import q_measures
 from dippi_llm.inference.postestimation.contrasts import slopes
@@ -19,6 +19,7 @@ from dippi_llm.study.study import Study
 from dippi_llm.study.table import is_categorical
 
 _FAR_OFF = 5
+_MANY_SKIPS = 0.05
 _FEW_IN_CLASS = 5
 # More distinct labels than a rating scale has, whose tail cannot hide anything.
 _OPEN_SCALE = 25
@@ -28,7 +29,7 @@ _LABELS_PER_SQUARED_SKEWNESS = 16
 
 def imbalance(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
     """Warn if the labeled rows differ from the rest by more than a random draw would."""
-    design = study.design
+    design = study.design.answered
     if not design.unlabeled.any():
         return []
     balance = Balance(design)
@@ -48,6 +49,17 @@ def imbalance(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
         f"number was drawn from each group, name that column as {option('label_strata')}; if the "
         f"chances differed in another way, pass them as {option('label_probability')}; otherwise "
         "label a random sample."
+    ]
+
+
+def many_skips(design: Design) -> list[str]:
+    answered = design.answered
+    share = answered.label_weights[np.isin(answered.labeled, design.skipped)].sum()
+    if share <= _MANY_SKIPS:
+        return []
+    return [
+        f"Coders skipped {counted(len(design.skipped), 'row')}, which stand for {share:.0%} of the "
+        "table. The estimates are about the rest: say so, or label those too."
     ]
 
 

@@ -91,7 +91,7 @@ def _extrapolation(prediction: Prediction, equation: Equation, theta: Array) -> 
     """One Newton step: how θ would move if the predictions beyond all labels were mistakes."""
     corrector, design = prediction.corrector, equation.study.design
     restrained = without_extrapolation(
-        prediction.values, corrector.target.values, design.unlabeled, design.row_weights
+        prediction.values, corrector.target.values, design.unlabeled, design.expected_weights
     )
     if restrained is None:
         return None

@@ -14,6 +14,7 @@ from dippi_llm.inference.diagnostics import (
     extrapolations,
     imbalance,
     long_tail,
+    many_skips,
     outlying_labels,
     rare_classes,
     strata_from_q,
@@ -34,7 +35,7 @@ from dippi_llm.study.study import Study, complete
 def fit(prepared: PreparedStudy, qs: Mapping[str, Distributions], cautions: list[str]) -> Fitted:
     """With no `qs` the fit is labeled-only, after every check of the method that needs no Q."""
     first, *others = fits = [_fit_one(one, qs, cautions) for one in summands(prepared)]
-    designs = [one.study.design for one in fits]
+    designs = [one.study.design.answered for one in fits]
     classical = added([one.classical for one in fits], designs)
     is_corrected = any(one.estimate is not one.classical for one in fits)
     estimate = added([one.estimate for one in fits], designs) if is_corrected else classical
@@ -52,6 +53,7 @@ def _fit_one(
     cautions += outlying_labels(study)
     cautions += codes_in_covariates(study)
     cautions += long_tail(study)
+    cautions += many_skips(study.design)
     cautions += rare_classes(study)
     cautions += imbalance(study, qs)
     cautions += strata_from_q(study, qs)
@@ -99,7 +101,7 @@ def _corrected(
             f"{option('method', 'dippi')}."
         )
     instead = "so this is the labeled-only result."
-    if not study.design.unlabeled.any():
+    if not study.design.answered.unlabeled.any():
         cautions.append(
             f"There are no unlabeled rows ({study.labels.name!r} has no gaps), {instead}"
         )
@@ -143,6 +145,8 @@ def _check_method(study: Study) -> None:
             f"{method} assumes simple random samples, and cannot honour "
             f"{', '.join(map(option, spec.design_arguments))}. Use {default} or 'classical'."
         )
+    if len(study.design.skipped) and not spec.honours_design:
+        raise InputError(f"{method} cannot leave out the texts that coders skip. Use {default}.")
     if spec.method in ("ppi", "ppi++") and (spec.auxiliary or spec.text is not None):
         raise InputError(
             f"{method} has no learner, so it cannot use {option('auxiliary')} or {option('text')}. "

@@ -204,13 +204,14 @@ def comparison(pilot: Pilot, term: Any = None) -> pd.DataFrame:
 
 def _match_with_labels(pilot: Pilot, q: Distributions) -> dict[str, float]:
     """How often Q's mode is the label (NaN on different scales), and how its mean correlates."""
+    weights = pilot.study.design.label_weights[~q.failed]
     labels, q = pilot.study.known_labels[~q.failed], q[~q.failed]
     agreement = correlation = np.nan
     if is_words(q) or is_categorical(labels):
         said = [level_name(label).casefold() for label in q.mode().tolist()]
         given = [level_name(label).casefold() for label in labels.tolist()]
         if set(said) & set(given):
-            agreement = np.mean(np.array(said) == np.array(given))
+            agreement = np.average(np.array(said) == np.array(given), weights=weights)
     elif len(q):
         numbers, means = labels.to_numpy(dtype=float), q.mean()
         scale = np.unique(q.mode() if q.support is None else q.support).astype(float)
@@ -218,9 +219,10 @@ def _match_with_labels(pilot: Pilot, q: Distributions) -> dict[str, float]:
             # A mean of several raters agrees with the value nearest to it.
             nearest = np.abs(numbers[:, None] - scale).min(axis=1)
             if np.mean(nearest <= np.diff(scale).min() / 2) > 0.9:
-                agreement = np.mean(np.abs(numbers - q.mode()) <= nearest)
+                agreement = np.average(np.abs(numbers - q.mode()) <= nearest, weights=weights)
         if np.ptp(numbers) > 0 and np.ptp(means) > 0:
-            correlation = np.corrcoef(numbers, means)[0, 1]
+            cov = np.cov(numbers, means, aweights=weights)
+            correlation = cov[0, 1] / np.sqrt(cov[0, 0] * cov[1, 1])
     return {"agreement": float(agreement), "correlation": float(correlation)}
 
 

@@ -141,11 +141,11 @@ class Result:
         table = pd.concat(columns, axis=1).rename_axis("term").reset_index()
         if not for_display:
             return table
-        fitted = self._fitted
+        fitted, design = self._fitted, self._fitted.study.design
         groups = np.array([group.removeprefix(" | ") for group in fitted.groups or [""]], object)
         table["subgroup"] = groups[fitted.group_of_terms]
-        table["labels"] = fitted.in_subgroups(fitted.study.design.labeled)
-        table["rows"] = fitted.in_subgroups(np.arange(fitted.study.design.size))
+        table["labels"] = fitted.in_subgroups(design.labeled)
+        table["rows"] = fitted.in_subgroups(np.delete(np.arange(design.size), design.skipped))
         table["null"] = fitted.nulls
         table.loc[fitted.has_trivial_test(), ["p_value", "null"]] = np.nan
         return table.iloc[fitted.display_order].reset_index(drop=True)

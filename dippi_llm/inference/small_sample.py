@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
 from dippi_llm.arrays import Array, chunks, sum_by, whitener
@@ -211,7 +212,10 @@ def possible_mistakes(study: Study, theta: Array, bread: Array) -> Mistakes:
         if study.classes_of_covariate(name) is None:
             values, shares = _typical_values(labels.to_numpy(dtype=float), design.label_weights)
         else:
-            counted = labels.value_counts(normalize=True)[:_MOST_VALUES]
+            shares_of = (
+                pd.Series(design.label_weights, labels.index).groupby(labels, observed=True).sum()
+            )
+            counted = shares_of.nlargest(_MOST_VALUES)
             values, shares = counted.index, counted.to_numpy()
         moved += [(regressors.with_values(name, value), y) for value in values]
         probabilities += list(shares)

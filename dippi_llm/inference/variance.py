@@ -14,7 +14,7 @@ from dippi_llm.arrays import Array, sum_by
 from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.small_sample import SmallSample, WorkingModel, possible_mistakes
-from dippi_llm.study.design import Design, independent_labels
+from dippi_llm.study.design import Design, DesignWithSkips, independent_labels
 from dippi_llm.study.study import Study
 
 # Below this leverage, the correction is too small to matter.
@@ -60,13 +60,15 @@ def sandwich(
         if predicted is None:
             adjusted = leverage.jackknifed(parts / factor, units)
         else:
-            adjusted = Leverage(design, x, design.row_weights, slice(None)).jackknifed(parts, units)
+            adjusted = Leverage(design, x, design.expected_weights, slice(None)).jackknifed(
+                parts, units
+            )
     elif predicted is None:
         left_out = of_labels / np.maximum(1 - leverage.of_rows, 1e-6)[:, None]
         jackknife = _df_factor(study, out_of_fold=True) * np.sqrt(1 - 1 / all_units)
         adjusted = unit_parts(design, jackknife * left_out)[0]
     adjusted_cov = cov if adjusted is parts else adjusted.T @ adjusted
-    holding = design.units_with_labels
+    holding = design.answered.units_with_labels
     influence = adjusted if len(units) == len(holding) else adjusted[holding]
 
     if covariance_share:
@@ -81,7 +83,7 @@ def sandwich(
     small_sample = SmallSample(
         cov=adjusted_cov,
         influence=influence,
-        max_df=min(len(holding) - spent, all_units * design.df_per_unit - 1),
+        max_df=min(design.labeled_unit_count - spent, all_units * design.df_per_unit - 1),
         df_per_unit=design.df_per_unit,
         working=_working_model(study, residuals, bread, leverage.of_rows),
         bread_noise=study.family.bread_noise(theta, *study.labeled, design.label_weights),
@@ -128,6 +130,15 @@ def unit_parts(
     and `of_rows` is overwritten. Units that add nothing may be left out. Those that lie outside
     a subset come last, as one unit for each stratum.
     """
+    if isinstance(design, DesignWithSkips):
+        # A skipped row was drawn like any other, and its own score is zero.
+        answered = design.answered.labeled
+        of_answers = np.zeros((len(answered), of_labels.shape[1]))
+        if of_rows is not None:
+            of_answers = of_rows[answered] * design.second_phase_shares[:, None]
+            of_rows[answered] -= of_answers
+        of_answers[design.is_labeled] += of_labels
+        return unit_parts(design.answered, of_answers, of_rows)
     groups = design.balanced_groups if design.post_strata is None else design.post_strata
     if groups is not None:
         of_labels, group_means = _centred_in(groups, of_labels, design)

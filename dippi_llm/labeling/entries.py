@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.cells.column import find
-from dippi_llm.cells.conventions import MARK, OUR_PREFIX, PROBABILITY
+from dippi_llm.cells.conventions import MARK, OUR_PREFIX, PROBABILITY, SKIPPED
 from dippi_llm.cells.spelling import match_classes
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, describe_rows, listing, option, suggestion, warn
@@ -25,6 +25,7 @@ from dippi_llm.labeling.record import (
     refuse_another_study,
 )
 from dippi_llm.study.columns import joined_labels
+from dippi_llm.study.design import skips_in
 from dippi_llm.study.prepare import PreparedStudy
 from dippi_llm.study.variables import Variable
 
@@ -54,13 +55,18 @@ def open_record(
                     "and give the labels of drawn rows to record()."
                 )
         elif len(given):
-            rows, time = given.index.to_numpy(), now()
+            skipped = np.setdiff1d(np.flatnonzero(skips_in(study.table)), given.index)
+            rows, time = np.union1d(given.index, skipped), now()
             done = np.bincount(rows, minlength=len(study)) > 0
             probability = frame.earlier_probability(done, study.spec.label_probability, {})
             record.add_round(1, Round.of(rows, np.zeros(len(rows), bool), probability))
             _keep_orders(given, record)
             by_row = _storable(given, study).items()
             record.add_entries(Entry(row, _EARLIER, "label", one, "", time) for row, one in by_row)
+            reasons = study.table.column(SKIPPED).iloc[skipped].items() if len(skipped) else ()
+            record.add_entries(
+                Entry(row, _EARLIER, "skip", None, str(why), time) for row, why in reasons
+            )
     return record
 
 

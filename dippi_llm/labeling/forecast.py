@@ -43,7 +43,7 @@ def forecast(result: Result, priority: Priority, term: object, goal: float | Non
         return Forecast(labels, float(width), max(fewest - labels, 0))
 
     counts, shrinking, heaviest = _projection(result, priority)
-    design = fitted.study.design
+    design = fitted.study.design.answered
     smooth = replace(estimate, ties=None, limits=None).combined(contrasts)
     assert smooth.small_sample is not None and smooth.mistakes is not None
     variance = smooth.small_sample.variances
@@ -92,7 +92,7 @@ def _projection(result: Result, priority: Priority) -> tuple[Array, Array, Array
 
     They are the variance that comes from labeling, and the pull of one unseen mistake.
     """
-    design = result._fitted.study.design
+    design = result._fitted.study.design.answered
     rows = reference_rows(design.size)
     size, now, weights = (
         values[rows]

@@ -19,6 +19,7 @@ from dippi_llm.study.design import Design, checked_probabilities, labeling_desig
 from dippi_llm.study.prepare import PreparedStudy, shown_in_a_prompt
 from dippi_llm.study.regressors import Regressors
 from dippi_llm.study.study import complete
+from dippi_llm.study.table import Table
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,7 +87,7 @@ class SamplingFrame:
         if given is None or isinstance(given, str):
             probability = table.numbers(given or PROBABILITY, role)
         else:
-            probability = table.aligned(given, role).astype(float)
+            probability = Table(study.data).aligned(given, role).astype(float)[study.positions]
         table.refuse_rows(
             np.isnan(probability),
             "The earlier label probability is missing",

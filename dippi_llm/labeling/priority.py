@@ -169,10 +169,6 @@ class Refit:
         self._bread = Equation(self._study).bread(self._theta)
         self._folds = ridge_folds(None, study.design, study.spec.seed)
 
-    def expected_influence(self) -> Array:
-        """(rows, terms): each row's predicted influence on the estimates, before weighting."""
-        return self._influence(self._predictions, self._bread.T)
-
     def priority(self, term: Any) -> Priority:
         study, target = self._study, self._target
         contrasts = self._bread.T @ contrast_weights(term, study.terms).T

@@ -17,6 +17,7 @@ from dippi_llm.inference import infer
 from dippi_llm.labeling.frame import SamplingFrame
 from dippi_llm.labeling.priority import Priority, initial_priority
 from dippi_llm.labeling.sampling import after_another_round, draw_round
+from dippi_llm.study.design import skips_in
 from dippi_llm.study.prepare import named_qs, prepare_with
 from dippi_llm.study.spec import Spec, StudyOptions, lists_keywords_of
 from dippi_llm.study.table import is_categorical
@@ -80,7 +81,10 @@ def select_for_labeling(
         spec = replace(spec, family="shares")
     has_label = _already_labeled(labeled, len(as_frame(data)))
     study, qs = prepare_with(spec, data, qs, drawing=has_label)
-    frame, done = SamplingFrame(study, study.on_rows(qs), term), has_label[study.positions]
+    frame, done = (
+        SamplingFrame(study, study.on_rows(qs), term),
+        has_label[study.positions] | skips_in(study.table),
+    )
     open_rows, _ = ~done & ~frame.withheld, study.auxiliary
     if not isinstance(budget, Integral) or not 1 <= int(budget) <= open_rows.sum():
         raise InputError(

@@ -10,7 +10,7 @@ import pandas as pd
 
 from dippi_llm.arrays import Array, sum_by
 from dippi_llm.cells.conventions import OUR_PREFIX, PROBABILITY
-from dippi_llm.errors import InputError, counted, describe_rows, note, recorded_warnings, warn
+from dippi_llm.errors import InputError, describe_rows, note, recorded_warnings, warn
 from dippi_llm.inference import Result
 from dippi_llm.inference.api import estimate
 from dippi_llm.inference.intervals import Estimate
@@ -19,14 +19,14 @@ from dippi_llm.labeling.agreement import Agreement, krippendorff_alpha
 from dippi_llm.labeling.entries import lasting_columns
 from dippi_llm.labeling.forecast import Forecast, forecast
 from dippi_llm.labeling.frame import SamplingFrame
-from dippi_llm.labeling.priority import Priority, Refit
+from dippi_llm.labeling.priority import Priority
 from dippi_llm.labeling.record import Entry, History
 from dippi_llm.study.columns import one_label_a_row
 
 # From this many labels on, a study that cannot be fitted may never be.
 _SHOULD_FIT = 50
 _BY_Q_ALONE = "Rows are drawn by Q alone until the labels can be fitted."
-# Shares of the answers from which skipped or passed-over rows are worth a warning.
+# The share of the answers from which passed-over rows are worth a warning.
 _MANY = 0.05
 
 
@@ -57,7 +57,7 @@ class State:
         if not count:
             return self._initial
         try:
-            refit = self._refit
+            refit = self._frame.refit(self._labels, self.history.probabilities[1])
         except InputError as error:
             if count >= _SHOULD_FIT:
                 warn(f"{_BY_Q_ALONE} {error}")
@@ -145,10 +145,6 @@ class State:
         return pd.DataFrame(columns).set_axis(pd.Index([one.row for one in entries], dtype=int))
 
     @cached_property
-    def _refit(self) -> Refit:
-        return self._frame.refit(self._labels, self.history.probabilities[1])
-
-    @cached_property
     def _analysis(self) -> Result:
         history, study = self.history, self._study
         if not history.labels:
@@ -156,33 +152,18 @@ class State:
                 "There are no labels yet. draw() some rows, and record() their labels."
             )
         with recorded_warnings(hold_back=True):
-            labeled = study.with_labels(self._labels, history.probabilities[1])
+            labeled = study.with_labels(self._labels, history.probabilities[1], [*history.skipped])
             result = estimate(labeled, self._frame.qs, by_name=self._by_name)
         result = _with_uniform_baseline(result)
-        left_out = dict(result.left_out)
-        if skipped := list(history.skipped):
-            left_out["skipped by coders, and all of their kind"] = len(skipped)
-            if result.method != "classical":
-                influence = self._refit.expected_influence()
-                result = _without_rows_like(result, np.array(skipped), influence)
         design = {name: value for name, value in result.design.items() if name != PROBABILITY}
         return replace(
             result,
             design=design | {"rounds": str(history.rounds_begun)},
-            left_out=left_out,
             warnings=(*result.warnings, *self._ties, *self._cautions()),
         )
 
     def _cautions(self) -> list[str]:
         history, cautions = self.history, []
-        weights = self._study.design.row_weights / history.probabilities[1]
-        skipped, labeled = (weights[list(rows)].sum() for rows in (history.skipped, history.labels))
-        if (share := skipped / (skipped + labeled)) > _MANY:
-            cautions.append(
-                f"Coders skipped {counted(len(history.skipped), 'row')}, which stand for "
-                f"{share:.0%} of the table. The estimates are about the rest: say so, or label "
-                "those too."
-            )
         if len(rows := history.passed_over()) > _MANY * len(history.labels):
             cautions.append(
                 f"Later rows were labeled while {describe_rows(self._study.index[rows])} were "
@@ -197,7 +178,7 @@ def _with_uniform_baseline(result: Result) -> Result:
     fitted = result._fitted
     design, theta = fitted.study.design, fitted.classical.params
     rates = design.inclusion_probabilities
-    rate = len(design.labeled) / design.size
+    rate = len(design.answered.labeled) / design.size
     stands_for = 1 / rates[design.labeled]
     # A label counts by its weight once, as one of the rows that it stands for, and not twice.
     scale = np.sqrt(stands_for.mean() / stands_for * (1 - rate * design.corpus_is_target))
@@ -207,25 +188,3 @@ def _with_uniform_baseline(result: Result) -> Result:
         theta, influence.T @ influence, directions_without_se=fitted.classical.directions_without_se
     )
     return replace(result, _fitted=replace(fitted, uniform=uniform))
-
-
-def _without_rows_like(result: Result, skipped: Array, expected_influence: Array) -> Result:
-    """The result for the rows that coders would label, leaving out all that they would skip.
-
-    The equation adds a prediction for every row. The skipped rows are a sample, with known
-    chances, of those for which it should not have, so that part is estimated and taken off.
-    """
-    fitted = result._fitted
-    design, estimate = fitted.study.design, fitted.estimate
-    weights = design.row_weights / design.inclusion_probabilities
-    centred = expected_influence[skipped] - design.row_weights @ expected_influence
-    parts = centred * (weights[skipped] / weights[design.labeled].sum())[:, None]
-    params = estimate.params - parts.sum(axis=0)
-    if design.corpus_is_target:
-        parts = parts * np.sqrt(1 - design.inclusion_probabilities[skipped])[:, None]
-    if design.clusters is not None:
-        parts = sum_by(design.clusters[skipped], parts, design.unit_count)
-    added, small = parts.T @ parts, estimate.small_sample
-    small = small and replace(small, cov=small.cov + added)
-    estimate = replace(estimate, params=params, cov=estimate.cov + added, small_sample=small)
-    return replace(result, _fitted=replace(fitted, estimate=estimate.within(estimate.limits)))

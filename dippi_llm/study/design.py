@@ -1,13 +1,14 @@
 """How rows were sampled and chosen for labeling, and the weights that follow."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from scipy.special import chdtr
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import Array, least_squares
+from dippi_llm.cells.conventions import SKIPPED
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing, option, warn
 from dippi_llm.study.spec import Spec
@@ -34,6 +35,20 @@ class Design:
     balanced_groups: Array | None = None
     # By stratum, the sampled units that hold none of these rows, when the rows are a subset.
     units_outside: Array | int = 0
+
+    @property
+    def answered(self) -> "Design":
+        """The design by which rows came before coders, whether they labeled or skipped them."""
+        return self
+
+    @property
+    def skipped(self) -> Array:
+        return np.empty(0, dtype=int)
+
+    @property
+    def expected_weights(self) -> Array:
+        """`row_weights`, for uses that need none to be negative."""
+        return self.row_weights
 
     @cached_property
     def row_weights(self) -> Array:
@@ -129,6 +144,79 @@ class Design:
         return Design(count, np.arange(count), self.label_weights, clusters=clusters)
 
 
+@dataclass(frozen=True, kw_only=True)
+class DesignWithSkips(Design):
+    """Coders skipped some rows, and all rows of that kind are outside the population.
+
+    Which rows those are is known only where coders looked, as in any two-phase sample. So a total
+    over the population is estimated by the regression estimator
+
+        Σ_all a_k r_k g_k + Σ_answered b_i (in_i − r_i) g_i
+
+    where r is the predicted probability of not being skipped. `row_weights` holds each row's
+    coefficient in that sum, which is negative for a skipped row, since it stands for others too.
+    """
+
+    sample: Design
+    retention: Array
+
+    @classmethod
+    def of(cls, sample: Design, labeled: Array, covariates: Array) -> "DesignWithSkips":
+        """Fitting r to the covariates keeps every subgroup's estimated size above zero."""
+        is_in = np.isin(sample.labeled, labeled)[:, None] * 1.0
+        slopes = least_squares(covariates[sample.labeled], is_in, sample.label_weights)
+        own = {one.name: getattr(sample, one.name) for one in fields(sample)}
+        own |= {"labeled": labeled, "probability": np.array(sample.inclusion_probabilities)}
+        return cls(**own, sample=sample, retention=np.clip(covariates @ slopes[:, 0], 0, 1))
+
+    @property
+    def answered(self) -> Design:
+        return self.sample
+
+    @cached_property
+    def skipped(self) -> Array:
+        return self.sample.labeled[~self.is_labeled]
+
+    @cached_property
+    def is_labeled(self) -> Array:
+        """A mask over the answered rows."""
+        return np.isin(self.sample.labeled, self.labeled)
+
+    @cached_property
+    def expected_weights(self) -> Array:
+        is_in = self.retention.copy()
+        is_in[self.sample.labeled] = self.is_labeled
+        # Above zero, so that a level whose rows were all skipped can still be demeaned.
+        weights = self.sample.row_weights * np.maximum(is_in, 1e-14)
+        return weights / weights.sum()
+
+    @cached_property
+    def row_weights(self) -> Array:
+        weights = self._unscaled
+        return weights / weights.sum()
+
+    @cached_property
+    def label_weights(self) -> Array:
+        weights = self.sample.label_weights[self.is_labeled]
+        return weights / weights.sum()
+
+    @cached_property
+    def second_phase_shares(self) -> Array:
+        """For each answered row, the part of its weight that it has from having been drawn."""
+        own = self._unscaled[self.sample.labeled]
+        return np.divide(self._second_phase, own, np.zeros(len(own)), where=own != 0)
+
+    @cached_property
+    def _second_phase(self) -> Array:
+        return self.sample.label_weights * (self.is_labeled - self.retention[self.sample.labeled])
+
+    @cached_property
+    def _unscaled(self) -> Array:
+        weights = self.sample.row_weights * self.retention
+        weights[self.sample.labeled] += self._second_phase
+        return np.where(np.abs(weights) > 1e-12 * self.sample.row_weights, weights, 0)
+
+
 _FEWEST_FOR_A_VARIANCE = 2
 # Weights from a smaller count that came about by chance add more noise than they remove.
 _FEWEST_BY_CHANCE = 5
@@ -197,8 +285,8 @@ def labeling_design(
     label: str,
     cautions: list[str],
 ) -> Design:
-    """`design` with the rows on which the column `label` is filled in, and how those were drawn."""
-    is_labeled = table.column(label).notna().to_numpy()
+    """`design` with the rows that have a `label` or were skipped, and how those were drawn."""
+    is_labeled = _answered(table, label)
     design = replace(
         design, labeled=np.flatnonzero(is_labeled), corpus_is_target=spec.target == "corpus"
     )
@@ -236,6 +324,18 @@ def labeling_design(
     rates = design.inclusion_probabilities
     achieved = np.bincount(pooled[design.labeled]) / np.bincount(pooled, rates)
     return replace(design, probability=np.minimum(rates * achieved[pooled], 1))
+
+
+def skips_in(table: Table) -> Array:
+    """A mask of the rows for which a labeling's table gives a coder's reason to skip."""
+    if SKIPPED not in table.names:
+        return np.zeros(len(table), dtype=bool)
+    reasons = table.column(SKIPPED)
+    return (reasons.notna() & (reasons != "")).to_numpy()
+
+
+def _answered(table: Table, label: str) -> Array:
+    return ~table.gaps(label) | skips_in(table)
 
 
 def _sampled_units(spec: Spec, table: Table) -> Design:
@@ -294,7 +394,7 @@ def checked_probabilities(probabilities: Array, is_labeled: Array, table: Table)
 
 def _quota_rates(table: Table, name: str, label: str) -> Array:
     groups, names = _codes(table.whole, name, option("label_strata"))
-    rates = np.bincount(groups, table.whole.column(label).notna()) / np.bincount(groups)
+    rates = np.bincount(groups, _answered(table.whole, label)) / np.bincount(groups)
     groups = groups if table.rows is None else groups[table.rows]
     if len(unseen := np.unique(groups[rates[groups] == 0])):
         raise InputError(

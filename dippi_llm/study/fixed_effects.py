@@ -69,7 +69,7 @@ class FixedEffects:
 
     def demeaned(self, values: Array, tolerance: float = 1e-11) -> Array:
         """Each column less its weighted regression on the levels, by conjugate gradients."""
-        weights, dummies = self.design.row_weights, self._dummies
+        weights, dummies = self.design.expected_weights, self._dummies
         shape = (dummies.shape[1],) * 2
         normal = LinearOperator(shape, lambda v: dummies.T @ (weights * (dummies @ v)), dtype=float)
         within = values - weights @ values
@@ -92,8 +92,10 @@ class FixedEffects:
     def removed_from(self, y: Array, covariates: Array) -> tuple[Array, Array]:
         """The labeled rows' y less the levels' effects beside `covariates`, and those slopes."""
         design = self.design
-        if not design.unlabeled.any():
-            return self.demeaned(y), np.zeros((covariates.shape[1], 1))
+        if not design.answered.unlabeled.any():
+            on_all_rows = np.zeros((design.size, y.shape[1]))
+            on_all_rows[design.labeled] = y
+            return self.demeaned(on_all_rows)[design.labeled], np.zeros((covariates.shape[1], 1))
         inputs = np.column_stack([covariates, np.ones(len(y))])
         effects = np.zeros((len(self.levels), len(y)))
         for _ in range(_SWEEPS):
@@ -111,7 +113,7 @@ class FixedEffects:
         draws that is one number for the whole level, so taking it from y biases no slope.
         """
         design = self.design
-        level, own = codes[design.labeled], design.row_weights[design.labeled]
+        level, own = codes[design.labeled], design.expected_weights[design.labeled]
         weights, total = design.label_weights * len(level), totals[level]
 
         def of_others(values: Array) -> Array:
@@ -126,7 +128,7 @@ class FixedEffects:
 
     @cached_property
     def _totals(self) -> list[Array]:
-        return [np.bincount(codes, self.design.row_weights) for codes in self.levels]
+        return [np.bincount(codes, self.design.expected_weights) for codes in self.levels]
 
     @cached_property
     def _dummies(self) -> sparse.csr_array:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.cells.column import column_of, find
-from dippi_llm.cells.conventions import MARK, PROBABILITY, ROW_ID, Conventions
+from dippi_llm.cells.conventions import MARK, PROBABILITY, ROUND, ROW_ID, SKIPPED, Conventions
 from dippi_llm.cells.missing import lacks_text
 from dippi_llm.cells.spelling import MISSING, as_text, word_key
 from dippi_llm.distributions import AnswerFormat
@@ -162,13 +162,13 @@ def _expected_labels(spec: Spec, frame: pd.DataFrame, labeled: Array, rows: Arra
 
 def with_sheet_probability(spec: Spec, data: pd.DataFrame) -> Spec:
     """Forgetting a labeling sheet's probabilities would bias the estimates without a sign."""
-    is_a_sheet = MARK in data and ROW_ID in data
+    is_a_sheet = (MARK in data and ROW_ID in data) or (ROUND in data and SKIPPED in data)
     if spec.label_probability is not None or not (is_a_sheet or Conventions.of(data).from_file):
         return spec
     if not find(data.columns, PROBABILITY):
         if is_a_sheet:
             raise InputError(
-                f"This labeling sheet has lost its column {PROBABILITY!r}, without which the "
+                f"This labeling's table has lost its column {PROBABILITY!r}, without which the "
                 "estimates may be biased. Restore it, or name it with "
                 f"{option('label_probability')}."
             )

@@ -1,6 +1,6 @@
 """`prepare`: a `Spec` applied to a table, as far as that goes without labels and without Q."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from copy import copy
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -11,13 +11,13 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.cells.column import as_frame, find, own_name
-from dippi_llm.cells.conventions import OUR_PREFIX, Conventions
+from dippi_llm.cells.conventions import OUR_PREFIX, SKIPPED, Conventions
 from dippi_llm.distributions import AnswerFormat, Distributions, contents_of, formats_of
 from dippi_llm.distributions.pairing import fingerprinted_columns
 from dippi_llm.errors import InputError, listing, recorded_warnings
 from dippi_llm.study import columns, population
 from dippi_llm.study.auxiliary import Auxiliary, read_auxiliary
-from dippi_llm.study.design import Design, sampling_design
+from dippi_llm.study.design import Design, sampling_design, skips_in
 from dippi_llm.study.formula import Join
 from dippi_llm.study.regressors import PairRegressors, Regressors, read_subgroups
 from dippi_llm.study.repeats import settle_repeats
@@ -117,9 +117,13 @@ class PreparedStudy:
             .reset_index(drop=True)
         )
 
-    def with_labels(self, labels: pd.DataFrame, probability: Array | None) -> "PreparedStudy":
-        """With these labels, by row, and each row's inclusion probability."""
+    def with_labels(
+        self, labels: pd.DataFrame, probability: Array | None, skipped: Sequence[int] = ()
+    ) -> "PreparedStudy":
+        """With these labels by row, each row's inclusion probability, and the skipped rows."""
         given = dict(labels.items())
+        if len(skipped) or SKIPPED in self.table.names:
+            given[SKIPPED] = pd.Series(1.0, np.array(skipped, dtype=int))
         if probability is not None:
             given[_PROBABILITY] = pd.Series(probability)
         whole, rows = self.table.whole, self.table.rows
@@ -166,7 +170,9 @@ def prepare(
         if isinstance(drawing, np.ndarray):
             labeled = drawing
         else:
-            labeled = _typed(data, first, joins) if drawing else ~sample.gaps(first)
+            labeled = (
+                _typed(data, first, joins) if drawing else ~sample.gaps(first) | skips_in(sample)
+            )
 
         subset = population.subset_mask(spec, sample)
         texts = population.TextColumns.of(spec, data, formats.values())
@@ -179,19 +185,19 @@ def prepare(
             no_text = no_text & ~no_text.all()
         subset &= population.rows_in_the_draw(data, subset & has_text)
 
-        left_out, kept = {}, np.ones(len(data), dtype=bool)
+        left_out, changed, kept = {}, dict[str, Array](), np.ones(len(data), dtype=bool)
         has_label = labeled if is_drawing else sample.complete_rows(labels)
         if not is_drawing:
             population.mention_blanks(data, labeled, no_text)
             spec, changed, kept = settle_repeats(
                 spec, data[texts.shown], frame[first], frame[[*known]], no_text
             )
-            # Only strata and clusters need the rows with no text. Otherwise it is as if the file
-            # lacked them.
-            if spec.strata is None and spec.clusters is None and not has_text.all():
-                left_out["with no text"], kept = int(np.sum(kept & ~has_text)), kept & has_text
-            if changed or not kept.all():
-                sample = Table(_with_columns(frame, changed)[kept])
+        # Only strata and clusters need the rows with no text. Otherwise it is as if the file
+        # lacked them.
+        if spec.strata is None and spec.clusters is None and not has_text.all():
+            left_out["with no text"], kept = int(np.sum(kept & ~has_text)), kept & has_text
+        if changed or not kept.all():
+            sample = Table(_with_columns(frame, changed)[kept])
 
         rules = {"outside the subset": subset[kept], "with no text": has_text[kept]}
         if spec.drop_incomplete:

@@ -14,7 +14,7 @@ from dippi_llm.errors import InputError, listing, option
 from dippi_llm.families.base import Family, Model
 from dippi_llm.families.limits import ShareLimits
 from dippi_llm.study.auxiliary import Auxiliary
-from dippi_llm.study.design import Design, labeling_design, with_balance_on
+from dippi_llm.study.design import Design, DesignWithSkips, labeling_design, with_balance_on
 from dippi_llm.study.fixed_effects import FixedEffects
 from dippi_llm.study.formula import Formula, level_name, refuse_statistics_of
 from dippi_llm.study.identification import (
@@ -196,7 +196,9 @@ def complete(
     design = labeling_design(prepared.design, spec, table, annotated[0], cautions)
     if qs:
         design = with_balance_on(next(iter(qs.values())), design)
-    labeled = design.labeled
+    labeled = np.flatnonzero(~table.gaps(annotated[0]))
+    if len(labeled) < len(design.labeled):
+        design = DesignWithSkips.of(design, labeled, _known_covariates(prepared))
     regressors, x, absorbed, is_thin = _right_side(prepared, table, design, labeled, cautions)
 
     names = spec.formula.outcome_variables
@@ -204,7 +206,7 @@ def complete(
     left = table.complete_frame(name for name in names if name not in annotated)
     left = left.assign(**{name: table.column(name) for name in in_outcome})
     known = labeled if in_outcome else slice(None)
-    for name in in_outcome if design.unlabeled.any() else ():
+    for name in in_outcome if design.answered.unlabeled.any() else ():
         refuse_statistics_of(name, spec.formula.outcome, left.iloc[labeled])
     values = spec.formula.outcome_values(left.iloc[known])
     if spec.traits.outcome == "preference":
@@ -232,7 +234,7 @@ def complete(
         x=x,
         y=y,
         labels=table.column(annotated[0]),
-        auxiliary=prepared.auxiliary.checked(design),
+        auxiliary=prepared.auxiliary.checked(design.answered),
         response=response,
         further_labels={name: table.column(name) for name in annotated[1:]},
         absorbed=absorbed,
@@ -241,6 +243,13 @@ def complete(
     count = study.free_columns if spec.traits.terms_are_shares else np.sum(~study.is_left_empty)
     check_label_count(len(labeled), int(count), cautions)
     return study
+
+
+def _known_covariates(prepared: PreparedStudy) -> Array:
+    ones = np.ones((len(prepared), 1))
+    if not prepared.annotated_covariates:
+        return np.hstack([ones, prepared.model_matrix[1]])
+    return ones if prepared.by is None else pd.get_dummies(prepared.by.cat.codes).to_numpy(float)
 
 
 def check_estimable(prepared: PreparedStudy) -> None:
@@ -267,7 +276,7 @@ def _right_side(
         check_categories(frame[name], rows, cautions)
     if by is not None and len(by.cat.categories) > len(rows):
         check_categories(by, rows, cautions)
-    for name in annotated if len(rows) < len(table) else ():
+    for name in annotated if design.answered.unlabeled.any() else ():
         refuse_statistics_of(name, formula.terms, frame.iloc[rows])
     regressors, x = prepared.regressors_on(frame) if annotated else prepared.model_matrix
     if not regressors.columns:

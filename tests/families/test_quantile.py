@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
+from scipy.special import ndtri
 
 import dippi_llm as dl
+from tests.support.worlds import covers
 
 
 def study(rng, label, size=800, labels=200):
@@ -78,3 +80,19 @@ def test_a_group_too_small_for_its_quantile_is_refused():
     data, q = study(np.random.default_rng(0), unequal, labels=80)
     with pytest.raises(dl.InputError, match="smallest group"):
         dl.infer("y ~ 1", data, q, family=dl.Quantile(0.9), by="g")
+
+
+@pytest.mark.filterwarnings("ignore:.*far off the scale")
+def test_the_bandwidth_follows_the_weights():
+    """Half of the rows come from the top tenth, so the labels' median is far from the true 1."""
+    covered = []
+    for seed in range(120):
+        rng = np.random.default_rng(seed)
+        is_top, level = np.arange(600) < 300, rng.random(600)
+        y = np.exp(ndtri(np.where(is_top, 0.9 + 0.1 * level, 0.9 * level)))
+        data = pd.DataFrame({"y": y, "w": np.where(is_top, 1, 9)})
+        result = dl.infer(
+            "y ~ 1", data, None, family=dl.Quantile(0.5), weights="w", method="classical"
+        )
+        covered.append(covers(result, 1)[0])
+    assert np.mean(covered) > 0.9

@@ -159,3 +159,12 @@ def test_a_draw_is_guided_by_as_much_of_the_formula_as_is_known():
     chances = dl.select_for_labeling(q, 50, formula="y ~ x", data=data)["label_probability"]
     assert chances.sum() == pytest.approx(50)
     assert 0 < chances[has_gap].mean() < chances[~has_gap].mean() / 2
+
+
+def test_agreement_and_correlation_are_weighted_by_the_design():
+    data, q = world(300)
+    counts = np.where(data.stars > 3, 1, 4)
+    weighted = dl.compare("stars ~ 1", data.assign(w=counts), q, weights="w").iloc[0]
+    stars, rows = np.repeat(data.stars, counts), np.repeat(np.arange(300), counts)
+    assert weighted.agreement == pytest.approx(np.mean(stars == q.mode()[rows]))
+    assert weighted.correlation == pytest.approx(np.corrcoef(stars, q.mean()[rows])[0, 1])

@@ -11,7 +11,7 @@ from dippi_llm.arrays import Array
 from dippi_llm.cells.spelling import match_classes
 from dippi_llm.distributions import AnswerFormat, Distributions
 from dippi_llm.errors import InputError
-from dippi_llm.inference.equation import Equation
+from dippi_llm.inference.equation import Equation, Imputation, ImputedScores
 from dippi_llm.inference.fitted import Fitted
 from dippi_llm.study.regressors import as_shares_won
 from dippi_llm.study.spec import Spec
@@ -180,9 +180,13 @@ def _refitted(study: Study, given: list[LlmAnswers]) -> Array | None:
         weights=study.spec.weights,
     )
     try:
-        answered = answers.notna().all(axis=1).to_numpy()
+        weights = study.design.row_weights
+        answered = answers.notna().all(axis=1).to_numpy() & (weights != 0)
         trusted = complete(study.prepared.with_labels(answers, None).within(answered, spec), {}, [])
-        theta = pd.Series(Equation(trusted).solve(), trusted.terms).mask(trusted.is_left_empty)
+        # The study's own weights leave out the rows that coders would skip.
+        scores = ImputedScores(trusted.family, [Imputation(trusted.x, trusted.y)])
+        equation = Equation(trusted, scores, weights[answered] / weights[answered].sum())
+        theta = pd.Series(equation.solve(), trusted.terms).mask(trusted.is_left_empty)
     except InputError:
         # As when the LLM gives one answer throughout, and a logistic model then has no solution.
         return None

@@ -203,11 +203,12 @@ class Averages:
     def estimated(self, estimates: Mapping[str, Estimate]) -> dict[str, Estimate]:
         """From `Fitted.estimates`. Each scenario's matrix is built once, and not kept."""
         study = self.model.study
+        is_known = study.design.corpus_is_target and not len(study.design.skipped)
         pieces: dict[str, list[tuple[Array, Array]]] = {name: [] for name in estimates}
         influence: dict[str, dict[int, Array]] = {name: {} for name in estimates}
         for number, scenario in enumerate(self.scenarios):
             average = self._average(scenario)
-            are_rows_given = study.design.corpus_is_target and not self._needs_labels(scenario)
+            are_rows_given = is_known and not self._needs_labels(scenario)
             for name, estimate in estimates.items():
                 theta = estimate.params
                 pieces[name].append((average(theta), derivatives(average, theta, self.model.steps)))
@@ -267,7 +268,8 @@ class Averages:
             total[:, columns[number]] = own
         parts, units = unit_parts(design, of_labels, of_rows)
         fit, own = np.hsplit(parts, 2)
-        held = own if len(units) == design.labeled_unit_count else own[design.units_with_labels]
+        holding = design.answered.units_with_labels
+        held = own if len(units) == len(holding) else own[holding]
         shared = fit.T @ own
         if is_corrected and needs_labels.any():
             if small is None:
