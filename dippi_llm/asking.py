@@ -9,7 +9,7 @@ import pandas as pd
 from dippi_llm.cells.column import column_of, find
 from dippi_llm.cells.conventions import OUR_PREFIX, ROW_ID, Conventions
 from dippi_llm.distributions import AnswerFormat, Distributions, by_name, each_with_each
-from dippi_llm.elicit import Prompt, as_prompt, elicit_distributions, estimate_cost
+from dippi_llm.elicit import Prompt, as_prompt, description_of, elicit_distributions, estimate_cost
 from dippi_llm.errors import InputError, counted, note, option, suggestion
 
 
@@ -117,9 +117,8 @@ class Asking:
         values = list(dict.fromkeys(words.values() if words else labels))
         return AnswerFormat.over(
             values or None,
-            words=words,
             shown={field: self.columns[field] for field in prompt.fields},
-        )
+        ).asked_with(description_of(prompt))
 
 
 def is_several(given: Any) -> bool:

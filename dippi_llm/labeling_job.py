@@ -1,14 +1,15 @@
 """From a table and a prompt to a kept `Labeling`, and to what its coders are shown."""
 
 import hashlib
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from dippi_llm.asking import Asking
-from dippi_llm.distributions import Distributions, formats_of, one_or_all
-from dippi_llm.elicit import Prompt, keys_of
+from dippi_llm.distributions import Distributions, formats_of, one_or_all, with_provenance
+from dippi_llm.elicit import Prompt, description_of, keys_of
 from dippi_llm.errors import recorded_warnings
 from dippi_llm.labeling.labeling import Labeling, check_labeling, record_behind
 from dippi_llm.labeling.page.task import Task
@@ -30,10 +31,11 @@ class LabelingJob:
         prompt: Prompt | None,
         text: str | None,
         learn_from_text: bool = True,
+        choices: Sequence[str] = (),
         **keywords: Any,
     ) -> None:
         self._data, self._answers, self._keywords = data, answers, keywords
-        keys = {} if prompt is None else keys_of(prompt) | {"fields": prompt.fields}
+        keys = {} if prompt is None else description_of(prompt) | {"fields": prompt.fields}
         if isinstance(answers, Asking):
             answers.check_columns(data)
             formats = answers.formats
@@ -41,6 +43,11 @@ class LabelingJob:
             formats = formats_of(answers)
             keys = keys or next(iter(answers.values())).provenance.get("prompt", {})
         self.task = Task.of(data, [*formats.values()], keys, text)
+        # What coders are offered says what their labels mean, wherever the Qs came from.
+        self._offered = keys if prompt else {}
+        if choices:
+            self.task = self.task.offering(choices)
+            self._offered = {"labels": dict(self.task.choices), "multiple": self.task.takes_several}
         if learn_from_text and "text" in self.task.columns:
             keywords["text"] = self.task.columns["text"]
 
@@ -58,7 +65,10 @@ class LabelingJob:
             return self._labeling(qs, record)
         # Whatever is wrong with the study should show before any request is paid for.
         with recorded_warnings(hold_back=True):
-            study = check_labeling(data=self._data, formats=asking.formats, **self._keywords)
+            formats = asking.formats
+            first = next(iter(formats))
+            formats[first] = formats[first].asked_with(self._offered)
+            study = check_labeling(data=self._data, formats=formats, **self._keywords)
         for name in study.annotated:
             asking.check_columns(self._data, name)
         qs = asking.distributions(self._data)
@@ -67,4 +77,7 @@ class LabelingJob:
         return labeling
 
     def _labeling(self, qs: dict[Any, Distributions], record: Path) -> Labeling:
+        if self._offered:
+            first = next(iter(qs))
+            qs = qs | {first: with_provenance(qs[first], coders_prompt=self._offered)}
         return Labeling(data=self._data, q=one_or_all(qs), path=record, **self._keywords)

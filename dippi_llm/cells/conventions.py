@@ -1,6 +1,7 @@
 """What a file says about its cells, and the columns that we add to users' tables."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import pandas as pd
 
@@ -30,6 +31,8 @@ class Conventions:
     # By column: the number behind each value label, and how often a code for "no answer" stood.
     codes: dict[str, dict[str, float]] = field(default_factory=dict)
     non_answers: dict[str, dict[str, int]] = field(default_factory=dict)
+    # By column, all the value labels with their codes, whichever of the two the cells hold.
+    value_labels: dict[str, dict[str, Any]] = field(default_factory=dict)
 
     @classmethod
     def of(cls, frame: pd.DataFrame) -> "Conventions":

@@ -11,11 +11,19 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
+from dippi_llm.cells.codes import written
 from dippi_llm.cells.column import Column, DistinctCells
 from dippi_llm.cells.conventions import Conventions
 from dippi_llm.cells.missing import CODE, find_placeholder, is_frequent
 from dippi_llm.cells.numbers import readings
-from dippi_llm.cells.spelling import MISSING, TRUTH_WORDS, as_text, match_classes, word_key
+from dippi_llm.cells.spelling import (
+    MISSING,
+    TRUTH_WORDS,
+    as_text,
+    is_blank,
+    match_classes,
+    word_key,
+)
 from dippi_llm.errors import option, warn
 
 # Where labeling tools keep the label inside an annotation, outermost first.
@@ -52,12 +60,14 @@ class LabelColumn(Column):
     def __init__(
         self, cells: pd.Series, conventions: Conventions, answers: Mapping[Any, Any] | None = None
     ) -> None:
-        super().__init__(unlisted(cells), conventions)
+        super().__init__(unlisted(cells, several="keep"), conventions)
         self._answers, self._are_answers_known = answers or {}, answers is not None
         self._codes = conventions.codes.get(self.name, {})
 
     def labels(self, need: Need) -> pd.Series:
         """Numbers or categories, missing on unlabeled rows."""
+        # Refuses a row with several.
+        unlisted(self.cells)
         if self.holds_numbers and not (self.conventions.missing or self._may_hold_a_placeholder()):
             return self.cells
         gaps = self._gaps | self._placeholders()
@@ -252,8 +262,17 @@ def _if_a_label() -> str:
     return f"If it is a label, read the file with {option('missing', '')}."
 
 
-def unlisted(cells: pd.Series, joined_by: str | None = None) -> pd.Series:
-    """Each list replaced by its one label, or by all `joined_by` a mark; missing if it is empty."""
+def unlisted(
+    cells: pd.Series,
+    several: Literal["refuse", "keep", "join"] = "refuse",
+    *,
+    has_blanks: bool = False,
+) -> pd.Series:
+    """Each list replaced by its one label; missing if it is empty.
+
+    Where some have `several`, the column is refused, kept for later, or joined into sets of codes.
+    If blanks mark the unlabeled rows, an empty set means that no code applies.
+    """
     if cells.dtype.kind != "O":
         return cells
     if cells.dtype == object and any(isinstance(cell, _CONTAINERS) for cell in cells.tolist()):
@@ -263,13 +282,21 @@ def unlisted(cells: pd.Series, joined_by: str | None = None) -> pd.Series:
     items = {cell: list(_labels_in(value)) for cell, value in lists.items() if value is not None}
     if not items:
         return cells
-    if joined_by is not None:
+    if several == "join":
+        has_blanks |= any(map(is_blank, distinct.counts))
         items = {
-            cell: [joined_by.join(map(str, found))] * bool(found) for cell, found in items.items()
+            cell: [written(found)]
+            if found or (has_blanks and not re.search("cancelled|discarded|draft", cell))
+            else []
+            for cell, found in items.items()
         }
-    if several := [cell for cell, found in items.items() if len(set(map(word_key, found))) > 1]:
+    if lists_of_several := [
+        cell for cell, found in items.items() if len(set(map(word_key, found))) > 1
+    ]:
+        if several == "keep":
+            return cells
         distinct.refuse(
-            several,
+            lists_of_several,
             "which is several labels",
             "If they are different raters', settle on one, or give each rater a row. If a text "
             "can have several codes, ask with a codebook of several, or write them as 'a; b'.",
@@ -290,6 +317,8 @@ def _parsed(text: str) -> Any:
     """The list or object that `text` spells, in JSON or as pandas writes one to a CSV file."""
     text = text.strip()
     if text[:1] + text[-1:] in ("[]", "{}"):
+        # NumPy writes no commas, and Python would join its words.
+        text = re.sub(r"(?<=[^\s,\[])'\s+'(?=\w)", "', '", text) if text.startswith("['") else text
         for parse in (json.loads, ast.literal_eval):
             try:
                 return parse(text)

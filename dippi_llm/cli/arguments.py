@@ -15,7 +15,7 @@ import dippi_llm as dl
 from dippi_llm.cli import console
 from dippi_llm.cli.flags import Flags
 from dippi_llm.distributions import GivenAnswers
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, warn
 from dippi_llm.study import columns_named
 
 if TYPE_CHECKING:
@@ -80,6 +80,13 @@ def asking_of(asking: Flags) -> "Asking":
     if prices(asking) and "dry_run" not in asking:
         raise InputError("--prices is for estimating the cost beforehand. Add --dry-run.")
     return Asking(**elicitation_keywords(asking))
+
+
+def without_a_model(given: Flags, asking: Flags) -> Flags:
+    """`given`, with the one flag for requests that also says how to read answers."""
+    for name in sorted(asking.keys() - {"text", "prompt", "several_codes", "dry_run"}):
+        warn(f"--{name.replace('_', '-')} has no effect, since no model is asked.")
+    return given | {"several_codes": "several_codes" in asking}
 
 
 def prices(asking: Flags) -> Flags:
@@ -148,6 +155,7 @@ def on_labeled_rows(
     request = asking_of(asking) if {"prompt", "model"} & asking.keys() else None
     if request is None and "text" in asking:
         keywords["text"] = asking["text"]
+    given = given if request else without_a_model(given, asking)
     texts = request.columns.values() if request else ()
     data, qs = read_data_and_qs(file, reading, keywords, given, texts, to_pair=False)
     analysis = Analysis(data=data, asking=request, given=qs, **keywords)

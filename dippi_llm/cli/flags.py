@@ -70,8 +70,8 @@ spec = together(
         "spec",
         "--family",
         "NAME",
-        "linear (the default), logistic, multinomial, ordinal, poisson, shares, bradley-terry, "
-        "win-rate, or quantile:LEVEL.",
+        "linear (the default for numbers), shares (for classes), logistic, multinomial, ordinal, "
+        "poisson, bradley-terry, win-rate, or quantile:LEVEL.",
     ),
     flag(
         "spec",

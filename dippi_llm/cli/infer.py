@@ -12,6 +12,7 @@ from dippi_llm.cli.flags import Flags
 @click.command()
 @flags.together(flags.file, flags.spec, flags.estimator, flags.given)
 @flags.flag("spec", "--text", "COLUMN", "The texts, to learn from and to check.")
+@flags.flag("given", "--several-codes", None, "Each column of answers is one code of several.")
 @flags.together(results.shown, flags.reading)
 def infer(
     file: Path, reading: Flags, spec: Flags, given: Flags, shown: Flags, output: Path | None

@@ -70,8 +70,9 @@ def label(
 
         asking = arguments.elicitation_keywords(study["asking"])
         labeling, task = demo_labeling(record, *asking.pop("model", ["local"])[:1], **asking)
+        task = task.offering(page["choice"]) if "choice" in page else task
         width = width or _DEMO_WIDTH
-    elif opened := rounds.open_labeling(file, record, **study):
+    elif opened := rounds.open_labeling(file, record, choices=page.get("choice", ()), **study):
         labeling, task = opened
     else:
         return
@@ -83,7 +84,7 @@ def label(
 
     sampler = BackgroundSampler(labeling, width, budget, lambda: _present(labeling, report, output))
     coders = list(dict.fromkeys(page.get("coder", [rounds.user_name()])))
-    session = Session(sampler, task.offering(page["choice"]) if "choice" in page else task, coders)
+    session = Session(sampler, task, coders)
     server = Server(session, page.get("host", LOOPBACK), page.get("port", 0))
     sampler.start()
     if "host" in page:

@@ -154,5 +154,10 @@ def _as_text(
         else:
             parts.append(f"For the {len(one.params):,} differences, add --differences.")
     if ranks is not None:
-        parts.append(ranks.rename(index=printable).rename_axis(None).to_string())
+        parts.append(
+            ranks.rename(index=results[0].term_names)
+            .rename(index=printable)
+            .rename_axis(None)
+            .to_string()
+        )
     return "\n\n".join([*parts, *map(summary, results[1:])])

@@ -1,6 +1,8 @@
 """What `dippi label` and `dippi select --record` share: their flags, and opening the labeling."""
 
 import getpass
+from collections.abc import Sequence
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
@@ -44,7 +46,13 @@ def user_name() -> str:
 
 
 def open_labeling(
-    file: Path, record: Path, reading: Flags, spec: Flags, asking: Flags, given: Flags
+    file: Path,
+    record: Path,
+    reading: Flags,
+    spec: Flags,
+    asking: Flags,
+    given: Flags,
+    choices: Sequence[str],
 ) -> "tuple[dl.Labeling, Task] | None":
     """None after a dry run."""
     from dippi_llm.cli import arguments
@@ -63,11 +71,15 @@ def open_labeling(
     if request:
         prompt, _ = next(iter(request.runs.values()))
     else:
-        prompt = dl.Prompt.load(asking["prompt"][0]) if "prompt" in asking else None
+        prompt = None
+        if "prompt" in asking:
+            load = partial(dl.Prompt.from_codebook, multiple=True)
+            prompt = (load if "several_codes" in asking else dl.Prompt.load)(asking["prompt"][0])
+        given = arguments.without_a_model(given, asking)
     data, qs = arguments.read_data_and_qs(
         file, reading, keywords, given, columns_shown(prompt, text)
     )
-    job = LabelingJob(data, request or qs, prompt, text, **keywords)
+    job = LabelingJob(data, request or qs, prompt, text, choices=choices, **keywords)
     if request and asking.get("dry_run"):
         arguments.show_costs(request, data, asking, False)
         return None

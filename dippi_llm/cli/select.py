@@ -90,7 +90,7 @@ def _next_round(
 ) -> None:
     from dippi_llm.labeling import SKIP, label_columns, record_sheet, write_next_sheet
 
-    if not (opened := rounds.open_labeling(file, kept["record"], **study)):
+    if not (opened := rounds.open_labeling(file, kept["record"], choices=(), **study)):
         return
     labeling, task = opened
     names, coder = label_columns(labeling), kept.get("coder") or rounds.user_name()

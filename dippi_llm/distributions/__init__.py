@@ -6,6 +6,7 @@ from dippi_llm.distributions.distributions import (
     annotate,
     contents_of,
     formats_of,
+    with_provenance,
 )
 from dippi_llm.distributions.named import (
     GivenAnswers,
@@ -28,4 +29,5 @@ __all__ = [
     "fingerprints",
     "formats_of",
     "one_or_all",
+    "with_provenance",
 ]

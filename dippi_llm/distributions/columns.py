@@ -1,24 +1,27 @@
 """An LLM's answers as they stand in the columns of a table."""
 
 import re
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from dippi_llm.cells.column import Column, column_of, find
-from dippi_llm.cells.conventions import ROW_ID, Conventions
+from dippi_llm.cells.column import Column, column_of, find, own_name
+from dippi_llm.cells.conventions import OUR_PREFIX, ROW_ID, Conventions
 from dippi_llm.cells.labels import MAY_BE_CLASSES, unlisted
 from dippi_llm.cells.numbers import readings
-from dippi_llm.cells.spelling import MISSING, TRUTH_WORDS, name_key, word_key
+from dippi_llm.cells.spelling import MISSING, TRUTH_WORDS, as_text, name_key, word_key
 from dippi_llm.distributions import checks
 from dippi_llm.distributions.forms import Array, Contents, Probabilities
-from dippi_llm.errors import InputError, listing, option, suggestion, warn
+from dippi_llm.errors import InputError, either, listing, option, suggestion, warn
 
 # With more different numbers, verdicts are a score rather than classes.
 _MOST_CLASSES = 25
 _MOST_WORDS = 1000
+# The start of the columns in which `dippi elicit` gives each code's probability.
+APPLIES = OUR_PREFIX + "applies_"
 _CONFIDENCE_WORDS = {
     **{"very low": 0.1, "low": 0.3, "medium": 0.55, "moderate": 0.55},
     **{"high": 0.8, "very high": 0.95, "certain": 0.95},
@@ -31,6 +34,8 @@ def from_probability_columns(table: pd.DataFrame, prefix: str) -> Contents:
     exact = find(table.columns, prefix)
     if len(suffixes) < 2 and (exact or suffixes):
         name = exact or next(iter(suffixes))
+        if name.startswith(APPLIES):
+            return next(iter(from_code_columns(table, [name]).values()))
         return _from_one_probability(table, name, suffixes.get(name) or _class_in(name))
     if not suffixes:
         advice = suggestion(prefix, table.columns)
@@ -42,6 +47,11 @@ def from_probability_columns(table: pd.DataFrame, prefix: str) -> Contents:
         raise InputError(
             f"{option('probabilities')} takes the start of columns such as {prefix}1 and "
             f"{prefix}2, or one column's name, but no names start with {prefix!r}. {advice}"
+        )
+    if all(name.startswith(APPLIES) for name in suffixes):
+        raise InputError(
+            f"Each of {listing(suffixes)} is the Q of one code. Read each by its full name, and "
+            "pass them together as a dict."
         )
     numbers = {name: _number(suffix) for name, suffix in suffixes.items()}
     numbered = {name: number for name, number in numbers.items() if number is not None}
@@ -56,6 +66,23 @@ def from_probability_columns(table: pd.DataFrame, prefix: str) -> Contents:
     # Sorted, so that the order of the columns cannot change a result.
     names = sorted(support, key=lambda n: name_key(n) if support is suffixes else support[n])
     return _checked(_numbers(table, names), [support[name] for name in names], names)
+
+
+def from_code_columns(table: pd.DataFrame, prefixes: Sequence[str]) -> dict[Any, Contents]:
+    """By code, where each column holds the probability that its code applies."""
+    words: dict[str, str] = {}
+    for prefix in prefixes:
+        if not find(table.columns, prefix) and (suffixes := _suffixes(table, prefix)):
+            words |= suffixes
+        else:
+            name = own_name(table, prefix)
+            words[name] = re.sub(rf"(?i)^({APPLIES}|(p|pr|prob|proba|probability)[ _.])", "", name)
+    are_numbers = all(as_text(_number(word)) == word for word in words.values())
+    found = {}
+    for name, word in words.items():
+        code, one = _number(word) if are_numbers else word, _from_one_probability(table, name, "1")
+        found[code] = replace(one, provenance=one.provenance | {"code": code})
+    return found
 
 
 def from_verdict_column(table: pd.DataFrame, verdict: str, confidence: str | None) -> Contents:
@@ -182,7 +209,11 @@ def _checked(p: pd.DataFrame, support: list[Any], names: list[str]) -> Contents:
     try:
         form, totals = checks.checked_table(p.set_axis(range(p.shape[1]), axis=1), support)
     except InputError as error:
-        raise InputError(f"In the columns {listing(names, most=12)}: {error}") from None
+        codes = either("read each column on its own", "add --several-codes")
+        raise InputError(
+            f"In the columns {listing(names, most=12)}: {error} If a text can take several of "
+            f"these codes, {codes}."
+        ) from None
     return _with_source_columns(Contents.of(form, p.index, totals), names)
 
 

@@ -258,6 +258,10 @@ def annotate(
     )
 
 
+def with_provenance(q: Distributions, **added: Any) -> Distributions:
+    return Distributions(replace(q._contents, provenance=q._contents.provenance | added))
+
+
 def contents_of(q: Distributions) -> Contents:
     """The arrays behind `q`, for the inference layer."""
     return q._contents
@@ -278,6 +282,11 @@ class AnswerFormat:
     answer_columns: Sequence[str] = ()
     # Whether the answers could be about a label of 0 or 1.
     could_be_binary: bool = True
+    # Whether the words name a codebook's codes, and whether it says that they are a scale.
+    is_codebook: bool = False
+    is_scale: bool | None = None
+    # Of free numbers.
+    bounds: Sequence[float | None] = (None, None)
 
     @classmethod
     def over(cls, values: list[Any] | None, **known: Any) -> "AnswerFormat":
@@ -289,18 +298,27 @@ class AnswerFormat:
     @classmethod
     def of(cls, q: Distributions) -> "AnswerFormat":
         known = q._contents.provenance
-        words = known.get("prompt", {}).get("labels")
         found = cls.over(
             None if q.support is None else q.support.tolist(),
-            words=words if isinstance(words, dict) else {},
             code=known.get("code"),
             shown=known.get("columns", {}),
             answer_columns=known.get("answer_columns", ()),
-        )
+        ).asked_with(known.get("coders_prompt") or known.get("prompt", {}))
         if q.support is not None:
             return found
         means = q.mean()
         return replace(found, could_be_binary=not ((means < 0) | (means > 1)).any())
+
+    def asked_with(self, prompt: Mapping[str, Any]) -> "AnswerFormat":
+        """With what a prompt's keys say. Only a codebook's have "multiple"."""
+        labels = prompt.get("labels")
+        return replace(
+            self,
+            words=labels if isinstance(labels, dict) else {},
+            is_codebook="multiple" in prompt,
+            is_scale=prompt.get("scale"),
+            bounds=prompt.get("bounds") or (None, None),
+        )
 
     @property
     def answers(self) -> dict[Any, Any]:

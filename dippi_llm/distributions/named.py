@@ -7,7 +7,8 @@ from typing import Any, TypeVar
 
 import pandas as pd
 
-from dippi_llm.distributions.distributions import Distributions, contents_of
+from dippi_llm.distributions.columns import APPLIES, from_code_columns
+from dippi_llm.distributions.distributions import Distributions, contents_of, with_provenance
 from dippi_llm.distributions.pairing import fingerprinted_columns, paired
 from dippi_llm.errors import InputError, option
 
@@ -23,6 +24,7 @@ class GivenAnswers:
         verdict: Sequence[str] = (),
         confidence: Sequence[str] = (),
         q: Sequence[Path] = (),
+        several_codes: bool = False,
     ) -> None:
         if confidence and len(confidence) != len(verdict):
             raise InputError(
@@ -30,7 +32,9 @@ class GivenAnswers:
                 "order, or none."
             )
         self._saved = [(path.stem, Distributions.load(path)) for path in q]
-        self._columns = {prefix: {"probabilities": prefix} for prefix in probabilities}
+        self._several_codes = several_codes
+        self._of_codes = [p for p in probabilities if several_codes or f"{p}_".startswith(APPLIES)]
+        self._columns = {p: {"probabilities": p} for p in probabilities if p not in self._of_codes}
         for name, its_confidence in zip_longest(verdict, confidence):
             self._columns[name] = {"verdict": name, "confidence": its_confidence}
 
@@ -41,9 +45,14 @@ class GivenAnswers:
 
     def for_table(self, data: pd.DataFrame, *, to_pair: bool) -> dict[str, Distributions]:
         """The Qs from columns, and then those from files."""
-        qs = [(n, Distributions.from_columns(data, **how)) for n, how in self._columns.items()]
+        qs = [
+            (str(n), Distributions(c)) for n, c in from_code_columns(data, self._of_codes).items()
+        ]
+        qs += [(n, Distributions.from_columns(data, **how)) for n, how in self._columns.items()]
         for name, q in self._saved:
             qs.append((name, Distributions(paired(contents_of(q), data, name)) if to_pair else q))
+        if self._several_codes:
+            qs = [(n, with_provenance(q, code=q.provenance.get("code", n))) for n, q in qs]
         return dict(zip(distinct_names(name for name, _ in qs), (q for _, q in qs), strict=True))
 
 

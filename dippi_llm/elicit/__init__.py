@@ -15,7 +15,7 @@ from dippi_llm.elicit.check import ModelCheck
 from dippi_llm.elicit.cost import CostEstimate
 from dippi_llm.elicit.downloads import demo_corpus
 from dippi_llm.elicit.options import ElicitOptions, RequestOptions
-from dippi_llm.elicit.prompts import Prompt, as_prompt, as_toml, keys_of
+from dippi_llm.elicit.prompts import Prompt, as_prompt, as_toml, description_of, keys_of
 
 __all__ = [
     "Cache",
@@ -28,6 +28,7 @@ __all__ = [
     "as_toml",
     "check_model",
     "demo_corpus",
+    "description_of",
     "elicit_distributions",
     "elicit_distributions_async",
     "estimate_cost",

@@ -11,7 +11,7 @@ from typing import Any, Literal, NamedTuple
 import pandas as pd
 
 from dippi_llm.elicit.templates import Value, as_text, fold, plain
-from dippi_llm.errors import InputError, listing, note, suggestion
+from dippi_llm.errors import InputError, listing, suggestion, warn
 
 CODE_KEYS = ("code", "name", "definition", "examples")
 
@@ -35,15 +35,21 @@ class Codebook:
     codes: tuple[Code, ...]
     question: str | None
     multiple: bool
+    # Whether numbered codes are points on a scale; None if the codebook does not say.
+    scale: bool | None = None
 
     @classmethod
-    def of(cls, entries: Any, question: Any, multiple: Any) -> "Codebook":
+    def of(cls, entries: Any, question: Any, multiple: Any, scale: Any = None) -> "Codebook":
         if not isinstance(question, str | None) or not isinstance(multiple, bool):
             raise InputError("A codebook's question must be a text, and multiple true or false.")
+        if not isinstance(scale, bool | None):
+            raise InputError("A codebook's scale must be true or false.")
         if not isinstance(entries, list) or len(entries) < 2:
             raise InputError("A codebook needs a list of at least two codes.")
         typed = [_checked_entry(entry) for entry in entries]
         values = _values([entry["code"] for entry in typed])
+        if scale and (multiple or isinstance(values[0], str)):
+            raise InputError("A scale needs numbers for its codes, and one code for each text.")
         names = Counter(fold(entry["name"]) for entry in typed)
         codes = (
             Code(
@@ -55,7 +61,7 @@ class Codebook:
             )
             for value, e in zip(values, typed, strict=True)
         )
-        return cls(tuple(codes), question or None, multiple)
+        return cls(tuple(codes), question or None, multiple, scale)
 
     def prompt_keys(self, answer_by: AnswerBy = None) -> dict[str, Any]:
         """A `Prompt`'s arguments. All that rows share comes first, for the server to reuse."""
@@ -180,9 +186,14 @@ def entries_of(source: str | os.PathLike[str] | pd.DataFrame) -> list[dict[str, 
             found["name"] = []
     guidance = [heading for heading in columns if _GUIDANCE.fullmatch(plain[heading])]
     if unused := [
-        h for h in columns if h not in guidance and not any(h in f for f in found.values())
+        h
+        for h in columns
+        if any(columns[h]) and h not in guidance and not any(h in f for f in found.values())
     ]:
-        note(f"The codebook's columns {listing(unused)} are not shown to the model.")
+        warn(
+            f"The codebook's columns {listing(unused)} are not shown to the model. Rename one that "
+            "it should read to 'definition', 'examples' or 'notes', and remove the others."
+        )
     entries = []
     for cells in zip(*columns.values(), strict=True):
         row = dict(zip(columns, cells, strict=True))

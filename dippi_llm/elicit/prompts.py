@@ -90,7 +90,12 @@ class Prompt:
 
     @classmethod
     def from_codebook(
-        cls, codebook: Any, *, question: str | None = None, multiple: bool | None = None
+        cls,
+        codebook: Any,
+        *,
+        question: str | None = None,
+        multiple: bool | None = None,
+        scale: bool | None = None,
     ) -> "Prompt":
         """The prompt that codes `{text}` by a codebook.
 
@@ -100,6 +105,7 @@ class Prompt:
             question: The question that the texts answer.
             multiple: Whether a text can take several codes, or none. Eliciting then returns a
                 dict from each code to its `Distributions` over 0 and 1.
+            scale: Whether numbered codes are points on a scale, to be averaged, or else classes.
         """
         path = Path(codebook).expanduser() if isinstance(codebook, str | os.PathLike) else None
         if path is None and not hasattr(codebook, "columns"):
@@ -114,7 +120,12 @@ class Prompt:
             keys = {"codes": entries_of(codebook)}
         multiple = keys.get("multiple", False) if multiple is None else multiple
         try:
-            checked = Codebook.of(keys.get("codes"), question or keys.get("question"), multiple)
+            checked = Codebook.of(
+                keys.get("codes"),
+                question or keys.get("question"),
+                multiple,
+                keys.get("scale") if scale is None else scale,
+            )
         except InputError as error:
             raise InputError(f"In {str(path)!r}: {error}" if path else str(error)) from None
         prompt = _coding_prompt(checked)
@@ -193,6 +204,12 @@ def as_prompt(prompt: Any) -> Prompt:
 def keys_of(prompt: Prompt) -> dict[str, Any]:
     """The constructor's arguments, as JSON can hold them."""
     return deepcopy(prompt._keys)
+
+
+def description_of(prompt: Prompt) -> dict[str, Any]:
+    """Its keys, and what changes no request and so is no part of a cache key."""
+    further = {"name": prompt.name, "scale": prompt._codebook and prompt._codebook.scale}
+    return keys_of(prompt) | {key: value for key, value in further.items() if value is not None}
 
 
 def codebook_of(prompt: Prompt) -> Codebook | None:
@@ -286,7 +303,7 @@ def checked_swap(swap: Any, fields: list[str], labels: Vocabulary | None) -> tup
 
 _VERSION = 1
 _PROMPT_KEYS = ("template", "system", "prefill", "labels", "bounds", "examples", "swap")
-_CODEBOOK_KEYS = ("codes", "question", "multiple")
+_CODEBOOK_KEYS = ("codes", "question", "multiple", "scale")
 
 
 def builtin_files() -> dict[str, Path]:

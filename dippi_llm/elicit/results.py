@@ -9,7 +9,7 @@ from dippi_llm.distributions import Distributions, annotate
 from dippi_llm.elicit.answers import Answers
 from dippi_llm.elicit.failures import long_text_hint, summary_of
 from dippi_llm.elicit.methods import Plan, method_option
-from dippi_llm.elicit.prompts import keys_of, rows_in_prompt
+from dippi_llm.elicit.prompts import description_of, rows_in_prompt
 from dippi_llm.elicit.transport.limits import Budget
 from dippi_llm.errors import either, listing, warn
 
@@ -84,7 +84,7 @@ def _provenance(answers: Answers, model: str, budget: Budget) -> dict[str, Any]:
         "model": model,
         "server": task.source.server,
         "model_versions": dict(answers.model_versions),
-        "prompt": keys_of(task.prompt) | ({"name": task.prompt.name} if task.prompt.name else {}),
+        "prompt": description_of(task.prompt),
         "method": answers.plan.method,
         **answers.method.details(),
         "long_texts": answers.long_texts,

@@ -1,4 +1,4 @@
-"""Where an estimate can lie: a share between 0 and 1, and a quantile of tied labels on a label."""
+"""Where an estimate can lie: a mean within its scale, and a quantile of tied labels on a label."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -22,11 +22,21 @@ class ShareLimits:
     def of(cls, whole: Array, *, add_up_to_one: bool) -> "ShareLimits":
         return cls(whole, add_up_to_one, np.eye(len(whole)), np.zeros(len(whole)))
 
-    def nearest(self, shares: Array) -> Array:
-        """Estimated shares, moved to ones that can be."""
-        shares = np.clip(shares, 0, 1)
-        totals = np.maximum(np.bincount(self.whole, shares), 1e-300)
-        return shares / totals[self.whole] if self.add_up_to_one else shares
+    @classmethod
+    def on_a_scale(cls, count: int, low: float, high: float) -> "ShareLimits":
+        """For means, each of which lies some share of the way from `low` to `high`."""
+        shares = cls.of(np.arange(count), add_up_to_one=False)
+        return shares.combined((high - low) * np.eye(count), low)
+
+    def nearest(self, estimates: Array) -> Array:
+        """Estimates, one for each share, moved to ones that can be."""
+        given = np.linalg.solve(self.weights, np.nan_to_num(estimates) - self.constants)
+        shares = np.clip(given, 0, 1)
+        if self.add_up_to_one:
+            shares /= np.maximum(np.bincount(self.whole, shares), 1e-300)[self.whole]
+        if (shares == given).all():
+            return estimates
+        return np.where(np.isnan(estimates), np.nan, self.weights @ shares + self.constants)
 
     def combined(self, weights: Array, constants: Array | float) -> "ShareLimits":
         return replace(

@@ -21,7 +21,7 @@ def infer(
     data: Any,
     q: Distributions | Mapping[str, Distributions] | None,
     *,
-    family: FamilyChoice = "linear",
+    family: FamilyChoice | None = None,
     method: str = "dippi",
     alpha: float = 0.05,
     learner: Any = None,
@@ -56,7 +56,8 @@ def infer(
             batches, which are combined. Only `method="classical"` accepts None.
         family: "linear", "logistic", "multinomial", "ordinal", "poisson", "shares", a
             `Quantile` or an `EstimatingEquation`; or "bradley-terry" or "win-rate", with a formula
-            such as "winner ~ model_a + model_b".
+            such as "winner ~ model_a + model_b". By default "linear" for numbers,
+            and "shares" for classes.
         method: "dippi", "dippi-3fold" (the paper's Algorithm 1), "reppi", "ppi++", "ppi" or
             "classical" (the labels alone).
         alpha: The intervals' error rate.

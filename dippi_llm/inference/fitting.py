@@ -65,7 +65,7 @@ def _fit_one(
         mistakes = mistakes.in_whole_clusters(study.design.labeled_units, exact)
 
     def finished(estimate: Estimate) -> Estimate:
-        estimate = estimate.allowing_for(mistakes, exact).within(study.share_limits)
+        estimate = estimate.allowing_for(mistakes, exact).within(study.limits)
         return estimate.without(study.is_left_empty)
 
     # Constant labels give the learner nothing to go on, and have had their warning.

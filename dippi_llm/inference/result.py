@@ -2,9 +2,11 @@
 
 import math
 import os
+import re
 import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,6 +23,7 @@ from dippi_llm.inference.postestimation.multiplicity import NOTES, check_method
 from dippi_llm.inference.postestimation.ranks import differences, rank_table
 from dippi_llm.inference.postestimation.transforms import transformed
 from dippi_llm.inference.postestimation.validation import validation
+from dippi_llm.study.formula import level_name
 from dippi_llm.study.spec import check_level
 
 # What `design` says of the model, and not of how rows and labels were drawn.
@@ -106,6 +109,11 @@ class Result:
         return self._fitted.notes + (() if method is None else (NOTES[method],))
 
     @property
+    def term_names(self) -> dict[str, str]:
+        """Each term as tables and plots show it, with codes' names in place of the codes."""
+        return dict(zip(self._fitted.terms, named_terms(self._fitted), strict=True))
+
+    @property
     def labels(self) -> pd.Series:
         """The annotated variable for every row, missing where the row counts as unlabeled."""
         return self._fitted.labels.copy()
@@ -132,9 +140,9 @@ class Result:
     def tidy(self, *, for_display: bool = False) -> pd.DataFrame:
         """One row for each term.
 
-        `for_display` puts classes in the prompt's or the column's order, and blanks a share's
-        p-value against zero, as the summary does. It adds each term's `subgroup`, that subgroup's
-        `labels` and `rows`, and the `null` that the term is tested against.
+        `for_display` names classes, puts them in the prompt's or the column's order, and blanks a
+        share's p-value against zero, as the summary does. It adds each term's `subgroup`, that
+        subgroup's `labels` and `rows`, and the `null` that the term is tested against.
         """
         limits = self.conf_int().set_axis(["conf_low", "conf_high"], axis=1)
         columns = [self.params, self.bse, limits, self.pvalues, self.effective_n]
@@ -146,7 +154,7 @@ class Result:
         table["subgroup"] = groups[fitted.group_of_terms]
         table["labels"] = fitted.in_subgroups(design.labeled)
         table["rows"] = fitted.in_subgroups(np.delete(np.arange(design.size), design.skipped))
-        table["null"] = fitted.nulls
+        table["null"], table["term"] = fitted.nulls, named_terms(fitted)
         table.loc[fitted.has_trivial_test(), ["p_value", "null"]] = np.nan
         return table.iloc[fitted.display_order].reset_index(drop=True)
 
@@ -162,8 +170,11 @@ class Result:
         """
         alternative = alternative or self.alternative
         check_level(self.alpha, alternative)
-        fitted = self._fitted.combined(read_hypotheses(spec, self._fitted.terms))
-        return replace(self, alternative=alternative, _fitted=fitted)
+        try:
+            hypotheses = read_hypotheses(spec, self._fitted.terms)
+        except InputError:
+            hypotheses = read_hypotheses(spec, named_terms(self._fitted))
+        return replace(self, alternative=alternative, _fitted=self._fitted.combined(hypotheses))
 
     def differences(self) -> "Result":
         """The `Result` for each pair's difference: of subgroups after `by=`, or else of terms
@@ -269,6 +280,34 @@ class Result:
 
     def _qs(self) -> Mapping[str, Distributions]:
         return {"q": self.q} if isinstance(self.q, Distributions) else self.q or {}
+
+
+def named_terms(fitted: Fitted) -> list[str]:
+    """A code stands first in a class's term, or after its variable's name."""
+    study, terms = fitted.study, fitted.terms
+    for variable in study.annotated:
+        names = {
+            re.escape(level_name(code)): name for name, code in study.names_of(variable).items()
+        }
+        if not names:
+            continue
+        code, own = rf"(?P<code>{'|'.join(names)})(?:\.0)?", re.escape(variable)
+        places = [rf"(?P<before>C\({own}[^\[]*\[(?:T\.)?){code}(?=\])"]
+        if study.annotates_covariate and study.classes_of_covariate(variable):
+            places += [
+                rf"(?P<before>\b{own}(?:=|: .* vs )){code}(?=$|[, ])",
+                rf"(?P<before>\b{own}: ){code}(?= vs )",
+            ]
+        elif study.outcome.classes or fitted.terms[0].startswith("overall | "):
+            places += [rf"(?P<before>^|^[^`]*? - ){code}(?=$|[:/]| \| | - [^`]*$)"] * 2
+            places += [rf"(?P<before>^[^/]*/){code}(?=:)", rf"(?P<before>`){code}(?=`)"]
+        for place in places:
+            terms = [re.sub(place, partial(_with_name, names), term) for term in terms]
+    return terms if len(set(terms)) == len(set(fitted.terms)) else fitted.terms
+
+
+def _with_name(names: Mapping[str, str], match: re.Match[str]) -> str:
+    return match["before"] + names[re.escape(match["code"])]
 
 
 class Summary(str):

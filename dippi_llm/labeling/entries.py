@@ -89,7 +89,7 @@ def by_coder(study: PreparedStudy, labels: Any, coder: str) -> dict[str, Any]:
             f"Give a DataFrame on the drawn rows, with the columns {listing(join.parts)}."
         )
     if join.kind == "codes":
-        return {coder: joined_labels(join, labels, {}).astype(object)}
+        return {coder: joined_labels(join, labels, study.variables[join.name]).astype(object)}
     return {part: labels[name] for part, name in own.items()}
 
 
@@ -209,7 +209,7 @@ def _check_for_slips(
     labels: Mapping[int, Any], variable: Variable, history: History, study: PreparedStudy
 ) -> None:
     words = {row: label for row, label in labels.items() if isinstance(label, str)}
-    if not words or variable.codes:
+    if not words or variable.codes or variable.codebook:
         return
     earlier = [entry.label for row, entry in history.labels.items() if row not in labels]
     if earlier and not isinstance(earlier[0], str):

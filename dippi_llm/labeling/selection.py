@@ -18,9 +18,9 @@ from dippi_llm.labeling.frame import SamplingFrame
 from dippi_llm.labeling.priority import Priority, initial_priority
 from dippi_llm.labeling.sampling import after_another_round, draw_round
 from dippi_llm.study.design import skips_in
-from dippi_llm.study.prepare import named_qs, prepare_with
+from dippi_llm.study.prepare import PreparedStudy, named_qs, prepare_with
 from dippi_llm.study.spec import Spec, StudyOptions, lists_keywords_of
-from dippi_llm.study.table import is_categorical
+from dippi_llm.study.study import check_estimable
 
 STRATEGIES = ("auto", "uniform", "stratified", "uncertainty")
 
@@ -75,12 +75,14 @@ def select_for_labeling(
     spec = Spec.of(
         "~ 1" if formula is None else formula, label_probability=column, text=text, **options
     )
-    if "family" not in options and any(
-        j.kind == "codes" for j in spec.formula.joins(with_codes=True)
-    ):
-        spec = replace(spec, family="shares")
+    has_ticks = any(join.kind == "codes" for join in spec.formula.joins(with_codes=True))
+    if spec.family is None and not (has_ticks or spec.formula.is_a_mean):
+        # Leverage is that of a linear model, whichever is fitted in the end.
+        spec = replace(spec, family="linear")
     has_label = _already_labeled(labeled, len(as_frame(data)))
     study, qs = prepare_with(spec, data, qs, drawing=has_label)
+    if formula is not None:
+        _check_estimable(study, has_family=options.get("family") is not None)
     frame, done = (
         SamplingFrame(study, study.on_rows(qs), term),
         has_label[study.positions] | skips_in(study.table),
@@ -103,7 +105,7 @@ def select_for_labeling(
         measures = {} if leverage is None else {"their leverage on the term": leverage}
         measures["the LLM's uncertainty"] = priority.size
         earlier = frame.earlier_probability(done, label_probability, measures)
-        learned = _learned(frame, done, earlier, has_family="family" in options)
+        learned = _learned(frame, done, earlier)
     if (
         term is not None
         and learned is None
@@ -134,19 +136,24 @@ def _initial(strategy: str, frame: SamplingFrame, leverage: Array | None) -> Pri
     )
 
 
-def _learned(
-    frame: SamplingFrame, done: Array, probability: Array, *, has_family: bool
-) -> Priority | None:
+def _check_estimable(study: PreparedStudy, *, has_family: bool) -> None:
+    """On the complete rows: a draw needs no others, and the family may be named later."""
+    spec, formula = study.spec, study.spec.formula
+    known = {*formula.covariates, *formula.absorbed_variables, *spec.by} - set(study.annotated)
+    is_complete = study.table.complete_rows(known)
+    if is_complete.mean() > 0.5:
+        check_estimable(
+            study if is_complete.all() else study.within(is_complete), has_family=has_family
+        )
+
+
+def _learned(frame: SamplingFrame, done: Array, probability: Array) -> Priority | None:
     """None unless the table holds the earlier labels, and they suffice for a fit."""
     study = frame.study
     try:
         labels = study.labels_given()[done].dropna(how="all")
         if labels.empty:
             return None
-        are_classes = study.spec.formula.bare_outcome and is_categorical(labels.iloc[:, 0])
-        if are_classes and study.spec.formula.is_a_mean and not has_family:
-            as_shares = replace(study, spec=replace(study.spec, family="shares"))
-            frame = SamplingFrame(as_shares, frame.qs)
         return frame.refit(labels, probability).priority(frame.term)
     except InputError as error:
         note(f"This round goes by Q alone, since the labels so far cannot be fitted. {error}")

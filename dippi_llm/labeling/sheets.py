@@ -12,7 +12,6 @@ import pandas as pd
 
 from dippi_llm.cells.column import column_of, find, own_name
 from dippi_llm.cells.conventions import MARK, OUR_PREFIX, PROBABILITY, ROW_ID, Conventions
-from dippi_llm.cells.labels import LabelColumn
 from dippi_llm.cells.spelling import name_key
 from dippi_llm.distributions import Distributions, formats_of
 from dippi_llm.errors import InputError, describe_rows, option, warn
@@ -94,12 +93,8 @@ def _labels_so_far(
     """All that people typed, and those of them that were drawn."""
     typed = labels = pd.Series(np.nan, index=data.index)
     if own := find(data.columns, label):
-        column = LabelColumn(
-            data[own],
-            Conventions.of(data),
-            Variable(label, formats=[*formats_of(qs).values()]).answers,
-        )
-        typed = column.labels("either")
+        variable = Variable(label, formats=[*formats_of(qs).values()], may_hold_codes=True)
+        typed = variable.read(data[own], Conventions.of(data))
         labels = drawn_labels(data, typed)
     if not find(data.columns, PROBABILITY):
         if count := labels.count():

@@ -104,7 +104,13 @@ def _ranks(result: Result) -> list[list[str]] | None:
     if not (are_means or result.family in ("bradley-terry", "win-rate")):
         return None
     try:
-        ranks = result.ranks().drop(columns="estimate").astype("string").fillna("")
+        ranks = (
+            result.ranks()
+            .rename(index=result.term_names)
+            .drop(columns="estimate")
+            .astype("string")
+            .fillna("")
+        )
     except InputError:
         # Contrasts, which have no order.
         return None

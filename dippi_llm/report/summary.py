@@ -65,7 +65,7 @@ def estimate_rows(result: Result, llm_only: pd.DataFrame | None = None) -> list[
 
 def llm_only_estimates(result: Result) -> pd.DataFrame:
     """What trusting each Q would give, in the order in which terms are shown."""
-    llm_only = result.llm_only
+    llm_only = result.llm_only.rename(index=result.term_names)
     # Contrasts may repeat a name, and then have one value.
     return llm_only[~llm_only.index.duplicated()].loc[result.tidy(for_display=True).term]
 

@@ -174,7 +174,7 @@ def _columns(name: str, result: Result, with_ranks: bool) -> list[TableColumn]:
     else:
         ends = " | " + table["subgroup"]
         table["name"] = list(map(str.removesuffix, table["term"], ends))
-    ranks = result.ranks().astype(float) if with_ranks else None
+    ranks = result.ranks().rename(index=result.term_names).astype(float) if with_ranks else None
     for subgroup, own in table.groupby("subgroup", sort=False):
         title = ", ".join(filter(None, [name, str(subgroup)]))
         columns.append(TableColumn(result, title or "Estimate", _cells(own), are_shares))

@@ -7,9 +7,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from dippi_llm.cells.codes import written
 from dippi_llm.cells.column import Column, find
 from dippi_llm.cells.conventions import Conventions
-from dippi_llm.cells.labels import LabelColumn
+from dippi_llm.cells.labels import LabelColumn, unlisted
 from dippi_llm.cells.spelling import MISSING, word_key
 from dippi_llm.distributions import AnswerFormat
 from dippi_llm.errors import (
@@ -23,7 +24,7 @@ from dippi_llm.errors import (
 )
 from dippi_llm.study.formula import Join, possible_columns
 from dippi_llm.study.spec import Spec
-from dippi_llm.study.variables import NO_CODE, SEPARATOR, Variable
+from dippi_llm.study.variables import Variable
 
 Reader = Callable[[Column], pd.Series]
 
@@ -92,7 +93,7 @@ def annotated_variables(
 
 def _share_of_gaps(cells: pd.Series, conventions: Conventions) -> float:
     if conventions.from_file:
-        return LabelColumn(cells, conventions).share_of_gaps()
+        return LabelColumn(unlisted(cells, "join"), conventions).share_of_gaps()
     return float(cells.isna().mean())
 
 
@@ -168,9 +169,13 @@ def with_joins(spec: Spec, data: pd.DataFrame, *, is_drawing: bool) -> tuple[Spe
     When rows are drawn, the columns that it joins need not exist yet.
     """
     joins = []
-    for join in spec.formula.joins(with_codes=spec.takes_codes):
+    for join in spec.formula.joins(with_codes=spec.takes_codes or spec.family is None):
         own = [name for part in join.parts if (name := find(data.columns, part)) is not None]
         aliases = {join.typed, join.name, *join.parts}
+        if join.kind == "codes" and spec.family is None:
+            if any(_holds_amounts(data[name]) for name in own):
+                continue
+            spec = replace(spec, family="shares")
         if not is_drawing and join.name not in data.columns:
             if len(own) < len(join.parts) and join.kind == "codes":
                 continue
@@ -185,17 +190,26 @@ def with_joins(spec: Spec, data: pd.DataFrame, *, is_drawing: bool) -> tuple[Spe
     return spec, joins
 
 
-def joined_labels(join: Join, data: pd.DataFrame, formats: Mapping[str, AnswerFormat]) -> pd.Series:
+def _holds_amounts(cells: pd.Series) -> bool:
+    return cells.dtype.kind in "iuf" and not cells.dropna().isin([0, 1]).all()
+
+
+def cells_of(name: str, data: pd.DataFrame, joins: list[Join]) -> pd.Series:
+    """A variable's column, or those that it joins, one below the other. There may be none."""
+    names = [name, *(part for join in joins if join.name == name for part in join.parts)]
+    own = [data[column] for one in names if (column := find(data.columns, one)) is not None]
+    return pd.concat(own) if len(own) > 1 else next(iter(own), pd.Series(dtype=float))
+
+
+def joined_labels(join: Join, data: pd.DataFrame, variable: Variable) -> pd.Series:
     """One label a row, from those of the join's columns that the data have."""
     own = {part: name for part in join.parts if (name := find(data.columns, part)) is not None}
     if join.kind == "codes":
         return _of_ticks(data, own).set_axis(data.index)
     # Read as one column, so that the coders' spellings of a class are made alike.
     cells = pd.concat([data[name] for name in own.values()]).rename(join.name)
-    column = LabelColumn(
-        cells, Conventions.of(data), Variable(join.name, formats=[*formats.values()]).answers
-    )
-    labels, rows = column.labels("numbers" if join.kind == "mean" else "either"), range(len(data))
+    variable = replace(variable, need="numbers" if join.kind == "mean" else "either")
+    labels, rows = variable.read(cells, Conventions.of(data)), range(len(data))
     labels = labels.set_axis(np.tile(rows, len(own))).dropna()
     return one_label_a_row(join.kind, labels, data.index).reindex(rows).set_axis(data.index)
 
@@ -231,5 +245,5 @@ def _of_ticks(data: pd.DataFrame, columns: Mapping[str, str]) -> pd.Series:
     for row, ticked in zip(
         np.flatnonzero(is_labeled), np.transpose(applies)[is_labeled], strict=True
     ):
-        cells[row] = f"{SEPARATOR} ".join(codes[ticked]) or NO_CODE
+        cells[row] = written(codes[ticked])
     return pd.Series(cells, dtype="category")

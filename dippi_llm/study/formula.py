@@ -4,7 +4,8 @@ import ast
 import keyword
 import re
 from collections.abc import Collection
-from dataclasses import dataclass
+from copy import deepcopy
+from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from formulaic.utils.variables import get_expression_variables
 from dippi_llm.arrays import Array
 from dippi_llm.cells.column import find
 from dippi_llm.errors import InputError, either, listing, option
+from dippi_llm.study.expressions import KEYWORD_MARK, ROW_BY_ROW, Materializer, ValueLabels
 from dippi_llm.study.table import Table, in_order, is_categorical
 
 _FUNCTIONS = {"offset": lambda values: values * 1.0, "sqrt": np.sqrt}
@@ -51,6 +53,7 @@ class Formula:
 
     text: str
     columns: tuple[str, ...] = ()
+    value_labels: ValueLabels = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         if not isinstance(self.text, str) or "~" not in self.text:
@@ -60,11 +63,16 @@ class Formula:
         """As it reads on a table with these columns."""
         exact = [name for name in columns if isinstance(name, str) and name in self.text]
         dotted = [name for name in names_in(self.text) if "." in name and find(columns, name)]
-        return Formula(self.text, tuple(dict.fromkeys([*exact, *dotted])))
+        return replace(self, columns=tuple(dict.fromkeys([*exact, *dotted])))
 
     @cached_property
     def _parsed(self) -> tuple[Any, Any, list[list[str]]]:
-        return _parts(self.text, self.columns)
+        outcome, terms, absorbed = _parts(self.text, self.columns)
+        if self.value_labels:
+            outcome, terms = deepcopy((outcome, terms))
+            for factor in (one for term in (*outcome, *terms) for one in term.factors):
+                factor.metadata = {"value_labels": self.value_labels}
+        return outcome, terms, absorbed
 
     @property
     def outcome(self) -> Any:
@@ -107,6 +115,10 @@ class Formula:
         return not self.covariates and not self.absorbed
 
     @property
+    def has_offset(self) -> bool:
+        return any(factor.expr.startswith("offset(") for factor in factors_of(self.terms))
+
+    @property
     def outcome_is_comparison(self) -> bool:
         return not self.bare_outcome and bool(re.search(r"[=<>]|isin", str(self.outcome[0])))
 
@@ -139,7 +151,9 @@ class Formula:
 
     def with_outcome_less(self, column: str) -> "Formula":
         left, right = split_outside(self.text, "~")
-        return Formula(f"I(({left}) - {column}) ~{right}", (*self.columns, column))
+        return Formula(
+            f"I(({left}) - {column}) ~{right}", (*self.columns, column), self.value_labels
+        )
 
     def check(self, table: Table) -> None:
         """Refuse a formula that names a missing column, or that would misuse one."""
@@ -245,8 +259,12 @@ def evaluate(terms: Any, frame: pd.DataFrame) -> Any:
     factors = factors_of(terms.formula if isinstance(terms, ModelSpec) else terms)
     try:
         with np.errstate(all="ignore"):
-            return terms.get_model_matrix(_as_needed(frame, factors), context=_FUNCTIONS, **options)
+            return Materializer(_as_needed(frame, factors), _FUNCTIONS).get_model_matrix(
+                terms, **options
+            )
     except (FormulaicError, TypeError, ValueError) as error:
+        if isinstance(error.__cause__, InputError):
+            raise error.__cause__ from None
         raise InputError(
             f"Cannot compute the formula's terms: {_first_line(error)} Check the functions that it "
             "calls, and that the columns they get hold numbers, or dates such as 2023-07-01."
@@ -261,7 +279,9 @@ def _as_needed(frame: pd.DataFrame, factors: list[Factor]) -> pd.DataFrame:
         calculated = [use.expr for use in uses if not is_expanded(use, str(name))]
         if not calculated and values.dtype.kind == "M":
             changed[name] = values.astype("category")
-        elif orders(" ".join(calculated), str(name)):
+        elif orders(" ".join(calculated), str(name)) and name not in uses[0].metadata.get(
+            "value_labels", ()
+        ):
             changed[name] = in_order(values)
         if keyword.iskeyword(str(name)):
             changed[f"{name}{KEYWORD_MARK}"] = changed.get(name, values)
@@ -331,8 +351,6 @@ _TOKEN = re.compile(
 _NUMBER = re.compile(r"[\d. ]+(e\d*)?")
 _POWER = re.compile(r"(?<![\w.])[\d.]+\s*(\^)|(\^)\s*\(?\s*[-\d.]")
 _OPERATOR_WORDS = {"and", "or", "not", "in", "is", "if", "else", "for", "True", "False", "None"}
-# Inside a function formulaic cannot quote a Python keyword, so such a name gets this ending.
-KEYWORD_MARK = "\u200b"
 
 
 def normalised(typed: str, columns: Collection[str]) -> str:
@@ -444,7 +462,6 @@ def _outline(text: str) -> str:
 
 # The curve that these span is the same wherever their basis is centred.
 _BASES = re.compile(r"(poly|bs|cr|cs|cc)\(")
-_ROW_BY_ROW = {"I", "C", "log", "exp", "abs", "isin", "Treatment", "offset"}
 
 
 def refuse_statistics_of(name: str, terms: Any, labeled: pd.DataFrame) -> None:
@@ -455,7 +472,7 @@ def refuse_statistics_of(name: str, terms: Any, labeled: pd.DataFrame) -> None:
     """
     for factor in factors_of(terms):
         calls = set(re.findall(r"(\w+)\(", factor.expr))
-        if calls <= _ROW_BY_ROW or _BASES.match(factor.expr):
+        if calls <= ROW_BY_ROW or _BASES.match(factor.expr):
             continue
         if name in names_of(factor, labeled) and _reads_other_rows(factor, name, labeled):
             raise InputError(

@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from scipy.sparse.csgraph import connected_components
 
 from dippi_llm.arrays import Array, least_squares
 from dippi_llm.errors import InputError, counted, listing, option
@@ -55,6 +56,20 @@ def check_systems(x: Array, columns: Sequence[str], labeled: Array, cautions: li
             f"{listing(names[few])} has fewer than {_FEW_IN_CATEGORY} labeled comparisons, so its "
             f"interval is rough. {remedy}"
         )
+
+
+def check_connected(x: Array, columns: Sequence[str], labeled: Array, systems: int) -> None:
+    """Strengths compare only systems that have met, if only through others."""
+    for start in range(0, len(columns), systems):
+        own = slice(start, start + systems)
+        plays, names = np.abs(x[labeled, own]), np.array(columns[own])
+        count, group = connected_components(plays.T @ plays, directed=False)
+        if count > 1:
+            raise InputError(
+                f"No labeled comparison links {listing(names[group == 0])} with "
+                f"{listing(names[group > 0])}, so their strengths are not on one scale. Compare "
+                f"some across the groups, or estimate one group with {option('subset')}."
+            )
 
 
 def check_columns(x: Array, columns: Sequence[str], rows: Array, has_clusters: bool) -> None:

@@ -31,10 +31,14 @@ class Outcome:
     ends: tuple[float, ...] = ()
     # Whether a row may have any number of the classes.
     are_codes: bool = False
+    # The lowest and highest possible mean, also where labels would hardly reach them.
+    scale: tuple[float, ...] = ()
 
 
 def code_outcome(values: pd.Series, variable: Variable, spec: Spec) -> Outcome:
     family = spec.traits
+    if spec.takes_codes:
+        check_family(variable, spec)
     if spec.takes_codes and variable.holds_codes(values):
         return Outcome(*variable.code_indicators(values), are_codes=True)
     if spec.takes_codes and len(classes := variable.with_unseen(classes_of(values))) > 1:
@@ -52,10 +56,27 @@ def code_outcome(values: pd.Series, variable: Variable, spec: Spec) -> Outcome:
         classes = _ordered_classes(values, variable)
         return Outcome(indicators(values, classes), classes)
     if family.has_reference:
-        return _code_classes(values, family.outcome == "binary", spec.reference)
+        return _code_classes(
+            values, family.outcome == "binary", variable.spelled(spec.reference, values)
+        )
     numbers = _numbers(values)
     family.check_outcome(numbers, str(values.name))
-    return Outcome(numbers[:, None], ends=variable.ends(numbers))
+    return Outcome(numbers[:, None], ends=variable.ends(numbers), scale=variable.scale(numbers))
+
+
+def check_family(variable: Variable, spec: Spec) -> None:
+    """Refuse a family that could not take the labels, before there are any."""
+    if spec.formula.bare_outcome != variable.name:
+        return
+    if spec.takes_codes and not spec.formula.is_a_mean:
+        raise InputError(
+            f"{variable.name!r} holds classes, typed as text or named by codes. Their shares take "
+            f"a formula such as 'y ~ 1'. Use {option('by')} for shares in subgroups, or "
+            f"{option('family', 'multinomial')} for a regression; if they are points on a scale, "
+            "'ordinal' or 'linear'."
+        )
+    if not variable.codes and all(one.is_codebook for one in variable.formats):
+        check_choices(variable.codebook, variable, spec)
 
 
 def check_choices(choices: Sequence[Any], variable: Variable, spec: Spec) -> None:

@@ -16,7 +16,8 @@ from dippi_llm.cells.missing import lacks_text
 from dippi_llm.cells.spelling import MISSING, as_text, word_key
 from dippi_llm.distributions import AnswerFormat
 from dippi_llm.errors import InputError, counted, describe_rows, listing, note, option, warn
-from dippi_llm.study.formula import KEYWORD_MARK, normalised, orders, possible_columns
+from dippi_llm.study.expressions import KEYWORD_MARK, truth_of
+from dippi_llm.study.formula import normalised, orders, possible_columns
 from dippi_llm.study.spec import Spec
 from dippi_llm.study.table import Table, in_order
 
@@ -32,9 +33,10 @@ def subset_mask(spec: Spec, table: Table) -> Array:
     if spec.subset is None:
         return np.ones(len(table), dtype=bool)
     if isinstance(spec.subset, str):
-        mask = _holds(spec.subset, table, set(spec.annotated or ()))
+        mask = _holds(spec.subset, table, spec)
     else:
         mask = table.aligned(spec.subset, option("subset"))
+        mask = np.where(pd.isna(mask), False, mask) if mask.dtype == object else mask
     if mask.shape != (len(table),) or pd.api.types.infer_dtype(mask) != "boolean":
         raise InputError(
             f"{option('subset')} takes a condition such as 'age >= 18', or True or False for each "
@@ -45,23 +47,25 @@ def subset_mask(spec: Spec, table: Table) -> Array:
     return mask.astype(bool)
 
 
-def _holds(condition: str, table: Table, annotated: set[str]) -> Array:
-    columns = {}
+def _holds(condition: str, table: Table, spec: Spec) -> Array:
+    columns, labels = {}, spec.formula.value_labels
     for name in possible_columns(f"I({condition})", table.names):
-        if name in annotated:
+        if name in (spec.annotated or ()):
             raise InputError(
                 f"{option('subset')} needs columns that are known on every row, and {name!r} is "
                 "not. Put it on the right side of the formula instead."
             )
         values = table.column(name, option("subset"))
-        columns[name] = in_order(values) if orders(condition, name) else values
+        columns[name] = (
+            in_order(values) if orders(condition, name) and name not in labels else values
+        )
     text = normalised(f"I({condition})", table.names)[2:-1]
     frame = pd.DataFrame(columns, index=range(len(table)))
     try:
-        return np.asarray(
-            frame.eval(text.replace(KEYWORD_MARK, ""), engine="python", local_dict={})
+        return truth_of(text.replace(KEYWORD_MARK, ""), frame, labels).to_numpy(
+            bool, na_value=False
         )
-    except (SyntaxError, TypeError, ValueError, NameError, AttributeError) as error:
+    except (SyntaxError, TypeError, ValueError, NameError, AttributeError, KeyError) as error:
         raise InputError(
             f"Cannot work out {option('subset', condition)}: {error}. Write a condition such as "
             "\"age >= 18 and country == 'NL'\"."
@@ -72,6 +76,8 @@ class TextColumns(NamedTuple):
     # All that the model was shown, and those without which there is nothing to label.
     shown: list[str]
     main: list[str]
+    # False if nobody said that the column holds the texts.
+    is_named: bool = True
 
     @classmethod
     def of(cls, spec: Spec, data: pd.DataFrame, formats: Iterable[AnswerFormat]) -> "TextColumns":
@@ -82,16 +88,26 @@ class TextColumns(NamedTuple):
             for field, name in one.shown.items()
             if (own := find(data.columns, name))
         ]
+        is_named = bool(fields) or spec.text is not None
         named = "text" if spec.text is None else spec.text
         if not fields and isinstance(named, str) and (own := find(data.columns, named)):
             fields = [("text", own)] if data[own].dtype.kind == "O" else []
         shown = list(dict.fromkeys(name for _, name in fields))
-        return cls(shown, [name for field, name in fields if field == "text"] or shown)
+        return cls(shown, [name for field, name in fields if field == "text"] or shown, is_named)
 
     def lacking(self, data: pd.DataFrame) -> Array:
         if not self.main:
             return np.zeros(len(data), dtype=bool)
         return np.logical_and.reduce([lacks_text(data[name]) for name in set(self.main)])
+
+
+def were_kept_from_coders(spec: Spec, frame: pd.DataFrame, rows: Array, labeled: Array) -> bool:
+    """Whether `rows` had no chance of a label, or have none where a draw would give several."""
+    if not rows.any() or labeled[rows].any():
+        return False
+    if spec.label_probability in frame and not (frame[spec.label_probability][rows] > 0).any():
+        return True
+    return _expected_labels(spec, frame, labeled, rows) >= _EXPECTED_LABELS / 3
 
 
 def rows_with_text(spec: Spec, texts: pd.Series, lacking: Array, labeled: Array) -> Array:

@@ -19,11 +19,11 @@ from dippi_llm.study import columns, population
 from dippi_llm.study.auxiliary import Auxiliary, read_auxiliary
 from dippi_llm.study.design import Design, sampling_design, skips_in
 from dippi_llm.study.formula import Join
-from dippi_llm.study.regressors import PairRegressors, Regressors, read_subgroups
+from dippi_llm.study.regressors import PairRegressors, Regressors, absorbed_margins, read_subgroups
 from dippi_llm.study.repeats import settle_repeats
 from dippi_llm.study.spec import Spec
-from dippi_llm.study.table import Table
-from dippi_llm.study.variables import Variable
+from dippi_llm.study.table import Table, is_categorical
+from dippi_llm.study.variables import Variable, value_labels_of
 
 _PROBABILITY = OUR_PREFIX + "inclusion_probability"
 
@@ -47,6 +47,8 @@ class PreparedStudy:
     # How many rows are no part of the population, by reason.
     left_out: Mapping[str, int]
     cautions: tuple[str, ...]
+    # Whether the family is a guess from Q, which the labels may overturn.
+    family_is_open: bool = False
 
     def __len__(self) -> int:
         return len(self.table)
@@ -61,7 +63,10 @@ class PreparedStudy:
 
     @cached_property
     def variables(self) -> dict[str, Variable]:
-        return {name: Variable.of(name, self.spec, self.formats) for name in self.annotated}
+        return {
+            name: Variable.of(name, self.spec, self.formats, self.data, self.joins)
+            for name in self.annotated
+        }
 
     @cached_property
     def auxiliary(self) -> Auxiliary:
@@ -82,7 +87,8 @@ class PreparedStudy:
 
     def regressors_on(self, covariates: pd.DataFrame) -> tuple[Regressors, Array]:
         kind = PairRegressors if self.spec.traits.outcome == "preference" else Regressors
-        regressors, x = kind.build(self.spec.formula, covariates, self.by)
+        margins = absorbed_margins(self.spec.formula, covariates, self.table)
+        regressors, x = kind.build(self.spec.formula, covariates, self.by, margins)
         self.table.check_finite(x, [*regressors.columns, *["the offset"] * regressors.has_offset])
         return regressors, x
 
@@ -109,7 +115,7 @@ class PreparedStudy:
                 labels[name] = np.full(len(data), np.nan)
                 continue
             new = [join for join in self.joins if join.name not in data.columns]
-            joined = {one.name: columns.joined_labels(one, data, self.formats) for one in new}
+            joined = {one.name: columns.joined_labels(one, data, variable) for one in new}
             labels[name] = _labels(variable, data, data.assign(**joined)).array
         return (
             pd.DataFrame(labels, pd.RangeIndex(len(data)))
@@ -135,6 +141,14 @@ class PreparedStudy:
         labeled.table = whole.take(np.bincount(rows, minlength=len(whole)) > 0)
         if probability is not None:
             labeled.spec = replace(self.spec, label_probability=_PROBABILITY)
+        if (
+            self.family_is_open
+            and (outcome := given.get(self.spec.formula.bare_outcome)) is not None
+        ):
+            labeled.spec = replace(
+                labeled.spec, family="shares" if is_categorical(outcome) else "linear"
+            )
+            vars(labeled).pop("variables", None)
         return labeled
 
     def within(self, mask: Array, spec: Spec | None = None) -> "PreparedStudy":
@@ -158,13 +172,19 @@ def prepare(
         if not is_drawing:
             spec = population.with_sheet_probability(spec, data)
         spec, joins, joined = _with_annotated(spec, data, formats, is_drawing)
+        spec, family_is_open = _with_family(spec, data, formats, joins)
+        variables = {n: Variable.of(n, spec, formats, data, joins) for n in spec.annotated or ()}
         labels = {
-            name: np.nan if is_drawing else _labels(Variable.of(name, spec, formats), data, joined)
-            for name in spec.annotated or ()
+            n: np.nan if is_drawing else _labels(v, data, joined) for n, v in variables.items()
         }
         known = columns.known_columns(spec, joined)
         frame = _with_columns(data, known | labels)
-        spec = replace(spec, formula=spec.formula.on(frame.columns))
+        names = {
+            n: variables[n].names if n in labels else value_labels_of(n, data)
+            for n in known | labels
+        }
+        formula = replace(spec.formula, value_labels={n: one for n, one in names.items() if one})
+        spec = replace(spec, formula=formula.on(frame.columns))
         spec.formula.check(sample := Table(frame))
         first = next(iter(labels), None)
         if isinstance(drawing, np.ndarray):
@@ -177,6 +197,8 @@ def prepare(
         subset = population.subset_mask(spec, sample)
         texts = population.TextColumns.of(spec, data, formats.values())
         no_text, has_text = texts.lacking(data), np.ones(len(data), dtype=bool)
+        if not (texts.is_named or is_drawing):
+            no_text = no_text & population.were_kept_from_coders(spec, frame, no_text, labeled)
         if len(texts.shown) == 1 and not is_drawing:
             marks = (spec, frame, data[texts.shown[0]], subset & ~no_text, labeled)
             no_text = no_text | population.marks_for_no_answer(*marks)
@@ -199,10 +221,18 @@ def prepare(
         if changed or not kept.all():
             sample = Table(_with_columns(frame, changed)[kept])
 
+        # A row with no stratum or cluster cannot count in the design either.
+        units = [name for name in (spec.strata, spec.clusters) if name and spec.drop_incomplete]
+        if not (has_unit := sample.complete_rows(units)).all():
+            left_out["with no stratum or cluster"] = int(np.sum(~has_unit))
+            sample, kept[kept] = sample.only(has_unit), has_unit
+
         rules = {"outside the subset": subset[kept], "with no text": has_text[kept]}
         if spec.drop_incomplete:
             needed = [*spec.formula.variables, *spec.formula.absorbed_variables, *spec.by]
             rules["with a missing covariate"] = sample.complete_rows(set(needed) - set(labels))
+            in_design = filter(None, (spec.weights, spec.label_strata))
+            rules["with no weight or quota group"] = sample.complete_rows(in_design)
         inside = np.ones(len(sample), dtype=bool)
         for reason, mask in rules.items():
             if count := int(np.sum(inside & ~mask)):
@@ -214,8 +244,47 @@ def prepare(
         design = sampling_design(spec, table)
     positions = np.flatnonzero(kept)[inside]
     return PreparedStudy(
-        spec, formats, joins, data, positions, table, design, has_label, left_out, tuple(cautions)
+        spec,
+        formats,
+        joins,
+        data,
+        positions,
+        table,
+        design,
+        has_label,
+        left_out,
+        tuple(cautions),
+        family_is_open,
     )
+
+
+def _with_family(
+    spec: Spec, data: pd.DataFrame, formats: Mapping[str, AnswerFormat], joins: list[Join]
+) -> tuple[Spec, bool]:
+    """The spec with its default family, and whether the first labels may yet change that."""
+    name = spec.formula.bare_outcome
+    if spec.family is not None:
+        return spec, False
+    if (
+        name is None
+        or name not in (spec.annotated or ())
+        or any(one.kind == "mean" for one in joins)
+    ):
+        return replace(spec, family="linear"), False
+    variable, cells = (
+        Variable.of(name, spec, formats, data, joins),
+        columns.cells_of(name, data, joins),
+    )
+    family = variable.family_for(cells, Conventions.of(data))
+    if family is None:
+        # A Q in words may also serve labels that are numbers.
+        is_open = spec.formula.is_a_mean
+        return replace(
+            spec, family="shares" if is_open and variable.has_classes else "linear"
+        ), is_open
+    if family == "linear":
+        variable.mention_averaging(cells)
+    return replace(spec, family=family), False
 
 
 def _with_annotated(
@@ -231,7 +300,11 @@ def _with_annotated(
             )
         spec = replace(spec, annotated=(joins[0].name,))
     elif new := [join for join in joins if join.name not in data.columns]:
-        data = data.assign(**{one.name: columns.joined_labels(one, data, formats) for one in new})
+        spec = replace(spec, formula=spec.formula.on([*data.columns, *(one.name for one in new)]))
+        for one in new:
+            named, _ = _with_family(replace(spec, annotated=(one.name,)), data, formats, joins)
+            variable = Variable.of(one.name, named, formats, data, joins)
+            data = data.assign(**{one.name: columns.joined_labels(one, data, variable)})
     spec = replace(spec, formula=spec.formula.on([*data.columns, *(spec.annotated or ())]))
     if not spec.formula.outcome_variables and not is_drawing:
         raise InputError("The formula needs a column on its left side, as in 'stars ~ 1'.")
@@ -282,7 +355,8 @@ def named_qs(q: Any) -> dict[str, Distributions]:
     qs = dict(q) if isinstance(q, Mapping) else {"q": q}
     if not qs or not all(isinstance(one, Distributions) for one in qs.values()):
         raise InputError(
-            "q must be a Distributions, or a mapping from names to several. Wrap an array with "
+            "q must be a Distributions, or a mapping from names to several. Read a table's columns "
+            "with Distributions.from_columns(data, probabilities='p_'), or wrap an array with "
             "Distributions.from_probabilities(p, support) or Distributions.from_points(y_hat)."
         )
     return qs

@@ -7,9 +7,11 @@ from itertools import compress
 from numbers import Real
 from typing import Any
 
+import formulaic
 import numpy as np
 import pandas as pd
 from formulaic import ModelSpec
+from formulaic.parser.types import Term
 
 from dippi_llm.arrays import Array
 from dippi_llm.cells.spelling import name_key
@@ -35,15 +37,21 @@ class Regressors:
     frame: pd.DataFrame
     # Of one column, or of tuples when its name is a tuple of several.
     by: pd.Series | None
-    # Fixed effects take the intercept's place.
-    drops_intercept: bool = False
+    # The terms whose place fixed effects take: the intercept, and some main effects.
+    absorbed: Sequence[Term] = ()
 
     @classmethod
     def build(
-        cls, formula: Formula, frame: pd.DataFrame, by: pd.Series | None
+        cls,
+        formula: Formula,
+        frame: pd.DataFrame,
+        by: pd.Series | None,
+        margins: Sequence[Term] = (),
     ) -> tuple["Regressors", Array]:
-        matrix = evaluate(formula.terms, frame)
-        regressors = cls(matrix.model_spec, frame, by, bool(formula.absorbed))
+        terms = formulaic.Formula([*formula.terms, *margins]) if margins else formula.terms
+        matrix = evaluate(terms, frame)
+        intercept = [term for term in terms if formula.absorbed and term == "1"]
+        regressors = cls(matrix.model_spec, frame, by, [*intercept, *margins])
         return regressors, regressors._in_blocks(*regressors._split(matrix))
 
     @cached_property
@@ -52,8 +60,10 @@ class Regressors:
 
     @cached_property
     def _is_free(self) -> Array:
-        is_dropped = [self.drops_intercept and n == "Intercept" for n in self.spec.column_names]
-        return ~self._is_offset & ~np.array(is_dropped)
+        is_free = ~self._is_offset
+        for term in self.absorbed:
+            is_free[self.spec.term_indices[term]] = False
+        return is_free
 
     @property
     def has_offset(self) -> bool:
@@ -137,6 +147,29 @@ class Regressors:
         return x if offset is None else np.column_stack([x, offset])
 
 
+def absorbed_margins(formula: Formula, frame: pd.DataFrame, table: Table) -> list[Term]:
+    """The main effects that fixed effects stand for, as `firm` does for `treat`.
+
+    With them an event study's "C(year):treat" gets a reference year.
+    """
+    margins: list[Term] = []
+    for term in formula.terms if formula.absorbed else ():
+        for split in term.factors if len(term.factors) > 1 else ():
+            margin = Term([factor for factor in term.factors if factor != split])
+            has_levels = expanded_variables([Term([split])], frame) or (
+                split.expr in frame and frame[split.expr].dtype == bool
+            )
+            if not has_levels or margin in [*formula.terms, *margins]:
+                continue
+            own = frame[list({name for one in margin.factors for name in names_of(one, frame)})]
+            effects = ([table.column(name) for name in names] for names in formula.absorbed)
+            if any(
+                (own.groupby(by, observed=True).nunique() <= 1).all(axis=None) for by in effects
+            ):
+                margins.append(margin)
+    return margins
+
+
 def expanded_variables(terms: Any, frame: pd.DataFrame) -> list[str]:
     """The variables that get a coefficient for each of their values."""
     factors = factors_of(terms)
@@ -166,7 +199,11 @@ class PairRegressors(Regressors):
 
     @classmethod
     def build(
-        cls, formula: Formula, frame: pd.DataFrame, by: pd.Series | None
+        cls,
+        formula: Formula,
+        frame: pd.DataFrame,
+        by: pd.Series | None,
+        margins: Sequence[Term] = (),
     ) -> tuple["Regressors", Array]:
         named = [factor.expr for factor in factors_of(formula.terms) if factor.expr != "1"]
         is_a_sum = all(len(term.factors) == 1 for term in formula.terms)
@@ -201,8 +238,8 @@ def first_wins(labels: pd.Series, sides: pd.DataFrame) -> pd.Series:
     shares = cells.map({one: _share(one, sides.columns) for one in cells.unique()}).astype(float)
     is_first, is_second = (cells == sides[side].astype(object) for side in sides)
     # Systems may be called "a" and "b", or 0 and 1, so names count only if they explain it all.
-    if (is_first | is_second | (shares == 0.5)).all():
-        shares = shares.mask(is_first, 1.0).mask(is_second, 0.0)
+    is_name = shares.isna() | (is_first | is_second | (shares == 0.5)).all()
+    shares = shares.mask(is_first & is_name, 1.0).mask(is_second & is_name, 0.0)
     if shares.isna().any():
         raise InputError(
             f"Cannot tell who won from {listing(cells[shares.isna()].unique())} in "

@@ -26,7 +26,7 @@ _DESIGN = ("weights", "strata", "clusters", "label_probability", "target", "labe
 class StudyOptions(TypedDict, total=False):
     """The keywords that every function on a study takes as `infer` does."""
 
-    family: FamilyChoice
+    family: FamilyChoice | None
     reference: Any
     annotated: str | Sequence[str] | None
     by: str | Sequence[str] | None
@@ -48,7 +48,8 @@ class Spec:
     """The fields are `infer`'s keywords. All that can be checked without data has been."""
 
     formula: Formula
-    family: FamilyChoice = "linear"
+    # None until `prepare` has seen what the outcome is.
+    family: FamilyChoice | None = None
     reference: Any = None
     annotated: tuple[str, ...] | None = None
     by: tuple[str, ...] = ()
@@ -105,7 +106,7 @@ class Spec:
 
     @property
     def traits(self) -> type[Family]:
-        return family_for(self.family)
+        return family_for("linear" if self.family is None else self.family)
 
     @property
     def is_linear(self) -> bool:

@@ -20,10 +20,11 @@ from dippi_llm.study.formula import Formula, level_name, refuse_statistics_of
 from dippi_llm.study.identification import (
     check_categories,
     check_columns,
+    check_connected,
     check_label_count,
     check_systems,
 )
-from dippi_llm.study.outcome import Outcome, classes_of, code_outcome
+from dippi_llm.study.outcome import Outcome, check_family, classes_of, code_outcome
 from dippi_llm.study.prepare import PreparedStudy, shown_in_a_prompt
 from dippi_llm.study.regressors import Regressors, expanded_variables, first_wins, thin_subgroups
 from dippi_llm.study.spec import Spec
@@ -135,6 +136,18 @@ class Study:
             return ShareLimits.of(np.arange(len(self.terms)), add_up_to_one=False)
         return None
 
+    @cached_property
+    def limits(self) -> ShareLimits | None:
+        """Those of shares; or of a scale, if the model has a mean for each group."""
+        if self.share_limits or not (scale := self.outcome.scale) or not self.spec.is_linear:
+            return self.share_limits
+        cells = np.unique(self.labeled[0][:, ~self.is_thin], axis=0)
+        if self.absorbed or cells.shape[0] != cells.shape[1] or not np.isin(cells, [0, 1]).all():
+            return None
+        from_means = np.eye(len(self.terms))
+        from_means[np.ix_(~self.is_thin, ~self.is_thin)] = np.linalg.inv(cells)
+        return ShareLimits.on_a_scale(len(from_means), *scale).combined(from_means, 0.0)
+
     @property
     def display_order(self) -> Array:
         """The terms' positions, with classes in the order that people expect."""
@@ -157,6 +170,11 @@ class Study:
         if name in self.regressors.categorical_variables() or labels.nunique() == 2:
             return classes_of(labels.dropna())
         return None
+
+    def names_of(self, variable: Any) -> Mapping[str, Any]:
+        """The code that each of a variable's names or value labels stands for."""
+        own = self.prepared.variables.get(variable)
+        return self.formula.value_labels.get(variable, {}) if own is None else own.names
 
     def with_options(self, **changes: Any) -> "Study":
         """With other choices for the learner."""
@@ -252,12 +270,14 @@ def _known_covariates(prepared: PreparedStudy) -> Array:
     return ones if prepared.by is None else pd.get_dummies(prepared.by.cat.codes).to_numpy(float)
 
 
-def check_estimable(prepared: PreparedStudy) -> None:
+def check_estimable(prepared: PreparedStudy, *, has_family: bool = True) -> None:
     """Refuse what could not be fitted with every row labeled, before it costs a single label."""
     _ = prepared.auxiliary
+    for variable in prepared.variables.values() if has_family else ():
+        check_family(variable, prepared.spec)
     if prepared.annotated_covariates:
         _check_absorbing(prepared)
-    else:
+    elif has_family or not prepared.spec.formula.has_offset:
         _right_side(prepared, prepared.table, prepared.design, np.arange(len(prepared)), [])
 
 
@@ -306,6 +326,8 @@ def _right_side(
         x[:, used] = absorbed.covariates_within(x[:, used], names[used].tolist())
     if is_pairwise:
         check_systems(x, names.tolist(), rows, cautions)
+        if not family.terms_are_shares:
+            check_connected(x, names.tolist(), rows, width)
         # Strengths are known only against each other, so one of them is not free.
         used = used[used % width > 0]
     if not (is_pairwise and family.terms_are_shares):

@@ -41,6 +41,10 @@ class Table:
         taken._read = {name: _renumbered(values[mask]) for name, values in self._read.items()}
         return taken
 
+    def only(self, mask: Array) -> "Table":
+        """As if the other rows of a whole table had never been in it."""
+        return Table(self._data[mask])
+
     def with_column(self, name: str, values: pd.Series) -> "Table":
         """The same table, in which `column(name)` gives `values`."""
         changed = Table(self._data, self.rows, self._whole)

@@ -2,12 +2,14 @@
 
 import hashlib
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from dippi_llm.cells.codes import SEPARATOR, written
 from dippi_llm.cells.column import column_of, find
 from dippi_llm.cells.conventions import ROW_ID, Conventions
 from dippi_llm.cells.spelling import MISSING, word_key
@@ -60,15 +62,30 @@ def joined(
     places = pd.Index(labeled_ids).get_indexer(ids)
     added = labels.reset_index(drop=True).reindex(places).set_axis(table.index)
     result, used_names = table.copy(), {find(table.columns, name) for name in used}
+    ours, theirs = Conventions.of(table), Conventions.of(labels)
+    value_labels = theirs.value_labels | ours.value_labels
     for name, column in added.items():
         if (own := find(table.columns, str(name))) is None:
             if name != ROW_ID:
                 result[name] = column
         elif own != find(table.columns, id_name):
-            result[own] = _filled_in(table[own], column, must_agree=own in used_names)
-    ours, theirs = Conventions.of(table), Conventions.of(labels)
+            keys = (_keys(one, value_labels.get(own, {})) for one in (table[own], column))
+            result[own], clashes = _filled_in(table[own], column, *keys)
+            problem = (
+                f"Both files have a column {own!r}, and they disagree on "
+                f"{describe_rows(table.index[clashes])} of the data."
+            )
+            if clashes.any() and own in used_names:
+                raise InputError(f"{problem} Remove or rename it in one of them.")
+            if clashes.any() and (not used or table[own].isna().any()):
+                warn(
+                    f"{problem} The data's cells were kept. To use the others, remove the data's "
+                    "column."
+                )
     codes, non_answers = theirs.codes | ours.codes, theirs.non_answers | ours.non_answers
-    return replace(ours, codes=codes, non_answers=non_answers).attached_to(result)
+    return replace(
+        ours, codes=codes, non_answers=non_answers, value_labels=value_labels
+    ).attached_to(result)
 
 
 def _ids(table: pd.DataFrame, name: str, where: str) -> pd.Series:
@@ -93,21 +110,24 @@ def _ids(table: pd.DataFrame, name: str, where: str) -> pd.Series:
     return ids
 
 
-def _filled_in(own: pd.Series, other: pd.Series, *, must_agree: bool) -> pd.Series:
-    ours, theirs = (_keys(column) for column in (own, other))
+def _filled_in(
+    own: pd.Series, other: pd.Series, ours: pd.Series, theirs: pd.Series
+) -> tuple[pd.Series, pd.Series]:
+    """The column, and a mask of the rows on which the two columns' keys differ."""
     clashes = ours.notna() & theirs.notna() & (ours != theirs)
-    if must_agree and clashes.any():
-        raise InputError(
-            f"Both files have a column {own.name!r}, and they disagree on "
-            f"{describe_rows(own.index[clashes])} of the data. Remove or rename it in one of them."
-        )
     if ours.isna().all():
-        return other
+        return other, clashes
     if not (news := ours.isna() & theirs.notna()).any():
-        return own
-    return own.astype(object).mask(news, other.astype(object)).infer_objects()
+        return own, clashes
+    return own.astype(object).mask(news, other.astype(object)).infer_objects(), clashes
 
 
-def _keys(column: pd.Series) -> pd.Series:
+def _keys(column: pd.Series, value_labels: Mapping[str, Any]) -> pd.Series:
+    """Equal for a code and its value label, and for the same codes in another order."""
+    codes = {word_key(word): word_key(code) for word, code in value_labels.items()}
     keys = column.dropna().astype(object).map(word_key)
-    return keys[~keys.isin(MISSING - {"none", "-"})].reindex(column.index)
+    keys = keys[~keys.isin(MISSING - {"none", "-"})]
+    alike = {
+        one: codes.get(one) or written(sorted(map(str.strip, one.split(SEPARATOR)))) for one in keys
+    }
+    return keys.map(alike).reindex(column.index)

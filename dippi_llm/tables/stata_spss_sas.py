@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from dippi_llm.cells.conventions import Conventions
@@ -50,6 +51,12 @@ def _in_words(
         ranges = missing.get(name, ())
         gaps = [code for code in used if any(r["lo"] <= code <= r["hi"] for r in ranges)]
         used = [code for code in used if code not in gaps]
+        if not all(map(is_number, own.values())):
+            conventions.value_labels[tidy(name)] = {
+                word: np.asarray(code).item()
+                for code, word in own.items()
+                if not any(r["lo"] <= code <= r["hi"] for r in ranges)
+            }
         # A scale with words at its two ends only is a scale of numbers.
         is_in_words = bool(used) and all(code in own for code in used)
         if not is_in_words and column.dtype.kind in "iuf":

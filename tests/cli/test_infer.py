@@ -93,7 +93,7 @@ def test_by_adds_the_differences(dippi, reviews):
 
 
 def test_an_open_end_is_null_in_json(dippi, reviews):
-    (row,) = dippi(f"{INFER} --formula 'stars ~ 1' --alternative larger --json").json
+    (row,) = dippi(f"{INFER} --formula 'I(2 * stars) ~ 1' --alternative larger --json").json
     assert row["conf_high"] is None
     assert row["conf_low"] < row["estimate"]
 

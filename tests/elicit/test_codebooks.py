@@ -60,7 +60,8 @@ def test_the_columns_of_a_usual_codebook():
         ],
         columns=["Theme", "Code", "Label", "Description", "Exclusion criteria", "Example 1"],
     )
-    prompt = Prompt.from_codebook(sheet)
+    with pytest.warns(DippiWarning, match="'Theme' are not shown"):
+        prompt = Prompt.from_codebook(sheet)
     assert prompt.labels == {"Other (11)": 11, "Other (21)": 21}
     assert 'Exclusion criteria: Not fees\n  Example: "Parking"\n  Example: "Tolls"' in prompt.system
 

@@ -6,7 +6,7 @@ import json
 
 import pytest
 
-from dippi_llm import DippiWarning, InputError
+from dippi_llm import DippiWarning, InputError, infer
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -99,8 +99,10 @@ def test_labels_in_lists(read, cells, label):
 
 
 def test_different_labels_in_one_list_are_refused(read):
+    # Only the study knows whether a text can take several codes.
+    table = read('{"y": ["a"]}\n{"y": ["a", "b"]}\n', label="y")
     with pytest.raises(InputError, match=r"Row 2 .* several labels"):
-        read('{"y": ["a"]}\n{"y": ["a", "b"]}\n', label="y")
+        infer("y ~ 1", table, None, method="classical")
 
 
 @pytest.mark.parametrize("mark", ["", "NA", "n/a", "NULL"])

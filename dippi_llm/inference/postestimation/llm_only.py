@@ -65,7 +65,9 @@ def llm_answers(
         }
         if not about and len(study.annotated) == 1 and not fitted.is_sum_of_fits:
             about = {name: (q, study.labels) for name, q in qs.items() if code_of(q) is None}
-    read = {name: _on_the_scale_of(*pair) for name, pair in about.items()}
+    read = {
+        name: _on_the_scale_of(*pair, study.names_of(pair[1].name)) for name, pair in about.items()
+    }
     return {name: one for name, one in read.items() if one is not None}
 
 
@@ -95,7 +97,9 @@ def _codes_given(study: Study, qs: Mapping[str, Distributions]) -> dict[str, Cod
     return given
 
 
-def _on_the_scale_of(q: Distributions, labels: pd.Series) -> LlmAnswers | None:
+def _on_the_scale_of(
+    q: Distributions, labels: pd.Series, named: Mapping[str, Any]
+) -> LlmAnswers | None:
     """None where the LLM answers on a scale of its own, such as words against stars."""
     known = labels.dropna()
     if q.failed[labels.notna().to_numpy()].all():
@@ -114,7 +118,7 @@ def _on_the_scale_of(q: Distributions, labels: pd.Series) -> LlmAnswers | None:
         # A mean of raters is a quantity, though it often falls on a point of the scale.
         may_be_classes &= all(label in offered or label == round(label) for label in seen)
     if may_be_classes:
-        places = match_classes(seen, offered.tolist(), AnswerFormat.of(q).answers)
+        places = match_classes(seen, offered.tolist(), {**named, **AnswerFormat.of(q).answers})
         spelled = {offered[at]: one for at, one in zip(places, seen, strict=True) if at is not None}
         if known.isin(spelled.values()).mean() >= _LEAST_MATCHED:
             names = {one: spelled.get(one, _like(known, one.item())) for one in offered}

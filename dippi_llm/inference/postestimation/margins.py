@@ -12,7 +12,8 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.cells.spelling import match_classes
-from dippi_llm.errors import InputError, option, suggestion
+from dippi_llm.errors import InputError, listing, option, suggestion
+from dippi_llm.families.limits import ShareLimits
 from dippi_llm.inference.fitted import Fitted, TermLayout
 from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.postestimation.delta_method import (
@@ -25,6 +26,7 @@ from dippi_llm.inference.postestimation.delta_method import (
 from dippi_llm.inference.variance import label_influence, unit_parts
 from dippi_llm.study.formula import level_name
 from dippi_llm.study.study import Study
+from dippi_llm.study.variables import spelled_like
 
 # The largest change in the linear predictor that a numerical derivative makes.
 _STEP = 1e-4
@@ -81,9 +83,18 @@ class Response:
             return values.astype("category").cat.categories.tolist()
         return None
 
+    def compared_levels(self, name: str) -> list[Any] | None:
+        """`levels`, or the two values of a quantity in which the formula has no slope."""
+        if (levels := self.levels(name)) is None and self.frame[name].nunique() == 2:
+            values, rows = self.frame[name], np.arange(len(self.frame))
+            if values.dtype.kind != "M" and self._change_in_x(rows, self.frame, name)[1].any():
+                return sorted(values.unique().tolist())
+        return levels
+
     def checked(self, name: str, value: Any) -> Any:
         """`value` as the covariate's column would hold it."""
-        column = self.frame[name]
+        column, names = self.frame[name], self.study.names_of(name)
+        value = spelled_like(value, self._levels_of[name] or list(names.values()), names)
         if column.dtype.kind == "M" and not pd.isna(date := pd.to_datetime(value, errors="coerce")):
             value = date.tz_localize(column.dt.tz) if date.tz is None else date
         if name in self._categorical or column.dtype.kind == "b":
@@ -119,7 +130,14 @@ class Response:
 
     def slopes(self, rows: Array, frame: pd.DataFrame, name: str) -> Function:
         """The predictions' derivatives in a covariate, as a function of θ."""
-        x, change = self._matrix(rows, frame), self._change_in_x(rows, frame, name)
+        x, (change, is_rough) = self._matrix(rows, frame), self._change_in_x(rows, frame, name)
+        if is_rough.any():
+            terms = np.array([*self.study.regressors.columns, "the offset"])[: len(is_rough)]
+            raise InputError(
+                f"{listing(terms[is_rough])} moves in steps as {name!r} grows, or has no slope "
+                "where the data lie. Compare two of its values with "
+                f"predict({{{name!r}: [a, b]}}).differences(), and name the other variables here."
+            )
         step = _STEP / np.max(np.abs(change).max(axis=0) / np.maximum(x.std(axis=0), 1e-300))
         up, down = x + step * change, x - step * change
         predict = self.study.family.predict
@@ -133,23 +151,24 @@ class Response:
     def _levels_of(self) -> dict[str, list[Any]]:
         return {str(name): self.levels(str(name)) or [] for name in self.frame}
 
-    def _change_in_x(self, rows: Array, frame: pd.DataFrame, name: str) -> Array:
+    def _change_in_x(self, rows: Array, frame: pd.DataFrame, name: str) -> tuple[Array, Array]:
+        """x's derivative, and a mask of its columns that have none."""
         values = frame[name].to_numpy(dtype=float)
         step = 1e-6 * values.std()
         if values.min() > 0:
             step = np.minimum(step, 1e-4 * values)
-        # A spline or a root may be undefined beyond the values that occur.
-        low, high = np.clip([values - step, values + step], values.min(), values.max())
-        below, above = (self._matrix(rows, frame.assign(**{name: end})) for end in (low, high))
-        moves = np.abs(above - below).max(axis=0)
-        uses = ~self.study.regressors.columns_without(name) & below.any(axis=0)
-        if ((moves == 0) | (moves > 0.05 * below.std(axis=0)))[uses].any():
-            raise InputError(
-                f"The formula moves in steps as {name!r} grows, so it has no slope. Compare "
-                f"two of its values with predict({{{name!r}: [a, b]}}).differences(), and name the "
-                "other variables here."
-            )
-        return (above - below) / (high - low)[:, None]
+
+        def quotient(step: Array) -> Array:
+            # A spline or a root may be undefined beyond the values that occur.
+            low, high = np.clip([values - step, values + step], values.min(), values.max())
+            below, above = (self._matrix(rows, frame.assign(**{name: end})) for end in (low, high))
+            return (above - below) / (high - low)[:, None]
+
+        # At a jump or an infinite slope, the quotient grows as the step shrinks.
+        change, wider = quotient(step), quotient(4 * step)
+        size = np.abs(change).mean(axis=0)
+        uses = ~self.study.regressors.columns_without(name) & self._matrix(rows, frame).any(axis=0)
+        return change, uses & ((size == 0) | (np.abs(change - wider).mean(axis=0) > 0.01 * size))
 
     def _matrix(self, rows: Array, frame: pd.DataFrame) -> Array:
         if frame.columns.empty:
@@ -306,12 +325,27 @@ def predictions(fitted: Fitted, at: Any) -> Fitted:
     result = _averaged(fitted, Averages(model, [*scenarios.values()]), layout)
     if (link := model.study.family.link) is not None:
         result = result.linearised(link[0], layout).through(link[1], layout)
+    elif (scale := model.study.outcome.scale) and model.study.spec.is_linear:
+        result = _within(result, scale)
     are_all_set = set(points[0]) == set(model.frame)
     return result.noting(
         "Predicted values."
         if are_all_set
         else "Predicted values, averaged over the rows for the covariates that are not set."
     )
+
+
+def _within(fitted: Fitted, scale: tuple[float, ...]) -> Fitted:
+    """Intervals that end with the scale, but for a line's predictions that have left it."""
+    moved: dict[str, Any] = {}
+    for name in ("estimate", "classical"):
+        estimate = getattr(fitted, name)
+        low, high = np.fmin(scale[0], estimate.params), np.fmax(scale[1], estimate.params)
+        limits = ShareLimits.on_a_scale(len(low), 0, 1).combined(np.diag(high - low), low)
+        moved[name] = replace(estimate, limits=estimate.limits or limits)
+    if fitted.classical is fitted.estimate:
+        moved["classical"] = moved["estimate"]
+    return replace(fitted, **moved)
 
 
 def marginal_effects(fitted: Fitted, variables: Any, ratio: bool) -> Fitted:
@@ -329,7 +363,7 @@ def marginal_effects(fitted: Fitted, variables: Any, ratio: bool) -> Fitted:
     effects: list[tuple[str, int, int | None]] = []
     for name in chosen:
         model.check_variable(name)
-        first, levels = len(scenarios), model.levels(name)
+        first, levels = len(scenarios), model.compared_levels(name)
         if levels is not None:
             scenarios += [Scenario({name: level}) for level in levels]
             effects += [

@@ -1,17 +1,18 @@
 """What a coder is shown and may answer. Nothing that the LLM said about a row is part of it."""
 
 import math
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import pandas as pd
 
-from dippi_llm.cells.column import own_name
+from dippi_llm.cells.codes import codes_in, written
+from dippi_llm.cells.column import find, own_name
 from dippi_llm.cells.spelling import as_text
 from dippi_llm.distributions import AnswerFormat
 from dippi_llm.errors import InputError, option
-from dippi_llm.study.variables import NO_CODE, SEPARATOR
 
 
 class Choice(NamedTuple):
@@ -42,12 +43,15 @@ class Task:
         """From a prompt's `keys` and fields, as far as they are known, and the Qs' formats."""
         first, codes = formats[0], [one.code for one in formats if one.code is not None]
         fields = keys.get("fields") or [*first.shown] or ["text"]
+        if fields == ["text"] and not (text or first.shown or find(data.columns, "text")):
+            fields = _columns_of_a_pair(data) or fields
         named = dict(first.shown) | ({"text": text} if text else {})
         try:
             columns = {field: own_name(data, named.get(field, field)) for field in fields}
         except InputError as error:
             raise InputError(
-                f"{error} Name the column that coders read with {option('text')}."
+                f"{error} Name the column that coders read with {option('text')}, or several in "
+                f"the template of a {option('prompt')} file."
             ) from None
         labels = keys.get("labels") or codes or first.values or []
         pairs = labels.items() if isinstance(labels, Mapping) else zip(labels, labels, strict=True)
@@ -96,8 +100,7 @@ class Task:
             if not isinstance(answer, list):
                 raise InputError("Tick the codes that apply.")
             codes = {self._chosen(place) for place in answer}
-            in_order = (as_text(one.value) for one in self.choices if one.value in codes)
-            return f"{SEPARATOR} ".join(in_order) or NO_CODE
+            return written(one.value for one in self.choices if one.value in codes)
         if self.choices:
             return self._chosen(answer)
         low, high = self.bounds
@@ -115,7 +118,21 @@ class Task:
         return self.choices[place].value
 
     def name_of(self, label: Any) -> str:
-        return next((one.name for one in self.choices if one.value == label), as_text(label))
+        names = {as_text(one.value): one.name for one in self.choices}
+        if self.takes_several:
+            return written(
+                names.get(one, one) for one in codes_in(label, lambda w: w if w in names else None)
+            )
+        return names.get(as_text(label), as_text(label))
+
+
+def _columns_of_a_pair(data: pd.DataFrame) -> list[str]:
+    """The question and the two responses, under the names that arenas give them."""
+    pair = [
+        name for name in data if re.fullmatch(r"(?i)(response|answer|output)[ _]?[ab12]", str(name))
+    ]
+    asked = [name for name in data if str(name).lower() in ("prompt", "question", "instruction")]
+    return [*asked, *pair] if len(pair) == 2 else []
 
 
 def _choices(pairs: Iterable[tuple[Any, Any]]) -> list[Choice]:
