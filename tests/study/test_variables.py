@@ -236,7 +236,9 @@ def test_a_mean_of_ratings_stays_on_its_scale():
         warnings.simplefilter("ignore")
         assert dl.infer("stars ~ 1", data, q, by="group").conf_int()[1].max() == 5
         assert dl.infer("stars ~ group", data, q).conf_int().loc["Intercept", 1] == 5
-        assert dl.infer("stars ~ group + age", data, q).predict("group").conf_int()[1].max() <= 5.02
+        predicted = dl.infer("stars ~ group + age", data, q).predict("group")
+    # A straight line can itself leave the scale, and its interval then ends at the estimate.
+    assert (predicted.conf_int()[1] <= np.maximum(predicted.params, 5)).all()
 
 
 def test_an_event_study_gets_a_reference_year():
