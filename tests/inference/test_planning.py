@@ -22,7 +22,7 @@ def test_compare_ranks_and_agrees_with_infer():
         dl.infer("stars ~ 1", data, Q).effective_n.iloc[0], rel=0.05
     )
     assert 300 < good["effective_n_low"] < good["effective_n"] < good["effective_n_high"]
-    assert good["agreement"] == np.mean(Q.mode()[:300] == DATA["stars"][:300])
+    assert good["agreement"] == pytest.approx(np.mean(Q.mode()[:300] == DATA["stars"][:300]))
     assert good["correlation"] == pytest.approx(
         np.corrcoef(Q.mean()[:300], DATA["stars"][:300])[0, 1]
     )
@@ -51,7 +51,7 @@ def test_compare_on_words_and_failures():
     words = dl.Distributions.from_probabilities(merged, ["left", "mid", "right"])
     row = dl.compare("kind ~ 1", hide(DATA, "kind", 300), words, family="shares").iloc[0]
     assert row["failed"] == 7
-    assert row["agreement"] == np.mean(words.mode()[7:300] == DATA["kind"][7:300])
+    assert row["agreement"] == pytest.approx(np.mean(words.mode()[7:300] == DATA["kind"][7:300]))
 
 
 def test_a_planned_width_is_obtained():
