@@ -178,3 +178,18 @@ def test_the_order_of_qs_classes_does_not_matter():
         for values, support in ((p, [*"abcde"]), (p[:, ::-1], [*"edcba"]))
     )
     assert_same(forward, backward)
+
+
+def test_numbered_classes_are_learned_as_words_are():
+    rng = np.random.default_rng(0)
+    trait = rng.normal(size=(900, 3))
+    p = softmax(2 * trait + rng.normal(size=trait.shape), axis=1)
+
+    def intervals(classes):
+        order = np.argsort(classes)
+        q = dl.Distributions.from_probabilities(p[:, order], classes[order])
+        table = pd.DataFrame({"kind": classes[trait.argmax(axis=1)]})
+        result = dl.infer("kind ~ 1", hide(table, "kind"), q, family="shares")
+        return result.conf_int().loc[classes.astype(str)]
+
+    np.testing.assert_allclose(intervals(np.array([21, 7, 12])), intervals(np.array([*"abc"])))

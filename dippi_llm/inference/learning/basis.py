@@ -101,7 +101,7 @@ class Summariser:
 def summarisers_for(
     q: Distributions, features: Features, for_classes: bool, values: Array | None
 ) -> list[Summariser]:
-    """Numbers that stand for classes may or may not be ordered, so they are read both ways.
+    """Numbers that stand for classes are read both ways, unless they are plainly mere codes.
 
     `values` is the target at each of Q's classes, if known. The last one goes by those classes.
     """
@@ -113,8 +113,16 @@ def summarisers_for(
     ways = [is_words(q)]
     if for_classes and not is_words(q) and features in ("auto", "probabilities"):
         is_short = q.support is not None and len(q.support) <= _MOST_NUMBERED_CLASSES
-        ways += [True] if is_short or values is not None else []
+        if values is not None and not (is_short and _is_evenly_spaced(q.support)):
+            ways = [True]
+        elif is_short:
+            ways = [False, True]
     return [Summariser(q, features, by_class) for by_class in ways]
+
+
+def _is_evenly_spaced(support: Any) -> bool:
+    steps = np.diff(np.sort(support))
+    return np.allclose(steps, steps[:1])
 
 
 def _is_affine(values: Array, support: Any) -> bool:
