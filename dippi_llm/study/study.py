@@ -264,10 +264,12 @@ def complete(
 
 
 def _known_covariates(prepared: PreparedStudy) -> Array:
-    ones = np.ones((len(prepared), 1))
-    if not prepared.annotated_covariates:
-        return np.hstack([ones, prepared.model_matrix[1]])
-    return ones if prepared.by is None else pd.get_dummies(prepared.by.cat.codes).to_numpy(float)
+    """With a level for each subgroup, which x lacks if it has fixed effects or no intercept."""
+    by = prepared.by
+    levels = np.ones((len(prepared), 1)) if by is None else pd.get_dummies(by).to_numpy(float)
+    if prepared.annotated_covariates:
+        return levels
+    return np.hstack([levels, prepared.model_matrix[1]])
 
 
 def check_estimable(prepared: PreparedStudy, *, has_family: bool = True) -> None:

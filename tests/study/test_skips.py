@@ -102,3 +102,13 @@ def test_a_method_that_cannot_allow_for_skips_refuses_them():
     table = answered(data, data.x > 1.5, data.index < 150)
     with pytest.raises(dl.InputError, match="coders skip"):
         dl.infer("y ~ 1", table, q, method="ppi++")
+
+
+def test_with_fixed_effects_and_subgroups_a_covariates_origin_changes_nothing():
+    data, q, is_foreign, drawn = with_skips(0)
+    table = answered(data.assign(wave=data.index % 5), is_foreign, drawn)
+    here, moved = (
+        dl.infer("y ~ x | wave", one, q, by="group", label_probability="p")
+        for one in (table, table.assign(x=table.x + 3))
+    )
+    assert_same(here, moved)
