@@ -16,7 +16,7 @@ from dippi_llm.inference.corrections import predict
 from dippi_llm.inference.estimators import fit_classical
 from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.learning.basis import Features, is_words, varies
-from dippi_llm.inference.postestimation.contrasts import read_hypotheses, slopes
+from dippi_llm.inference.postestimation.contrasts import read_aims, slopes
 from dippi_llm.inference.variance import label_influence, unit_parts
 from dippi_llm.study.formula import level_name
 from dippi_llm.study.prepare import (
@@ -49,7 +49,7 @@ class Pilot:
     def focus(self, term: Any) -> tuple[list[str], Array]:
         """The names and weights of the contrasts in `term`; by default, the slopes."""
         if term is not None:
-            hypotheses = read_hypotheses(term, self.study.terms)
+            hypotheses = read_aims(term, self.study.terms)
             return hypotheses.names, hypotheses.weights
         chosen = slopes(self.study.terms)
         return np.array(self.study.terms)[chosen].tolist(), np.eye(len(chosen))[chosen]

@@ -15,7 +15,7 @@ from dippi_llm.errors import InputError, option, recorded_warnings
 from dippi_llm.inference.diagnostics import Balance
 from dippi_llm.inference.learning.basis import q_measures
 from dippi_llm.labeling.priority import Refit, contrast_weights, linear_leverage
-from dippi_llm.study.design import Design, checked_probabilities, labeling_design
+from dippi_llm.study.design import Design, checked_probabilities, with_probabilities
 from dippi_llm.study.prepare import PreparedStudy, shown_in_a_prompt
 from dippi_llm.study.regressors import Regressors
 from dippi_llm.study.study import complete
@@ -71,19 +71,20 @@ class SamplingFrame:
             return Refit(study, [*self.qs.values()])
 
     def earlier_probability(self, done: Array, given: Any, measures: Mapping[str, Array]) -> Array:
-        """Of the labels so far: `given`, or by quota, or in the table, or equal if they look so.
+        """Of the labels so far: `given`, or by quota, or in the table, or equal in each stratum.
 
         `measures` are what an unequal draw would have favoured, besides Q.
         """
         study, table, role = self.study, self.study.table, option("label_probability")
-        if given is None and study.spec.label_strata is not None:
+        spec = study.spec
+        if given is None and (spec.label_strata is not None or PROBABILITY not in table.names):
             label = study.annotated[0] if study.annotated else PROBABILITY
             marked = study.with_labels(pd.DataFrame({label: 1.0}, np.flatnonzero(done)), None)
-            design = labeling_design(study.design, study.spec, marked.table, label, [])
+            design = study.design.with_labeled(np.flatnonzero(done))
+            design = with_probabilities(design, spec, marked.table, label)
+            if spec.label_strata is None:
+                self._refuse_unequal_draw(design, measures)
             return np.array(design.inclusion_probabilities)
-        if given is None and PROBABILITY not in table.names:
-            self._refuse_unequal_draw(done, measures)
-            return np.full(len(done), done.mean())
         if given is None or isinstance(given, str):
             probability = table.numbers(given or PROBABILITY, role)
         else:
@@ -95,8 +96,8 @@ class SamplingFrame:
         )
         return checked_probabilities(probability, done, table)
 
-    def _refuse_unequal_draw(self, done: Array, measures: Mapping[str, Array]) -> None:
-        balance = Balance(Design(len(done), np.flatnonzero(done)))
+    def _refuse_unequal_draw(self, design: Design, measures: Mapping[str, Array]) -> None:
+        balance = Balance(Design(design.size, design.labeled, probability=design.probability))
         on_rows = {name: values[balance.rows, None] for name, values in measures.items()}
         if differing := balance.differing(on_rows | q_measures(self.qs, balance.rows)):
             raise InputError(

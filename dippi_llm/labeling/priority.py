@@ -18,7 +18,7 @@ from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.learning.basis import is_words, mean_imputed, varies
 from dippi_llm.inference.learning.cross_fitting import Folds, Target
 from dippi_llm.inference.learning.learner import ridge_folds
-from dippi_llm.inference.postestimation.contrasts import read_hypotheses, slopes
+from dippi_llm.inference.postestimation.contrasts import read_aims, slopes
 from dippi_llm.study.design import sort_key
 from dippi_llm.study.study import Study
 
@@ -133,7 +133,7 @@ def contrast_weights(term: Any, terms: Sequence[str]) -> Array:
     """(contrasts, terms): the contrasts in `term`, or else all slopes, or else all terms."""
     if term is None:
         return np.eye(len(terms))[slopes(terms)]
-    return read_hypotheses(term, terms).weights
+    return read_aims(term, terms).weights
 
 
 def initial_priority(

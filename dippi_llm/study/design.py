@@ -300,8 +300,12 @@ def labeling_design(
         design = replace(design, clusters=None)
     if design.clusters is not None:
         _check_cluster_count(design, cautions)
+    return with_probabilities(design, spec, table, label)
 
-    probability = None
+
+def with_probabilities(design: Design, spec: Spec, table: Table, label: str) -> Design:
+    """`design` with its labels' probabilities: as given, or as the counts in each stratum imply."""
+    is_labeled, probability = ~design.unlabeled, None
     if spec.label_probability is not None:
         probability = table.numbers(spec.label_probability, option("label_probability"))
         design = replace(design, probability=checked_probabilities(probability, is_labeled, table))

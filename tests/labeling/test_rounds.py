@@ -173,6 +173,31 @@ def test_the_aim_gets_the_shorter_interval():
     assert b[1] < 0.85 * a[1]
 
 
+@pytest.mark.parametrize(
+    ("formula", "options", "term", "meant"),
+    [
+        ("kind ~ 1", {"family": "shares", "by": "group"}, ["left", "mid"], "^(left|mid) "),
+        ("y ~ x + income", {"by": "group"}, "x", "^x "),
+        ("kind ~ x + group", {"family": "multinomial"}, "x", ":x$"),
+    ],
+)
+def test_an_aim_stands_for_its_term_in_every_subgroup_and_class(formula, options, term, meant):
+    label = formula.split()[0]
+    labeling = labeled(begin(formula, label, term=term, **options), DATA[label], [150, 60])
+    result = labeling.result()
+    is_meant = result.params.index.str.match(f".*{meant}")
+    assert 1 < is_meant.sum() < len(is_meant)
+    assert labeling.forecast().width == pytest.approx(widths(result)[is_meant].max())
+
+
+def test_earlier_labels_keep_the_rates_of_their_strata():
+    rates = DATA["group"].map({"a": 0.4, "b": 0.1, "c": 0.1})
+    is_labeled = DATA.groupby("group").cumcount() < rates * DATA.groupby("group").y.transform(len)
+    table = DATA.assign(y=DATA["y"].where(is_labeled))
+    chances = dl.Labeling("y ~ 1", table, Q, strata="group").to_frame()["label_probability"]
+    np.testing.assert_allclose(chances, is_labeled.groupby(DATA["group"]).transform("mean"))
+
+
 def test_a_subgroup_that_the_first_round_missed_gets_labels():
     data = DATA.assign(group=DATA["group"].mask(DATA.index < 12, "rare"))
     labeling = begin("y ~ 1", data=data, by="group", term="Intercept | group=a")

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -26,6 +27,37 @@ class Hypotheses:
 
 def read_hypotheses(spec: Any, terms: Sequence[str]) -> Hypotheses:
     return _stacked([_read_one(one, terms) for one in _each(spec)])
+
+
+def read_aims(spec: Any, terms: Sequence[str]) -> Hypotheses:
+    """As `read_hypotheses`, but "age" also stands for its term in every subgroup and class."""
+    rows = []
+    for one in _each(spec):
+        try:
+            rows.append(_read_one(one, terms))
+        except InputError:
+            if not (found := _wherever_it_reads(one, terms)):
+                raise
+            rows += found
+    return _stacked(rows)
+
+
+def _wherever_it_reads(spec: Any, terms: Sequence[str]) -> list[tuple[str, Array, float, float]]:
+    # By what comes before and after them, the terms' short names and their places.
+    blocks: dict[tuple[str, str], dict[str, int]] = {}
+    for place, term in enumerate(terms):
+        name, bar, subgroup = term.partition(" | ")
+        blocks.setdefault(("", bar + subgroup), {})[name] = place
+        of_class, colon, rest = name.partition(":")
+        if f"{of_class}:Intercept{bar}{subgroup}" in terms:
+            blocks.setdefault((of_class + colon, bar + subgroup), {})[rest] = place
+    found = []
+    for (before, after), places in blocks.items():
+        with suppress(InputError):
+            name, weights, null, constant = _read_one(spec, [*places])
+            spread = np.bincount([*places.values()], weights, len(terms))
+            found.append((before + name + after, spread, null, constant))
+    return found
 
 
 def _each(spec: Any) -> list[Any]:
