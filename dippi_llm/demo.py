@@ -52,7 +52,7 @@ def run_demo(model: str = "local", seed: int = 0, **elicitation: Any) -> str:
         f"{q.usage['requests']} requests were sent; elicitation failed on {result.n_failed} rows.",
     ]
     if model == "local":
-        lines.append("This 135M model is for trying things out. For a strong one, pass --model.")
+        lines.append("This small model is for trying things out. For a strong one, pass --model.")
     return "\n".join(lines)
 
 

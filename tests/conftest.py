@@ -10,10 +10,12 @@ from tests.support import ChatServer
 
 # For the processes that tests run in, which would otherwise fight over numpy's threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# "local" is the smallest model here, also in the docs and in the processes that tests start.
+os.environ["DIPPI_LOCAL_MODEL"] = "local/HuggingFaceTB/SmolLM2-135M-Instruct"
 
 # Slow tests are known by their code, so that no list of them has to be kept.
 SLOW_CODE = re.compile(
-    r'embedded|"local"|downloads\.|llama_server|\bdemo\b'  # the embedded model
+    r'embedded|"local"|demo_corpus|weights_of|llama_server|\bdemo\b'  # the embedded model
     r"|subprocess\.|playwright|LocalCluster"  # another process
     r"|ppi_py|pyfixest|xgboost"  # a peer that is slow to start
     r"|@given|coverage|for (_|seed) in range\(\d\d"  # a simulation
@@ -54,7 +56,7 @@ def pytest_collection_modifyitems(config, items):
 
 @pytest.fixture(autouse=True)
 def private_environment(tmp_path, monkeypatch):
-    """No test sees the user's cache or keys. The downloads folder stays shared: it holds 100 MB."""
+    """No test sees the user's cache or keys. The downloads stay shared: they hold 400 MB."""
     monkeypatch.setenv("DIPPI_CACHE", str(tmp_path / "dippi-cache"))
     for name in list(os.environ):
         if name.startswith(("OPENAI_", "AZURE_OPENAI_")):

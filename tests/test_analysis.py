@@ -113,7 +113,8 @@ def test_inference_loads_no_network_library():
 
 def test_the_demo_on_the_embedded_model(monkeypatch):
     # The model takes minutes for all 500.
-    monkeypatch.setattr("dippi_llm.demo._SNIPPETS", 150)
+    monkeypatch.setattr("dippi_llm.demo._SNIPPETS", 100)
+    monkeypatch.setattr("dippi_llm.demo._LABELS", 60)
     first = run_demo()
     alone, ours = (np.array(pair, float) for pair in re.findall(r"\[(.*), (.*)\]", first))
     assert np.ptp(ours) < 0.9 * np.ptp(alone)

@@ -11,7 +11,7 @@ from dippi_llm.cli.flags import Flags, flag
 
 @click.command()
 @flags.together(
-    flag("asking", "--model", "NAME", "A model, local, or a .gguf file.", required=True),
+    flag("asking", "--model", "NAME", "A name, local[/OWNER/REPO] or a path.", required=True),
     flag("asking", "--prompt", "NAME", "Your own prompt or codebook, in place of a built-in."),
     flags.server,
     flags.requests,

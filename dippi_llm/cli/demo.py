@@ -7,7 +7,7 @@ from dippi_llm.cli.flags import Flags
 
 
 @click.command()
-@click.option("--model", default="local", help="A model's name; by default the embedded one.")
+@click.option("--model", default="local", help="A model's name; by default local.")
 @flags.connection
 @click.option(
     "--seed", type=click.IntRange(min=0), default=0, metavar="N", help="Draws the labels."

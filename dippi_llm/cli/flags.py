@@ -166,7 +166,9 @@ def asking(*, required: bool, several: bool = True) -> Decorator:
             f"A built-in, a TOML file or a codebook.{more}",
             **settings,
         ),
-        flag("asking", "--model", "NAME", f"A model, local, or a .gguf file.{more}", **settings),
+        flag(
+            "asking", "--model", "NAME", f"A name, local[/OWNER/REPO] or a path.{more}", **settings
+        ),
         connection,
         requests,
         flag("asking", "--long-texts", "WAY", "fail (the default), ends or parts."),

@@ -49,8 +49,8 @@ def elicit_distributions(
     Args:
         data: Strings, a Series, or a data frame, of pandas or polars.
         prompt: A `Prompt`, a built-in's name or the path of a TOML file.
-        model: A model's name on the server, "provider/name" for a well-known provider, "local",
-            or the path of a .gguf file.
+        model: A model's name on the server, "provider/name" for a well-known provider, or one to
+            run here: "local", "local/OWNER/REPO" from the Hugging Face hub, a folder or a .gguf.
         text: The column behind `{text}`, if it is not called "text".
         method: "logprobs", "samples", "stated", or "auto" for the best that the server can do.
         samples: The draws a row for "samples".

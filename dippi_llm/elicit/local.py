@@ -5,25 +5,21 @@ import re
 import secrets
 from collections.abc import Iterator
 from contextlib import contextmanager
-from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
-from dippi_llm.elicit import downloads
 from dippi_llm.elicit.chat import Source
 from dippi_llm.elicit.dialect import Dialect
 from dippi_llm.elicit.providers import Address, Endpoint
-from dippi_llm.errors import ElicitationError, InputError, option
+from dippi_llm.elicit.runtime import import_local
+from dippi_llm.elicit.weights import Weights
+from dippi_llm.errors import ElicitationError
 
 _CONTEXT_TOKENS = 8192
 # llama.cpp takes these for control tokens wherever they stand, also in a user's text.
 _CONTROL_TOKEN_START = re.compile(
     r"<(?=[|｜][^\s<>]+[|｜]>|/?s>|(?:bos|eos|start_of_turn|end_of_turn)>)|\[(?=/?INST\])"
 )
-
-
-def is_local(model: str | os.PathLike[str]) -> bool:
-    return isinstance(model, os.PathLike) or model == "local" or model.lower().endswith(".gguf")
 
 
 class LocalEndpoint(Endpoint):
@@ -36,29 +32,27 @@ class LocalEndpoint(Endpoint):
     timeout = 1800.0
 
     def __init__(
-        self,
-        model: str | os.PathLike[str],
-        shared_characters: int,
-        progress: bool | None,
-        is_on_workers: bool,
+        self, weights: Weights, shared_characters: int, progress: bool | None, is_on_workers: bool
     ) -> None:
-        self._path = (
-            None if model == "local" else _checked_gguf(Path(model).expanduser().absolute())
-        )
-        self.name = downloads.WEIGHTS.name if self._path is None else self._path.name
-        sha256 = downloads.WEIGHTS.sha256
-        if self._path is not None:
-            sha256 = _file_sha256(self._path.resolve(), self._path.stat().st_ctime_ns)
-        # By content, so that a cache serves any copy of the file and no other file of its name.
-        self.source = Source("local", f"sha256:{sha256}")
+        self._weights, self.name = weights, weights.name
+        self.source = Source("local", weights.digest)
         self._progress, self._is_on_workers = progress, is_on_workers
-        # A long codebook comes on top, as far as the model allows.
+        # A long codebook and examples come on top, as far as the model allows.
         self._context = _CONTEXT_TOKENS + 1024 * (shared_characters // 3072)
 
     def description(self) -> dict[str, str]:
         if self._is_on_workers:
             return {"Server": "llama.cpp on the cluster's workers"}
         return {"Server": f"llama.cpp in this process, on {', '.join(gpus()) or 'the CPU'}"}
+
+    def provenance(self) -> dict[str, Any]:
+        weights = self._weights
+        known = {
+            "weights": weights.digest,
+            "files": list(weights.files),
+            "revision": weights.revision,
+        }
+        return super().provenance() | {key: value for key, value in known.items() if value}
 
     def escape(self, message: str) -> str:
         """With a zero-width space in anything that would end the user's turn."""
@@ -67,29 +61,16 @@ class LocalEndpoint(Endpoint):
     @contextmanager
     def opened(self) -> Iterator[Address | None]:
         if self._is_on_workers:
-            self._weights()  # compute nodes often cannot download
+            self._weights.file(self._progress)  # compute nodes often cannot download
             yield None
         else:
             with self.served(_thread_count()) as address:
                 yield address
 
-    def check_copy(self) -> None:
-        """On a worker: replies are filed under the coordinator's file, so this must be the same."""
-        if self._path is not None:
-            found = _file_sha256(_checked_gguf(self._path), self._path.stat().st_ctime_ns)
-            if f"sha256:{found}" != self.source.model:
-                raise InputError(
-                    f"A worker has another file at {str(self._path)!r} than this machine has. Put "
-                    "the model on a file system that they share."
-                )
-
-    def _weights(self) -> Path:
-        return self._path or downloads.fetch(downloads.WEIGHTS, progress=self._progress)
-
     @contextmanager
     def served(self, threads: int) -> Iterator[Address]:
         llama = import_llama()
-        path = self._weights()
+        path = self._weights.file(self._progress)
         # Other users and web pages can reach a loopback port too.
         key = secrets.token_hex(16)
         try:
@@ -132,16 +113,10 @@ def import_llama() -> Any:
     if is_ours:
         os.environ["GOMP_SPINCOUNT"] = "1000"
     try:
-        import xllamacpp
-    except ImportError as error:
-        raise ElicitationError(
-            f"Running a model in this process needs xllamacpp ({error}). In a clone of the "
-            'project, run: pip install ".[local]"'
-        ) from error
+        return import_local("xllamacpp")
     finally:
         if is_ours:
             del os.environ["GOMP_SPINCOUNT"]
-    return xllamacpp
 
 
 def gpus() -> list[str]:
@@ -154,22 +129,3 @@ def _thread_count() -> int:
     from joblib import cpu_count
 
     return cpu_count(only_physical_cores=True)
-
-
-def _checked_gguf(path: Path) -> Path:
-    try:
-        with path.open("rb") as file:
-            is_gguf = file.read(4) == b"GGUF"
-    except OSError as error:
-        raise InputError(
-            f"Cannot read the model file {str(path)!r}: {error.strerror}. Check the path. If this "
-            f"is the name of a model on a server, give that server as {option('base_url')}."
-        ) from None
-    if not is_gguf:
-        raise InputError(f"{str(path)!r} is not a GGUF model file. Download it again.")
-    return path
-
-
-@lru_cache(maxsize=16)
-def _file_sha256(path: Path, _changed_at: int) -> str:
-    return downloads.sha256_of(path)

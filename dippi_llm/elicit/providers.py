@@ -103,6 +103,9 @@ class Endpoint(ABC):
     def description(self) -> dict[str, str]:
         """The lines that a check prints about it."""
 
+    def provenance(self) -> dict[str, Any]:
+        return {"model": self.name, "server": self.source.server}
+
     def escape(self, message: str) -> str:
         """`message`, with nothing in it that the model would take for a control token."""
         return message

@@ -10,6 +10,7 @@ from dippi_llm.elicit.answers import Answers
 from dippi_llm.elicit.failures import long_text_hint, summary_of
 from dippi_llm.elicit.methods import Plan, method_option
 from dippi_llm.elicit.prompts import description_of, rows_in_prompt
+from dippi_llm.elicit.providers import Endpoint
 from dippi_llm.elicit.transport.limits import Budget
 from dippi_llm.errors import either, listing, warn
 
@@ -20,13 +21,13 @@ _DRAWS_THAT_SHOULD_DIFFER = 20
 
 
 def to_distributions(
-    answers: Answers, model: str, budget: Budget
+    answers: Answers, endpoint: Endpoint, budget: Budget
 ) -> Distributions | dict[Any, Distributions]:
     prompt, labels, items = answers.task.prompt, answers.task.labels, answers.items
     # One line for each order in which a row is asked.
     asked = items.item_of_row
     values, label_mass = answers.values[asked[0]], answers.label_mass[asked].mean(axis=0)
-    provenance = _provenance(answers, model, budget)
+    provenance = endpoint.provenance() | _provenance(answers, budget)
     if prompt.swap:
         swapped = answers.values[asked[1]]
         provenance["position_bias"] = _position_bias(values, swapped)
@@ -71,7 +72,7 @@ def _position_bias(*orders: NDArray[np.float64]) -> float | None:
     return None if np.isnan(both).all() else float(np.nanmean(both))
 
 
-def _provenance(answers: Answers, model: str, budget: Budget) -> dict[str, Any]:
+def _provenance(answers: Answers, budget: Budget) -> dict[str, Any]:
     task, items = answers.task, answers.items
     optional = {
         "method_reason": answers.plan.fallback_reason,
@@ -81,8 +82,6 @@ def _provenance(answers: Answers, model: str, budget: Budget) -> dict[str, Any]:
         "replies_after_thinking": answers.replies_after_thinking,
     }
     return {
-        "model": model,
-        "server": task.source.server,
         "model_versions": dict(answers.model_versions),
         "prompt": description_of(task.prompt),
         "method": answers.plan.method,
@@ -118,7 +117,8 @@ def warn_of_problems(answers: Answers) -> None:
             + " Running again retries only the failures that may pass." * may_pass
             + long_text_hint(reasons)
         )
-    if len(answers.model_versions) > 1:
+    # A local model is known by its weights, whatever name they went by.
+    if len(answers.model_versions) > 1 and answers.task.source.server != "local":
         warn(
             f"The replies come from several versions of the model: "
             f"{listing(answers.model_versions)}. If labeled and unlabeled rows were "

@@ -15,14 +15,15 @@ from dippi_llm.elicit.answers import Answers
 from dippi_llm.elicit.cache.replies import ReplyCache
 from dippi_llm.elicit.cache.store import open_store
 from dippi_llm.elicit.dialect import CONSERVATIVE
+from dippi_llm.elicit.downloads import downloads_folder
 from dippi_llm.elicit.failures import NothingGetsThrough
 from dippi_llm.elicit.items import Items
-from dippi_llm.elicit.local import LocalEndpoint, is_local
+from dippi_llm.elicit.local import LocalEndpoint
 from dippi_llm.elicit.methods import Plan, Task, first_method
 from dippi_llm.elicit.methods.long_texts import ends_of
 from dippi_llm.elicit.options import ElicitOptions, check_options, first_given
 from dippi_llm.elicit.probe import PROBE_ROWS, Probe
-from dippi_llm.elicit.prompts import as_prompt
+from dippi_llm.elicit.prompts import Prompt, as_prompt
 from dippi_llm.elicit.providers import Address, Endpoint, RemoteEndpoint
 from dippi_llm.elicit.results import to_distributions
 from dippi_llm.elicit.runtime import collected_rarely
@@ -31,7 +32,8 @@ from dippi_llm.elicit.transport.dispatcher import Dispatcher
 from dippi_llm.elicit.transport.limits import Budget, ConcurrencyLimiter
 from dippi_llm.elicit.transport.live import LiveRequests
 from dippi_llm.elicit.transport.sender import Sender
-from dippi_llm.errors import ElicitationError, InputError, note, option
+from dippi_llm.elicit.weights import DEFAULT, FORMER_DEFAULT, Weights, is_local, weights_of
+from dippi_llm.errors import ElicitationError, InputError, note, option, warn
 
 _CHARACTERS_THAT_FIT = 1000
 _MOST_ON_A_CLUSTER = 4096
@@ -44,12 +46,32 @@ class Run:
         prompt = as_prompt(prompt)
         check_options(options, prompt)
         self._options = options
-        self.endpoint = _endpoint(model, options, len(prompt.system or ""))
-        self._items = Items(data, prompt, options["text"], self.endpoint.escape)
-        parameters = dict(options["parameters"] or {})
-        self._task = Task(self.endpoint.source, prompt, int(options["samples"]), parameters)
-        self._cache = ReplyCache(open_store(options["cache"]), self._task, options["method"])
         self.budget = Budget(options["max_requests"])
+        # "local" once stood for other weights, whose replies still serve if they are all there.
+        may_be_former = model == "local" and runs_locally(model, options)
+        endpoint = _endpoint(model, prompt, options, FORMER_DEFAULT if may_be_former else None)
+        self._items = Items(data, prompt, options["text"], endpoint.escape)
+        self._open_cache(endpoint, prompt)
+        if not may_be_former:
+            return
+        held = self.answers.answered_count
+        if held and not self.answers.pending():
+            note(f'The cache answers from the former "local". For new replies, name {DEFAULT}.')
+            return
+        self._open_cache(_endpoint(model, prompt, options), prompt)
+        if held and self.answers.pending():
+            warn(
+                f"The cache holds {held:,} of these {self._items.count:,} texts from the former "
+                f'"local", of version 0.2. That name now stands for {self.endpoint.name}, '
+                "and the two are never mixed. To carry on with the earlier one, name its file as "
+                f"the model: {str(downloads_folder() / FORMER_DEFAULT.name)!r}."
+            )
+
+    def _open_cache(self, endpoint: Endpoint, prompt: Prompt) -> None:
+        self.endpoint, options = endpoint, self._options
+        parameters = dict(options["parameters"] or {})
+        self._task = Task(endpoint.source, prompt, int(options["samples"]), parameters)
+        self._cache = ReplyCache(open_store(options["cache"]), self._task, options["method"])
         saved = self._cache.saved_plan()
         self._has_saved_plan = saved is not None
         method = first_method(options["method"], self._task)
@@ -61,7 +83,7 @@ class Run:
         return not self._options["cache_only"] and bool(self.answers.pending())
 
     def result(self) -> Distributions | dict[Any, Distributions]:
-        return to_distributions(self.answers, self.endpoint.name, self.budget)
+        return to_distributions(self.answers, self.endpoint, self.budget)
 
     async def connected(
         self, address: Address | None, job: Callable[[Sender], Awaitable[None]]
@@ -172,14 +194,16 @@ class Run:
 def runs_locally(model: Any, options: ElicitOptions) -> bool:
     if not isinstance(model, str | os.PathLike) or not str(model).strip():
         raise InputError(
-            f'The model must be a name, "local" or the path of a .gguf file, not {model!r}.'
+            f'The model must be a name, "local", a folder or a .gguf file, not {model!r}.'
         )
     # Servers such as llama.cpp's own name their models after the file.
     names_a_server = isinstance(model, str) and first_given(options, "base_url", "client")
     return is_local(model) and not names_a_server
 
 
-def _endpoint(model: Any, options: ElicitOptions, shared_characters: int) -> Endpoint:
+def _endpoint(
+    model: Any, prompt: Prompt, options: ElicitOptions, weights: Weights | None = None
+) -> Endpoint:
     if not runs_locally(model, options):
         return RemoteEndpoint(
             str(model), options["base_url"], options["api_key"], options["client"]
@@ -190,4 +214,9 @@ def _endpoint(model: Any, options: ElicitOptions, shared_characters: int) -> End
             "apply. Leave it out, or name a server's model."
         )
     is_on_workers = options["cluster"] is not None
-    return LocalEndpoint(model, shared_characters, options["progress"], is_on_workers)
+    shared = (
+        len(prompt.system or "")
+        + len(str(prompt.examples))
+        + len(prompt.examples) * len(prompt.template)
+    )
+    return LocalEndpoint(weights or weights_of(model), shared, options["progress"], is_on_workers)

@@ -1,4 +1,4 @@
-"""What a long run needs of Python: an event loop, rare garbage collection, and a progress bar."""
+"""What a long run needs of Python: an event loop, rare garbage collection, a bar, and libraries."""
 
 import asyncio
 import gc
@@ -8,9 +8,12 @@ import threading
 from collections.abc import Coroutine, Iterator
 from contextlib import contextmanager
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 from tqdm import tqdm
+
+from dippi_llm.errors import ElicitationError
 
 
 def run_to_end(work: Coroutine[Any, Any, None]) -> None:
@@ -77,6 +80,17 @@ def collected_rarely() -> Iterator[None]:
     finally:
         if is_ours:
             gc.set_threshold(*usual)
+
+
+def import_local(module: str) -> Any:
+    """A library of the extra `local`."""
+    try:
+        return import_module(module)
+    except ImportError as error:
+        raise ElicitationError(
+            f"Running a model in this process needs {module} ({error}). In a clone of the "
+            'project, run: pip install ".[local]"'
+        ) from error
 
 
 def progress_bar(wanted: bool | None, **settings: Any) -> tqdm:

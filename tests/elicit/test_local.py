@@ -2,13 +2,16 @@
 
 import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from huggingface_hub import try_to_load_from_cache
 
 from dippi_llm import ElicitationError, InputError, Prompt
-from dippi_llm.elicit import downloads
+from dippi_llm.elicit import demo_corpus
+from dippi_llm.elicit.weights import weights_of
 from tests.elicit.helpers import ask, assert_same
 from tests.support.exhaustive import exhaustive_scores, llama_server
 
@@ -25,7 +28,7 @@ ROW = pd.DataFrame(
 
 
 def test_the_demos_prompt_tells_fresh_from_rotten(capfd, monkeypatch):
-    corpus = pd.read_csv(downloads.demo_corpus()).query("category != 'plot'")
+    corpus = pd.read_csv(demo_corpus()).query("category != 'plot'")
     rows = corpus.sample(40, random_state=0)
     q = ask(rows, "film_verdict", "local")
     assert np.corrcoef(q.mean(), rows["category"] == "fresh")[0, 1] > 0.4
@@ -34,7 +37,9 @@ def test_the_demos_prompt_tells_fresh_from_rotten(capfd, monkeypatch):
     # A row's numbers do not depend on which rows went before it.
     assert_same(ask(rows[:3], "film_verdict", "local", cache=False), q[:3])
     # The cache knows the weights by their content, and answers without llama.cpp.
-    path = downloads.fetch(downloads.WEIGHTS)
+    assert re.fullmatch("[0-9a-f]{40}", q.provenance["revision"])
+    where = q.provenance["model"], "config.json"
+    path = Path(try_to_load_from_cache(*where, revision=q.provenance["revision"])).parent
     monkeypatch.setitem(sys.modules, "xllamacpp", None)
     assert_same(ask(rows, "film_verdict", path), q)
     with pytest.raises(ElicitationError, match=re.escape('pip install ".[local]"')):
@@ -82,6 +87,6 @@ def test_a_broken_model_file_is_a_clear_error(tmp_path):
     path.write_text("<html>")
     with pytest.raises(InputError, match="not a GGUF"):
         ask(model=path)
-    path.write_bytes(downloads.fetch(downloads.WEIGHTS).read_bytes()[:3_000_000])
+    path.write_bytes(weights_of("local").file().read_bytes()[:3_000_000])
     with pytest.raises(ElicitationError, match="cannot load"):
         ask(model=path)

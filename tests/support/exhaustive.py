@@ -7,8 +7,8 @@ from functools import cache
 import httpx
 import numpy as np
 
-from dippi_llm.elicit import downloads
 from dippi_llm.elicit.local import import_llama
+from dippi_llm.elicit.weights import weights_of
 
 
 @contextmanager
@@ -16,7 +16,7 @@ def llama_server(threads=None):
     """The address of a llama.cpp server with the default weights."""
     xllamacpp = import_llama()
     settings = xllamacpp.CommonParams()
-    settings.model.path = str(downloads.fetch(downloads.WEIGHTS))
+    settings.model.path = str(weights_of("local").file())
     settings.n_ctx, settings.verbosity, settings.cache_ram_mib = 2048, -1, 0
     # Without these, llama.cpp's own answers to one question differ by up to 0.04.
     settings.flash_attn_type = xllamacpp.llama_flash_attn_type.LLAMA_FLASH_ATTN_TYPE_DISABLED

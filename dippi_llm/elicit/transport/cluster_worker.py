@@ -56,7 +56,6 @@ class _Session:
         self.lock: AbstractContextManager[Any] = nullcontext()
         address = work.target
         if isinstance(address, LocalEndpoint):
-            address.check_copy()
             address = self._held.enter_context(address.served(threads))
             self.lock = threading.Lock()
 
