@@ -38,6 +38,7 @@ def analyze(
     text: str | None = None,
     elicitation: str = "auto",
     learn_from_text: bool = True,
+    examples: int = 0,
     **options: Unpack[AnalyzeOptions],
 ) -> Result:
     """Ask `model` about every row of `data`, and combine its answers with the human labels.
@@ -49,6 +50,9 @@ def analyze(
 
     The default method also learns from the words of the texts, as with `infer`'s `text`, unless
     `learn_from_text` is False.
+
+    `examples` shows the LLM that many labeled rows with their labels, drawn by `seed`. Those rows
+    then count for themselves only, and the other labels correct the LLM on the rest.
     """
     if options.get("method") in ("logprobs", "samples", "stated", "auto"):
         raise InputError(
@@ -59,7 +63,7 @@ def analyze(
     of_requests = {
         key: of_study.pop(key) for key in options if key in RequestOptions.__annotations__
     }
-    asking = Asking(prompt, model, text, method=elicitation, **of_requests)
+    asking = Asking(prompt, model, text, examples, method=elicitation, **of_requests)
     analysis = Analysis(formula, as_frame(data), asking, learn_from_text, **of_study)
     return analysis.result(by_name=is_several(prompt) or is_several(model))
 
@@ -80,7 +84,7 @@ class Analysis:
         **keywords: Any,
     ) -> None:
         spec = Spec.of(formula, **keywords)
-        self._asking, self._given = asking, given or {}
+        self.asking, self._given = asking, given or {}
         formats = [*formats_of(self._given).items()]
         if asking:
             asking.check_columns(data)
@@ -92,6 +96,10 @@ class Analysis:
         self._prepared = prepare(spec, data, _by_distinct_names(formats))
         for name in self._prepared.annotated if asking else ():
             asking.check_columns(data, name)  # type: ignore[union-attr]
+        if asking and asking.examples and not self.rows_to_ask().empty:
+            table = self._prepared.table
+            labels = {name: table.column(name).array for name in self._prepared.annotated}
+            self.asking = asking.with_examples(self._prepared, pd.DataFrame(labels))
 
     def rows_to_ask(self) -> pd.DataFrame:
         """All of them; or none, if the LLM's answers could not change the result."""
@@ -104,11 +112,11 @@ class Analysis:
         )
 
     def result(self, *, by_name: bool = False) -> Result:
-        assert self._asking is not None
+        assert self.asking is not None
         if (rows := self.rows_to_ask()).empty:
             spec = replace(self._prepared.spec, text=None)
             return estimate(replace(self._prepared, spec=spec), {}, by_name=False)
-        qs = self._asking.distributions(rows)
+        qs = self.asking.distributions(rows)
         prepared = replace(self._prepared, formats=formats_of(qs))
         return estimate(prepared, prepared.on_rows(qs), by_name=by_name or len(qs) > 1)
 
@@ -117,7 +125,7 @@ class Analysis:
     ) -> pd.DataFrame:
         """The rows that `comparison` or `plan` needs answers for, once its checks pass."""
         prepared = self._prepared
-        if self._asking:
+        if self.asking:
             with recorded_warnings(hold_back=True):
                 function(read_pilot(prepared, {}, corpus_size), **goal)
         return prepared.data.iloc[prepared.positions[prepared.has_label[prepared.positions]]]
@@ -127,7 +135,7 @@ class Analysis:
     ) -> Any:
         rows = self.pilot_rows(function, corpus_size, **goal)
         pairs = [(name, self._paired(q, rows)) for name, q in self._given.items()]
-        pairs += self._asking.distributions(rows).items() if self._asking else ()
+        pairs += self.asking.distributions(rows).items() if self.asking else ()
         return function(read_pilot(self._prepared, _by_distinct_names(pairs), corpus_size), **goal)
 
     def _paired(self, q: Distributions, rows: pd.DataFrame) -> Distributions:

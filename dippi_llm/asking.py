@@ -1,22 +1,52 @@
 """Each prompt with each model, and the checks that come before a paid request."""
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
+from numbers import Integral
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from dippi_llm.arrays import Array
 from dippi_llm.cells.column import column_of, find
 from dippi_llm.cells.conventions import OUR_PREFIX, ROW_ID, Conventions
-from dippi_llm.distributions import AnswerFormat, Distributions, by_name, each_with_each
-from dippi_llm.elicit import Prompt, as_prompt, description_of, elicit_distributions, estimate_cost
+from dippi_llm.cells.missing import lacks_text
+from dippi_llm.cells.spelling import as_text
+from dippi_llm.distributions import (
+    AnswerFormat,
+    Distributions,
+    by_name,
+    contents_of,
+    each_with_each,
+)
+from dippi_llm.elicit import (
+    Prompt,
+    as_prompt,
+    description_of,
+    elicit_distributions,
+    estimate_cost,
+    taught,
+)
 from dippi_llm.errors import InputError, counted, note, option, suggestion
+from dippi_llm.examples import answers_for, choose_examples, variable_asked
+from dippi_llm.study.prepare import PreparedStudy
 
 
 class Asking:
     """Takes `elicit_distributions`' keywords. Only `distributions` sends anything."""
 
-    def __init__(self, prompt: Any, model: Any, text: str | None = None, **keywords: Any) -> None:
+    def __init__(
+        self, prompt: Any, model: Any, text: str | None = None, examples: Any = 0, **keywords: Any
+    ) -> None:
+        if isinstance(examples, bool) or not isinstance(examples, Integral) or examples < 0:
+            raise InputError(
+                f"{option('examples')} is how many labeled rows to show the LLM, such as 8; got "
+                f"{examples!r}. Examples of your own go into the prompt."
+            )
+        self.examples = int(examples)
+        self._known: Array | None = None
         prompts = {name: as_prompt(one) for name, one in _named(prompt, "prompt").items()}
         self.runs = each_with_each(prompts, _named(model, "model"))
         self._keywords = keywords
@@ -62,6 +92,37 @@ class Asking:
             for code in one.words.values()
         }
 
+    def with_examples(
+        self, study: PreparedStudy, labels: pd.DataFrame, known: Array | None = None
+    ) -> "Asking":
+        """With prompts that show some of the `labels`, which are by the study's row.
+
+        `known` are rows that were drawn for the purpose. By default they are chosen here.
+        """
+        texts = self._texts(study.data).iloc[study.positions].map(as_text, na_action="ignore")
+        texts = texts.fillna("").reset_index(drop=True)
+        labels = labels.dropna()
+        is_labeled = texts.index.isin(labels.index)
+        is_usable = is_labeled & self.has_texts(study)
+        if known is None:
+            known = choose_examples(study, is_labeled, is_usable, texts, self.examples)
+        rows = known[is_usable[known]][: self.examples]
+        other = copy(self)
+        other.runs, other._known = {}, np.isin(np.arange(len(study.data)), study.positions[known])
+        for name, (prompt, model) in self.runs.items():
+            cells = texts.loc[rows, [self.columns[field] for field in prompt.fields]].to_numpy()
+            answers = answers_for(prompt, variable_asked(name, study), labels).loc[rows]
+            other.runs[name] = taught(prompt, [*zip(cells.tolist(), answers, strict=True)]), model
+        return other
+
+    def has_texts(self, study: PreparedStudy) -> Array:
+        """A mask of the study's rows that fill every field."""
+        texts = self._texts(study.data).iloc[study.positions]
+        lacking = [*texts.isna().to_numpy().T]
+        if "text" in self.columns:
+            lacking.append(lacks_text(texts[self.columns["text"]]))
+        return ~np.logical_or.reduce(lacking)
+
     def distributions(self, data: pd.DataFrame) -> dict[str, Distributions]:
         qs: dict[Any, Distributions] = {}
         keywords, texts = dict(self._keywords), self._texts(data)
@@ -77,7 +138,12 @@ class Asking:
             )
             if keywords.get("max_requests") is not None:
                 keywords["max_requests"] -= usage["requests"]
-        return qs
+        if (known := self._known) is None:
+            return qs
+        return {
+            name: Distributions(replace(contents_of(q), known=known, in_prompt=q.in_prompt | known))
+            for name, q in qs.items()
+        }
 
     def costs(self, data: pd.DataFrame, **prices: Any) -> dict[str, Any]:
         texts = self._texts(data)

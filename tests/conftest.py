@@ -10,6 +10,8 @@ from tests.support import ChatServer
 
 # For the processes that tests run in, which would otherwise fight over numpy's threads.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+# And over the local model's, which crawl as soon as they share a core.
+os.environ.setdefault("LOKY_MAX_CPU_COUNT", "1")
 # "local" is the smallest model here, also in the docs and in the processes that tests start.
 os.environ["DIPPI_LOCAL_MODEL"] = "local/HuggingFaceTB/SmolLM2-135M-Instruct"
 

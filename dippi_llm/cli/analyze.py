@@ -10,7 +10,7 @@ from dippi_llm.cli.flags import Flags
 
 @click.command()
 @flags.together(flags.file, flags.spec, flags.estimator, flags.asking(required=True))
-@flags.together(flags.no_learn_from_text, results.shown, flags.reading)
+@flags.together(flags.examples, flags.no_learn_from_text, results.shown, flags.reading)
 def analyze(
     file: Path, reading: Flags, spec: Flags, asking: Flags, shown: Flags, output: Path | None
 ) -> None:
@@ -35,6 +35,8 @@ def analyze(
         [one.rows_to_ask() for one in analyses] if "beside" in shown or "dry_run" in asking else []
     )
     if asking.get("dry_run"):
-        arguments.show_costs(request, max(rows, key=len), asking, "json" in shown)
+        # Formulas with different labels have different examples, and each set is paid for.
+        distinct = {repr(one.asking and one.asking.runs): one.asking for one in analyses}
+        arguments.show_costs([*distinct.values()], max(rows, key=len), asking, "json" in shown)
     else:
         results.present([one.result() for one in analyses], shown)

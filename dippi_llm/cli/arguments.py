@@ -96,12 +96,14 @@ def prices(asking: Flags) -> Flags:
     )
 
 
-def show_costs(request: "Asking | None", rows: pd.DataFrame, asking: Flags, as_json: bool) -> None:
-    costs = request.costs(rows, **prices(asking)) if request else {}
+def show_costs(
+    requests: "Iterable[Asking | None]", rows: pd.DataFrame, asking: Flags, as_json: bool
+) -> None:
+    costs = [pair for one in requests if one for pair in one.costs(rows, **prices(asking)).items()]
     if as_json:
-        console.show_json([{"name": name, **asdict(cost)} for name, cost in costs.items()])
+        console.show_json([{"name": name, **asdict(cost)} for name, cost in costs])
     else:
-        console.show("\n".join(f"{name}: {cost}" for name, cost in costs.items()))
+        console.show("\n".join(f"{name}: {cost}" for name, cost in costs))
 
 
 def elicitation_keywords(asking: Flags) -> Flags:
@@ -160,6 +162,6 @@ def on_labeled_rows(
     data, qs = read_data_and_qs(file, reading, keywords, given, texts, to_pair=False)
     analysis = Analysis(data=data, asking=request, given=qs, **keywords)
     if asking.get("dry_run"):
-        show_costs(request, analysis.pilot_rows(function, **goal), asking, as_json)
+        show_costs([request], analysis.pilot_rows(function, **goal), asking, as_json)
         raise click.exceptions.Exit
     return analysis.on_pilot(function, **goal)

@@ -33,7 +33,7 @@ def elicit(file: Path, asking: Flags, reading: Flags, output: Path | None, as_js
     columns = list(request.columns.values())
     data = dl.read_table(file, text=True, columns=columns, **reading)
     if asking.get("dry_run"):
-        arguments.show_costs(request, data, asking, as_json)
+        arguments.show_costs([request], data, asking, as_json)
         return
     if output is None:
         raise click.UsageError("Say where the answers go, as in --output answers.npz.")

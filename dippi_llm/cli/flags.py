@@ -149,6 +149,9 @@ prices = flag(
 )
 
 
+examples = flag(
+    "asking", "--examples", "N", "Show the LLM so many labeled rows, such as 8.", type=int
+)
 no_learn_from_text = flag(
     "spec", "--no-learn-from-text", None, "Learn nothing from the texts' words."
 )

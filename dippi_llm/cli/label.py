@@ -31,7 +31,7 @@ _DEMO_WIDTH = 0.25
 @click.option("--finish", is_flag=True, help="Serve no page: give the results so far.")
 @click.option("--report", type=flags.PATH, help="At the end, write the report as one HTML file.")
 @flags.output("At the end, write the labeled table to a .csv, .tsv, .xlsx or .jsonl file.")
-@flags.together(rounds.study, flags.reading)
+@flags.together(rounds.study, flags.examples, flags.reading)
 def label(
     file: Path | None,
     demo: bool,
@@ -65,6 +65,11 @@ def label(
         raise InputError(
             f"There is no record {str(record)!r}. Name the right one with {option('record')}."
         )
+    examples, is_ready = study["asking"].get("examples", 0), None
+    if examples and (demo or study["given"] or 2 * examples > (budget or 2 * examples)):
+        raise click.UsageError(
+            "--examples needs a FILE, --prompt and --model, and at most half of any --budget."
+        )
     if file is None:
         from dippi_llm.demo import demo_labeling
 
@@ -73,7 +78,8 @@ def label(
         task = task.offering(page["choice"]) if "choice" in page else task
         width = width or _DEMO_WIDTH
     elif opened := rounds.open_labeling(file, record, choices=page.get("choice", ()), **study):
-        labeling, task = opened
+        labeling, job = opened
+        task, is_ready = job.task, job.advance
     else:
         return
     if finish:
@@ -82,7 +88,9 @@ def label(
 
     from dippi_llm.labeling.page import LOOPBACK, BackgroundSampler, Server, Session
 
-    sampler = BackgroundSampler(labeling, width, budget, lambda: _present(labeling, report, output))
+    sampler = BackgroundSampler(
+        labeling, width, budget, lambda: _present(labeling, report, output), is_ready
+    )
     coders = list(dict.fromkeys(page.get("coder", [rounds.user_name()])))
     session = Session(sampler, task, coders)
     server = Server(session, page.get("host", LOOPBACK), page.get("port", 0))

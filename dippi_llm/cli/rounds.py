@@ -13,7 +13,7 @@ from dippi_llm.cli import flags
 from dippi_llm.cli.flags import Flags, flag
 
 if TYPE_CHECKING:
-    from dippi_llm.labeling.page import Task
+    from dippi_llm.labeling_job import LabelingJob
 
 study = flags.together(
     flags.spec,
@@ -53,7 +53,7 @@ def open_labeling(
     asking: Flags,
     given: Flags,
     choices: Sequence[str],
-) -> "tuple[dl.Labeling, Task] | None":
+) -> "tuple[dl.Labeling, LabelingJob] | None":
     """None after a dry run."""
     from dippi_llm.cli import arguments
     from dippi_llm.labeling_job import LabelingJob, columns_shown
@@ -81,6 +81,6 @@ def open_labeling(
     )
     job = LabelingJob(data, request or qs, prompt, text, choices=choices, **keywords)
     if request and asking.get("dry_run"):
-        arguments.show_costs(request, data, asking, False)
+        arguments.show_costs([job.likely_requests()], data, asking, False)
         return None
-    return job.open(record), job.task
+    return job.open(record), job

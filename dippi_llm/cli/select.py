@@ -92,7 +92,7 @@ def _next_round(
 
     if not (opened := rounds.open_labeling(file, kept["record"], choices=(), **study)):
         return
-    labeling, task = opened
+    labeling, task = opened[0], opened[1].task
     names, coder = label_columns(labeling), kept.get("coder") or rounds.user_name()
     blank = None
     if "filled" in kept:

@@ -204,9 +204,11 @@ class Contents:
     index: pd.Index | None = None
     failure_reasons: dict[int, str] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)
+    # The rows that were set aside, without regard to their labels, for Q to be made from.
+    known: Array | None = None
 
     def __post_init__(self) -> None:
-        for value in (*vars(self.form).values(), self.label_mass, self.in_prompt):
+        for value in (*vars(self.form).values(), self.label_mass, self.in_prompt, self.known):
             if isinstance(value, np.ndarray):
                 value.flags.writeable = False
 
@@ -231,6 +233,7 @@ class Contents:
             form=form,
             label_mass=self.label_mass[rows],
             in_prompt=self.in_prompt[rows],
+            known=None if self.known is None else self.known[rows],
             index=None if self.index is None else self.index[rows],
             failure_reasons=reasons,
         )

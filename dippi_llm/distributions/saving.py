@@ -20,6 +20,7 @@ _VERSION = 1
 
 def save(contents: Contents, path: str | os.PathLike[str]) -> None:
     arrays = {"label_mass": contents.label_mass, "in_prompt": contents.in_prompt}
+    arrays |= {} if contents.known is None else {"known": contents.known}
     header = {
         "format": _FORMAT,
         "version": _VERSION,
@@ -70,6 +71,7 @@ def _read_contents(arrays: dict[str, Array], name: str) -> Contents:
         form=_read_form(header["form"], arrays),
         label_mass=arrays["label_mass"],
         in_prompt=arrays["in_prompt"],
+        known=arrays.get("known"),
         index=None if header["index"] is None else _read_index(header["index"], arrays),
         failure_reasons={int(row): reason for row, reason in header["failure_reasons"].items()},
         provenance=header["provenance"],

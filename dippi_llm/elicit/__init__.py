@@ -15,7 +15,7 @@ from dippi_llm.elicit.check import ModelCheck
 from dippi_llm.elicit.cost import CostEstimate
 from dippi_llm.elicit.downloads import demo_corpus
 from dippi_llm.elicit.options import ElicitOptions, RequestOptions
-from dippi_llm.elicit.prompts import Prompt, as_prompt, as_toml, description_of, keys_of
+from dippi_llm.elicit.prompts import Prompt, as_prompt, as_toml, description_of, keys_of, taught
 
 __all__ = [
     "Cache",
@@ -33,4 +33,5 @@ __all__ = [
     "elicit_distributions_async",
     "estimate_cost",
     "keys_of",
+    "taught",
 ]

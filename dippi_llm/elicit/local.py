@@ -54,7 +54,8 @@ class LocalEndpoint(Endpoint):
         }
         return super().provenance() | {key: value for key, value in known.items() if value}
 
-    def escape(self, message: str) -> str:
+    @staticmethod
+    def escape(message: str) -> str:
         """With a zero-width space in anything that would end the user's turn."""
         return _CONTROL_TOKEN_START.sub("\\g<0>\u200b", message)
 

@@ -5,7 +5,7 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from copy import deepcopy
 from pathlib import Path
 from typing import Any
@@ -18,11 +18,17 @@ from dippi_llm.elicit.templates import (
     Template,
     Vocabulary,
     as_text,
+    ends_of,
     fold,
     plain,
     with_single_braces,
 )
 from dippi_llm.errors import InputError, either, listing, suggestion
+
+# What fills each field, and the answer's value; where several codes can apply, a list of them.
+LabeledRow = tuple[Sequence[str], Any]
+# Characters. An example that is too long for the model would fail every row.
+_LONGEST_SHOWN = 2000
 
 
 class Prompt:
@@ -219,7 +225,22 @@ def codebook_of(prompt: Prompt) -> Codebook | None:
 def answered_by(prompt: Prompt, answer_by: AnswerBy) -> Prompt:
     """A codebook's prompt whose labels are the codes' names after a prefill, or numbers."""
     assert prompt._codebook is not None
-    return _coding_prompt(prompt._codebook, answer_by)
+    return taught(_coding_prompt(prompt._codebook, answer_by), labeled_rows_of(prompt))
+
+
+def taught(prompt: Prompt, rows: Sequence[LabeledRow]) -> Prompt:
+    """A copy that also shows these rows, after its own examples."""
+    other = deepcopy(prompt)
+    if rows:  # left out otherwise, since the cache knows a prompt by its keys
+        other._keys["labeled_rows"] = tuple(
+            (tuple(ends_of(text, _LONGEST_SHOWN) for text in texts), answer)
+            for texts, answer in rows
+        )
+    return other
+
+
+def labeled_rows_of(prompt: Prompt) -> tuple[LabeledRow, ...]:
+    return prompt._keys.get("labeled_rows", ())
 
 
 def _coding_prompt(codebook: Codebook, answer_by: AnswerBy = None) -> Prompt:

@@ -106,7 +106,8 @@ class Endpoint(ABC):
     def provenance(self) -> dict[str, Any]:
         return {"model": self.name, "server": self.source.server}
 
-    def escape(self, message: str) -> str:
+    @staticmethod
+    def escape(message: str) -> str:
         """`message`, with nothing in it that the model would take for a control token."""
         return message
 

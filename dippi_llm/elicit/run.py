@@ -20,13 +20,13 @@ from dippi_llm.elicit.failures import NothingGetsThrough
 from dippi_llm.elicit.items import Items
 from dippi_llm.elicit.local import LocalEndpoint
 from dippi_llm.elicit.methods import Plan, Task, first_method
-from dippi_llm.elicit.methods.long_texts import ends_of
 from dippi_llm.elicit.options import ElicitOptions, check_options, first_given
 from dippi_llm.elicit.probe import PROBE_ROWS, Probe
-from dippi_llm.elicit.prompts import Prompt, as_prompt
+from dippi_llm.elicit.prompts import Prompt, as_prompt, labeled_rows_of
 from dippi_llm.elicit.providers import Address, Endpoint, RemoteEndpoint
 from dippi_llm.elicit.results import to_distributions
 from dippi_llm.elicit.runtime import collected_rarely
+from dippi_llm.elicit.templates import ends_of
 from dippi_llm.elicit.transport import Transport
 from dippi_llm.elicit.transport.dispatcher import Dispatcher
 from dippi_llm.elicit.transport.limits import Budget, ConcurrencyLimiter
@@ -70,7 +70,9 @@ class Run:
     def _open_cache(self, endpoint: Endpoint, prompt: Prompt) -> None:
         self.endpoint, options = endpoint, self._options
         parameters = dict(options["parameters"] or {})
-        self._task = Task(endpoint.source, prompt, int(options["samples"]), parameters)
+        self._task = Task(
+            endpoint.source, prompt, int(options["samples"]), parameters, endpoint.escape
+        )
         self._cache = ReplyCache(open_store(options["cache"]), self._task, options["method"])
         saved = self._cache.saved_plan()
         self._has_saved_plan = saved is not None
@@ -214,9 +216,6 @@ def _endpoint(
             "apply. Leave it out, or name a server's model."
         )
     is_on_workers = options["cluster"] is not None
-    shared = (
-        len(prompt.system or "")
-        + len(str(prompt.examples))
-        + len(prompt.examples) * len(prompt.template)
-    )
+    examples = [*prompt.examples, *labeled_rows_of(prompt)]
+    shared = len(prompt.system or "") + sum(len(f"{prompt.template}{one}") for one in examples)
     return LocalEndpoint(weights or weights_of(model), shared, options["progress"], is_on_workers)

@@ -12,6 +12,7 @@ _NAME = r"\w(?:[\w .\-/]*\w)?"
 _FIELD_OR_ESCAPE = re.compile(rf"\{{\{{|\}}\}}|\{{({_NAME})\}}")
 _DOUBLED_NAME = re.compile(rf"(?<!\{{)\{{\{{( *)({_NAME}) *\}}\}}(?!\}})")
 _NAME_IN_BRACES = re.compile(rf"\{{ *({_NAME}) *\}}")
+_GAP = "\n[...]\n"
 
 
 def with_single_braces(source: str) -> str:
@@ -58,6 +59,13 @@ class Template:
             before, after = self.literals
             return (f"{before}{value}{after}" for value in columns[0])
         return map(self.fill, zip(*columns, strict=True))
+
+
+def ends_of(text: str, longest: int) -> str:
+    if len(text) <= longest:
+        return text
+    half = (longest - len(_GAP)) // 2
+    return text[:half] + _GAP + text[-half:]
 
 
 Value = int | float | str

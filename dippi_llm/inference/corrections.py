@@ -129,7 +129,7 @@ class Corrector(ABC):
     def _target_of(self, values: Array, covariates: Array, **traits: Any) -> Target:
         design = self.study.design
         is_classes = values.shape[1] > 1 and "transform" not in traits
-        target = Target(values, covariates, design, design.label_weights, is_classes)
+        target = Target(values, covariates, design, design.learning_weights, is_classes)
         return replace(target, **traits)
 
     def _cross_fit(self, target: Target, qs: Sequence[Distributions]) -> Prediction:

@@ -28,7 +28,7 @@ from dippi_llm.inference.learning.basis import varies
 from dippi_llm.inference.learning.cross_fitting import make_folds
 from dippi_llm.inference.sums import added, summands
 from dippi_llm.study.auxiliary import refuse_copies_of_labels
-from dippi_llm.study.prepare import PreparedStudy
+from dippi_llm.study.prepare import PreparedStudy, shown_in_a_prompt
 from dippi_llm.study.study import Study, complete
 
 
@@ -75,6 +75,9 @@ def _fit_one(
         else _corrected(study, [*qs.values()], alone, cautions)
     )
     cautions += extrapolations(corrected, alone)
+    if study.design.known is not None:
+        # Without the LLM no label need be set aside, and that is what it has to beat.
+        alone = fit_classical(complete(prepared, {}, [], shown_in_a_prompt(qs, len(prepared))))
     classical = finished(alone)
     return Fitted(
         terms=study.terms,

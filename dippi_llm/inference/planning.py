@@ -22,6 +22,7 @@ from dippi_llm.study.formula import level_name
 from dippi_llm.study.prepare import (
     PreparedStudy,
     check_rows_match,
+    known_rows,
     named_qs,
     prepare_with,
     shown_in_a_prompt,
@@ -81,7 +82,7 @@ def read_pilot(
     """`qs` cover the study's labeled rows. Without any, it serves to check the study."""
     labeled = np.flatnonzero(prepared.has_label[prepared.positions])
     withheld, cautions = np.zeros(len(prepared), dtype=bool), list[str]()
-    withheld[labeled] = shown_in_a_prompt(qs, len(labeled))
+    withheld[labeled] = shown_in_a_prompt(qs, len(labeled)) | known_rows(qs, len(labeled))
     # The target changes only the forecast: a pilot may be all the rows that were given.
     as_a_sample = replace(prepared, spec=replace(prepared.spec, target="population"))
     study = complete(as_a_sample, {}, cautions, withheld)

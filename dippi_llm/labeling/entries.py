@@ -45,7 +45,10 @@ def open_record(
         if path is not None:
             inside = np.bincount(study.positions, minlength=len(study.data)) > 0
             identity = identity_of(lasting_columns(study), study.annotated, inside, qs)
-            refuse_another_study(path, record.setting("identity", identity), identity)
+            began = record.setting("identity", identity)
+            # A record that began with the LLM's examples gets its Q later.
+            began["q"] = began["q"] or record.setting("q", identity["q"] or None) or []
+            refuse_another_study(path, began, identity)
         history = record.history()
         if history.rounds:
             if unknown := sorted(set(given.index) - history.answers.keys()):

@@ -15,8 +15,8 @@ from dippi_llm.errors import InputError, option, recorded_warnings
 from dippi_llm.inference.diagnostics import Balance
 from dippi_llm.inference.learning.basis import q_measures
 from dippi_llm.labeling.priority import Refit, contrast_weights, linear_leverage
-from dippi_llm.study.design import Design, checked_probabilities, with_probabilities
-from dippi_llm.study.prepare import PreparedStudy, shown_in_a_prompt
+from dippi_llm.study.design import Design, checked_probabilities, given_known, with_probabilities
+from dippi_llm.study.prepare import PreparedStudy, known_rows, shown_in_a_prompt
 from dippi_llm.study.regressors import Regressors
 from dippi_llm.study.study import complete
 from dippi_llm.study.table import Table
@@ -34,6 +34,10 @@ class SamplingFrame:
     def withheld(self) -> Array:
         """An example in the prompt cannot serve as a label."""
         return shown_in_a_prompt(self.qs, len(self.study))
+
+    @cached_property
+    def known(self) -> Array:
+        return known_rows(self.qs, len(self.study))
 
     @property
     def weights(self) -> Array:
@@ -75,6 +79,9 @@ class SamplingFrame:
 
         `measures` are what an unequal draw would have favoured, besides Q.
         """
+        return given_known(self._as_drawn(done, given, measures), done, self.known & done)
+
+    def _as_drawn(self, done: Array, given: Any, measures: Mapping[str, Array]) -> Array:
         study, table, role = self.study, self.study.table, option("label_probability")
         spec = study.spec
         if given is None and (spec.label_strata is not None or PROBABILITY not in table.names):

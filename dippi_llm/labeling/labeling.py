@@ -66,11 +66,22 @@ class Labeling:
     ) -> None:
         spec = _spec_for_rounds(formula, overlap, whole_clusters, seed=seed, **options)
         study, qs = prepare_with(spec, data, named_qs(q), drawing=True)
+        self._begin(study, qs, path, term, overlap, whole_clusters)
+        self._by_name = isinstance(q, Mapping)
+
+    def _begin(
+        self,
+        study: PreparedStudy,
+        qs: Mapping[str, Distributions],
+        path: str | os.PathLike[str] | None,
+        term: Any,
+        overlap: float,
+        whole_clusters: bool,
+    ) -> None:
         self._study, self._overlap = study, overlap
         self._frame = _frame_for_rounds(study, study.on_rows(qs), term)
         self._clusters: Array | None = study.design.clusters if whole_clusters else None
         self._initial = initial_priority(self._frame.qs, _leverage(self._frame), with_distance=True)
-        self._by_name = isinstance(q, Mapping)
         self._record: LabelRecord = entries.open_record(path, self._frame, qs)
         self._last: State | None = None
 
@@ -126,6 +137,11 @@ class Labeling:
 
     def result(self) -> Result:
         """The estimates from the labels so far."""
+        if not self._frame.qs:
+            raise InputError(
+                "There is no estimate yet: the LLM is asked once its examples are labeled. The "
+                "same command goes on with them."
+            )
         return self._state().result()
 
     def forecast(self, width: float | None = None) -> Forecast:
@@ -173,22 +189,52 @@ class Labeling:
         return len(np.unique(self._clusters[state.open_rows]))
 
 
-def check_labeling(
+def labeling_without_q(
     formula: str,
     data: Any,
     formats: Mapping[str, AnswerFormat],
+    path: os.PathLike[str] | None = None,
     term: Any = None,
     *,
     overlap: float = 0.0,
     whole_clusters: bool = False,
     **keywords: Any,
-) -> PreparedStudy:
-    """Refuse what `Labeling` would, before there is a Q."""
+) -> Labeling:
+    """It refuses what a `Labeling` would, and takes the labels that Q is to be made from."""
     spec = _spec_for_rounds(formula, overlap, whole_clusters, **keywords)
-    frame = _frame_for_rounds(prepare(spec, data, formats, drawing=True), {}, term)
-    _leverage(frame)
-    entries.open_record(None, frame, {})
-    return frame.study
+    labeling, study = object.__new__(Labeling), prepare(spec, data, formats, drawing=True)
+    labeling._begin(study, {}, path, term, overlap, whole_clusters)
+    labeling._by_name = False
+    return labeling
+
+
+def set_aside(labeling: Labeling, count: int) -> None:
+    """Draw `count` known rows with equal chances, or the whole clusters that hold as many.
+
+    Later rounds are conditional on them, so they are recorded as certain.
+    """
+    state, clusters = labeling._state(), labeling._clusters
+    number, rows = len(state.history.rounds) + 1, np.flatnonzero(state.open_rows)
+    if 2 * count > len(rows):
+        raise InputError(
+            f"The table has too few rows for so many {option('examples')}. Show fewer."
+        )
+    units = rows if clusters is None else clusters[rows]
+    turns = np.random.default_rng([labeling._study.spec.seed, number]).random(units.max() + 1)[
+        units
+    ]
+    rows = rows[np.argsort(turns)][: np.sum(turns <= np.sort(turns)[count - 1])]
+    certain = np.bincount(rows, minlength=len(labeling._study)).astype(float)
+    labeling._record.add_round(number, Round.of(rows, np.zeros(len(rows), bool), certain))
+
+
+def go_on_as(labeling: Labeling, with_q: Labeling) -> None:
+    """For those who hold `labeling`, such as a page that is open. Both share one record."""
+    vars(labeling).update(vars(with_q))
+
+
+def labels_of(labeling: Labeling) -> pd.DataFrame:
+    return labeling._state().labels
 
 
 def _spec_for_rounds(formula: str, overlap: float, whole_clusters: bool, **keywords: Any) -> Spec:

@@ -22,6 +22,7 @@ from dippi_llm.labeling.frame import SamplingFrame
 from dippi_llm.labeling.priority import Priority
 from dippi_llm.labeling.record import Entry, History
 from dippi_llm.study.columns import one_label_a_row
+from dippi_llm.study.design import ONLY_KNOWN_ROWS
 
 # From this many labels on, a study that cannot be fitted may never be.
 _SHOULD_FIT = 50
@@ -54,10 +55,10 @@ class State:
     @cached_property
     def priority(self) -> Priority:
         count = len(self.history.labels)
-        if not count:
+        if not count or not self.history.probabilities[1].all():  # or only known rows have labels
             return self._initial
         try:
-            refit = self._frame.refit(self._labels, self.history.probabilities[1])
+            refit = self._frame.refit(self.labels, self.history.probabilities[1])
         except InputError as error:
             if count >= _SHOULD_FIT:
                 warn(f"{_BY_Q_ALONE} {error}")
@@ -117,13 +118,13 @@ class State:
             "skipped": column({row: entry.note for row, entry in history.skipped.items()}),
         }
         return lasting_columns(study).assign(
-            **{name: study.spread(labels) for name, labels in self._labels.items()},
+            **{name: study.spread(labels) for name, labels in self.labels.items()},
             **{PROBABILITY: study.spread(pd.Series(history.probabilities[1]))},
             **{OUR_PREFIX + name: values for name, values in added.items()},
         )
 
     @cached_property
-    def _labels(self) -> pd.DataFrame:
+    def labels(self) -> pd.DataFrame:
         history, join = self.history, next(iter(self._study.joins), None)
         if join is None or join.kind == "codes":
             return self._read(history.labels.values())
@@ -151,8 +152,10 @@ class State:
             raise InputError(
                 "There are no labels yet. draw() some rows, and record() their labels."
             )
+        if not history.probabilities[1].any(where=~self._frame.known):
+            raise InputError(ONLY_KNOWN_ROWS)
         with recorded_warnings(hold_back=True):
-            labeled = study.with_labels(self._labels, history.probabilities[1], [*history.skipped])
+            labeled = study.with_labels(self.labels, history.probabilities[1], [*history.skipped])
             result = estimate(labeled, self._frame.qs, by_name=self._by_name)
         result = _with_uniform_baseline(result)
         design = {name: value for name, value in result.design.items() if name != PROBABILITY}

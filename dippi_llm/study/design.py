@@ -35,6 +35,9 @@ class Design:
     balanced_groups: Array | None = None
     # By stratum, the sampled units that hold none of these rows, when the rows are a subset.
     units_outside: Array | int = 0
+    # A mask of the labeled rows that Q has seen. They count for themselves only, with inclusion
+    # probability one, and the other labels stand for the other rows.
+    known: Array | None = None
 
     @property
     def answered(self) -> "Design":
@@ -60,11 +63,26 @@ class Design:
     @cached_property
     def label_weights(self) -> Array:
         """Each labeled row's share of the population."""
-        weights = self.row_weights[self.labeled] / self._own_rates
+        own, drawn = self.row_weights[self.labeled], self.is_drawn
+        rest = self.row_weights if self.known is None else self.row_weights * ~self.known
+        weights = own / self._own_rates * drawn
         if self.post_strata is not None:
-            own = self.post_strata[self.labeled]
-            wanted = np.bincount(self.post_strata, self.row_weights)
-            weights *= (wanted / np.bincount(own, weights))[own]
+            groups = self.post_strata[self.labeled]
+            weights *= (np.bincount(self.post_strata, rest) / np.bincount(groups, weights))[groups]
+        return np.where(drawn, weights / weights.sum() * (1 - own[~drawn].sum()), own)
+
+    @cached_property
+    def is_drawn(self) -> Array:
+        """A mask over the labeled rows, of those that are no known rows."""
+        return np.ones(len(self.labeled), bool) if self.known is None else ~self.known[self.labeled]
+
+    @property
+    def learning_weights(self) -> Array:
+        """Q knows the known rows by heart, so they say nothing of how it errs elsewhere."""
+        if self.known is None:
+            return self.label_weights
+        # Not quite zero, since the learner divides by them.
+        weights = self.label_weights * np.where(self.is_drawn, 1, 1e-12)
         return weights / weights.sum()
 
     @property
@@ -243,7 +261,8 @@ def post_strata(groups: Array, design: Design, *, are_quotas: bool) -> Array | N
 def independent_labels(groups: Array, design: Design) -> Array:
     """Each group's labeled clusters; its labeled rows, if the group lies within one cluster."""
     count = int(groups.max()) + 1
-    rows = np.bincount(groups[design.labeled], minlength=count)
+    drawn = design.labeled[design.is_drawn]
+    rows = np.bincount(groups[drawn], minlength=count)
     if design.clusters is None:
         return rows
 
@@ -252,10 +271,11 @@ def independent_labels(groups: Array, design: Design) -> Array:
         pairs = np.unique(groups[members] * design.unit_count + design.clusters[members])
         return np.bincount(pairs // design.unit_count, minlength=count)
 
-    return np.where(clusters_among(slice(None)) == 1, rows, clusters_among(design.labeled))
+    return np.where(clusters_among(slice(None)) == 1, rows, clusters_among(drawn))
 
 
 _FEW_CLUSTERS = 10
+ONLY_KNOWN_ROWS = "The labels so far were shown to the LLM as examples. Label more rows."
 
 
 def sampling_design(spec: Spec, table: Table) -> Design:
@@ -284,12 +304,17 @@ def labeling_design(
     table: Table,
     label: str,
     cautions: list[str],
+    known: Array | None = None,
 ) -> Design:
     """`design` with the rows that have a `label` or were skipped, and how those were drawn."""
     is_labeled = _answered(table, label)
     design = replace(
         design, labeled=np.flatnonzero(is_labeled), corpus_is_target=spec.target == "corpus"
     )
+    if known is not None and (known := known & is_labeled).any():
+        if known.sum() + _FEWEST_FOR_A_VARIANCE > is_labeled.sum():
+            raise InputError(ONLY_KNOWN_ROWS)
+        design = replace(design, known=known)
     if design.corpus_is_target and is_labeled.all():
         raise InputError(
             "Every row is labeled, so the corpus's value is known and has no interval. Compute it "
@@ -319,15 +344,30 @@ def with_probabilities(design: Design, spec: Spec, table: Table, label: str) -> 
         groups = pd.factorize(table.complete_column(spec.label_strata, option("label_strata")))[0]
         if probability is None:
             design = replace(design, probability=_quota_rates(table, spec.label_strata, label))
+    if design.known is not None:
+        rates = given_known(design.inclusion_probabilities, is_labeled, design.known)
+        design = replace(design, probability=rates)
     if groups is None or is_labeled.all():
         return design
     pooled = post_strata(groups, design, are_quotas=spec.label_strata is not None)
     design = replace(design, post_strata=pooled)
     if pooled is None or probability is not None:
         return design
-    rates = design.inclusion_probabilities
-    achieved = np.bincount(pooled[design.labeled]) / np.bincount(pooled, rates)
-    return replace(design, probability=np.minimum(rates * achieved[pooled], 1))
+    rates, drawn = design.inclusion_probabilities, design.labeled[design.is_drawn]
+    rest = np.ones(design.size, dtype=bool) if design.known is None else ~design.known
+    achieved = np.bincount(pooled[drawn]) / np.bincount(pooled, rates * rest)
+    return replace(design, probability=np.where(rest, np.minimum(rates * achieved[pooled], 1), 1))
+
+
+def given_known(probabilities: Array, is_labeled: Array, known: Array) -> Array:
+    """Inclusion probabilities, given that the `known` rows were taken at random from the labeled.
+
+    If a share t was taken, any other row's odds of being labeled fall by the factor 1 − t. Known
+    rows that had probability one were set aside before the draw, and change nothing.
+    """
+    by_chance = is_labeled & (probabilities < 1)
+    taken = np.sum(known & by_chance) / max(by_chance.sum(), np.sum(known & by_chance) + 1)
+    return np.where(known, 1, probabilities * (1 - taken) / (1 - probabilities * taken))
 
 
 def skips_in(table: Table) -> Array:
@@ -454,7 +494,7 @@ def with_balance_on(q: Distributions, design: Design) -> Design:
     groups = np.unique(np.minimum(middles // _LABELS_PER_GROUP, last), return_inverse=True)[1][tied]
     expected = np.bincount(groups, probabilities)
     found = np.bincount(groups[design.labeled], minlength=len(expected))
-    if len(found) < 2 or found.min() < 2:
+    if len(found) < 2 or independent_labels(groups, design).min() < 2:
         return design
     at_random = np.bincount(groups, probabilities * (1 - probabilities)) + 1e-9
     scatter, df = np.sum((found - expected) ** 2 / at_random), len(found) - 1

@@ -390,5 +390,15 @@ def check_rows_match(name: str, q: Distributions, index: pd.Index) -> None:
 
 
 def shown_in_a_prompt(qs: Mapping[str, Distributions], size: int) -> Array:
-    """A mask of the rows that are a prompt's examples, which cannot serve as labels."""
-    return np.logical_or.reduce([np.zeros(size, dtype=bool), *(q.in_prompt for q in qs.values())])
+    """A mask of the examples that were chosen by hand, which cannot serve as labels.
+
+    They may have been chosen for their labels, and so are no known rows.
+    """
+    shown = np.logical_or.reduce([np.zeros(size, dtype=bool), *(q.in_prompt for q in qs.values())])
+    return shown & ~known_rows(qs, size)
+
+
+def known_rows(qs: Mapping[str, Distributions], size: int) -> Array:
+    """A mask of the rows that were set aside for a Q to be made from."""
+    masks = (mask for q in qs.values() if (mask := contents_of(q).known) is not None)
+    return np.logical_or.reduce([np.zeros(size, dtype=bool), *masks])

@@ -25,7 +25,7 @@ from dippi_llm.study.identification import (
     check_systems,
 )
 from dippi_llm.study.outcome import Outcome, check_family, classes_of, code_outcome
-from dippi_llm.study.prepare import PreparedStudy, shown_in_a_prompt
+from dippi_llm.study.prepare import PreparedStudy, known_rows, shown_in_a_prompt
 from dippi_llm.study.regressors import Regressors, expanded_variables, first_wins, thin_subgroups
 from dippi_llm.study.spec import Spec
 from dippi_llm.study.table import Table, is_categorical
@@ -211,7 +211,11 @@ def complete(
     spec, annotated = prepared.spec, prepared.annotated
     withheld = shown_in_a_prompt(qs, len(prepared)) if withheld is None else withheld
     table = _with_usable_labels(prepared.table, annotated, withheld, cautions)
-    design = labeling_design(prepared.design, spec, table, annotated[0], cautions)
+    seen = known_rows({} if spec.method == "classical" else qs, len(prepared))
+    if not spec.honours_design and seen.any():
+        # These methods have no weights. The other labels are still a simple random sample.
+        table = _with_usable_labels(table, annotated, seen, [])
+    design = labeling_design(prepared.design, spec, table, annotated[0], cautions, seen)
     if qs:
         design = with_balance_on(next(iter(qs.values())), design)
     labeled = np.flatnonzero(~table.gaps(annotated[0]))

@@ -18,8 +18,8 @@ from dippi_llm.elicit.chat import Choice, Message, Reply, Request, RequestForm, 
 from dippi_llm.elicit.dialect import TOKEN_LIMIT_NAMES, Dialect
 from dippi_llm.elicit.failures import RowFailure, quoted
 from dippi_llm.elicit.methods.parsing import AnswerParser
-from dippi_llm.elicit.prompts import Prompt
-from dippi_llm.elicit.templates import Template, Vocabulary
+from dippi_llm.elicit.prompts import Prompt, labeled_rows_of
+from dippi_llm.elicit.templates import Template, Vocabulary, as_text
 
 # For a second try, when a model explains itself at length before it answers.
 TOKENS_FOR_PROSE = 1024
@@ -58,6 +58,7 @@ class Task:
     prompt: Prompt
     samples: int
     parameters: dict[str, Any]
+    escape: Callable[[str], str] = str
 
     @cached_property
     def labels(self) -> Vocabulary | None:
@@ -162,7 +163,16 @@ class Method(ABC):
         for text, answer in prompt.examples:
             messages.append({"role": "user", "content": template.fill([text])})
             messages.append({"role": "assistant", "content": self.prefill + gap + answer})
+        for texts, value in labeled_rows_of(prompt):
+            asked, answer = self._shown(template.fill(texts), value)
+            messages.append({"role": "user", "content": self.task.escape(asked)})
+            messages.append({"role": "assistant", "content": self.prefill + gap + answer})
         return messages
+
+    def _shown(self, message: str, value: Any) -> tuple[str, str]:
+        """A labeled row's question, and its answer in the model's own words."""
+        labels = self.labels
+        return message, labels.words[labels.values.index(value)] if labels else as_text(value)
 
     def _prefill_in_words(self) -> str:
         wanted = "the number"

@@ -14,7 +14,7 @@ from dippi_llm.elicit.methods.logprobs import Logprobs
 from dippi_llm.elicit.methods.parsing import after_thinking
 from dippi_llm.elicit.methods.samples import Samples
 from dippi_llm.elicit.methods.stated import Stated
-from dippi_llm.elicit.prompts import Prompt, answered_by
+from dippi_llm.elicit.prompts import Prompt, answered_by, labeled_rows_of, taught
 from dippi_llm.elicit.templates import Vocabulary, fold
 
 _CODES_STATED = 5
@@ -70,6 +70,18 @@ class CodeStated(Stated):
 class _SeveralCodes:
     """An answer holds, for each code, the probability that it applies."""
 
+    def __init__(self, task: Task, dialect: Dialect, asked: Prompt | None = None) -> None:
+        assert task.labels is not None
+        self._codes_listed = task.labels
+        super().__init__(replace(task, prompt=asked or task.prompt), dialect)  # type: ignore[call-arg]
+
+    def _shown(self, message: str, value: Any) -> tuple[str, str]:
+        codes = self._codes_listed
+        names = [
+            name for name, code in zip(codes.words, codes.values, strict=True) if code in value
+        ]
+        return f"{message}\n\nWhich codes apply to this text?", "\n".join(names) or "none"
+
     def pooled(self, answers: list[Answer], weights: list[float]) -> Answer:
         """A code applies to a text if it applies to any part."""
         masses = [answer.label_mass for answer in answers]
@@ -89,7 +101,7 @@ class EachCodeLogprobs(_SeveralCodes, Logprobs):
         yes_or_no = Prompt(
             task.prompt.template, ["no", "yes"], system=task.prompt.system, prefill=start
         )
-        super().__init__(replace(task, prompt=yes_or_no), dialect)
+        super().__init__(task, dialect, taught(yes_or_no, labeled_rows_of(task.prompt)))
 
     @property
     def width(self) -> int:

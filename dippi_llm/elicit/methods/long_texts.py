@@ -8,10 +8,10 @@ from collections.abc import Callable
 
 from dippi_llm.elicit.failures import TooLong
 from dippi_llm.elicit.methods.base import Method, Steps
+from dippi_llm.elicit.templates import ends_of
 
 WAYS = ("fail", "ends", "parts")
 
-_GAP = "\n[...]\n"
 # If this little does not fit, the text is not what is too long.
 _FEWEST_CHARACTERS = 200
 _STEP = 1.4
@@ -24,13 +24,6 @@ def fitted(values: list[str], ask: Ask, way: str, method: Method) -> Steps:
     if way == "fail":
         return ask(values)
     return _by_ends(values, ask) if way == "ends" else _in_parts(values, ask, method)
-
-
-def ends_of(text: str, longest: int) -> str:
-    if len(text) <= longest:
-        return text
-    half = (longest - len(_GAP)) // 2
-    return text[:half] + _GAP + text[-half:]
 
 
 def _by_ends(values: list[str], ask: Ask) -> Steps:

@@ -90,7 +90,7 @@ def predict_with_estimator(
     fold_of_row[free] = np.random.default_rng(seed).integers(folds.count, size=free.sum())
     predictions = np.empty_like(without_q)
     for fold in range(folds.count):
-        train = folds.of_labeled != fold
+        train = (folds.of_labeled != fold) & design.is_drawn
         known = inputs[design.labeled[train]], target.values[train], design.label_weights[train]
         rows = fold_of_row == fold
         predictions[rows] = fit_estimator(learner, *known, seed)(inputs[rows])

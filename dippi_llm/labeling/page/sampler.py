@@ -32,7 +32,7 @@ class BackgroundSampler:
     """Keeps rows waiting until `width` or `budget` is reached.
 
     `stop_reason` says why no more labels are wanted. `on_end` is called once that is so, and again
-    if the labels then change.
+    if the labels then change. No row is drawn until `is_ready`, which may take long to answer.
     """
 
     def __init__(
@@ -41,7 +41,9 @@ class BackgroundSampler:
         width: float | None,
         budget: int | None,
         on_end: Callable[[], None],
+        is_ready: Callable[[], bool] | None = None,
     ) -> None:
+        self._is_ready = is_ready or (lambda: True)
         self.labeling, self.width, self.budget, self._on_end = labeling, width, budget, on_end
         self.forecasts: list[Forecast] = []
         self.problem: str | None = None
@@ -109,6 +111,8 @@ class BackgroundSampler:
             self._wake.clear()
 
     def _step(self) -> None:
+        if not self._is_stopped and not self._is_ready():
+            return
         history = history_of(self.labeling)
         labels, is_ended = len(history.labels), self.stop_reason(history) is not None
         if not is_ended and len(history.pending()) < self._ahead():
