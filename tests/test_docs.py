@@ -115,15 +115,16 @@ def test_the_papers_applications_on_a_made_up_file(name, server, tmp_path):
         "Wilderness_Area3": rng.integers(2, size=600),
     }
     if name != "forest":
+        words = ["Awful.", "Maybe bad.", "Okay.", "Perhaps good.", "Great."]
         columns = {
             "y": (85 if name == "wine" else 10) + kind + rng.normal(size=600),
-            "text": np.array(["Awful.", "Maybe bad.", "Okay.", "Perhaps good.", "Great."])[kind],
+            "text": [f"{words[k]} ({row})" for row, k in enumerate(kind)],
             "price": rng.uniform(10, 90, 600),
             "province": rng.choice(["California", "Oregon", "Washington", "Texas"], 600),
         }
     pd.DataFrame(columns).to_csv(tmp_path / "data.csv", index=False)
     options = ["--draws", 2, "--ratios", 0.3, "--unlabeled", 1000]
-    options += [] if name == "forest" else ["--model", "m"]
+    options += [] if name == "forest" else ["--model", "m", "--rows", 200]
     output = python(ROOT / "examples" / "paper" / f"{name}.py", tmp_path / "data.csv", *options)
     relative_rmse, width, _, draws = map(float, re.search(r" dippi +(.*)", output)[1].split())
     assert draws == 2

@@ -32,7 +32,7 @@ def server(serve):
 def shown(server):
     """The (question, answer) pairs before the row in the last request."""
     turns = [one["content"] for one in server.requests[-1]["messages"] if one["role"] != "system"]
-    return list(zip(turns[::2], turns[1::2], strict=False))
+    return list(zip(turns[::2], turns[1::2], strict=False))[: (len(turns) - 1) // 2]
 
 
 def known(result):

@@ -42,7 +42,13 @@ def main() -> None:
         {"none": 0, "set 1": EXAMPLES, "set 2": EXAMPLES}.items()
     ):
         first = np.random.default_rng([options.seed, seed]).permutation(len(table)) < LABELS
-        asking = {"base_url": options.base_url, "timeout": 1800, "concurrency": 32 if options.base_url else None, "examples": examples, "seed": seed}
+        asking = {
+            "base_url": options.base_url,
+            "timeout": 1800,
+            "concurrency": 32 if options.base_url else None,
+            "examples": examples,
+            "seed": seed,
+        }
         q = dl.analyze("y ~ 1", common.keep_labels(table, first), prompt, options.model, **asking).q
         runs = []
         for _ in range(options.draws):

@@ -4,8 +4,7 @@ The file holds the Stanford Politeness Corpus, as `text` and `y` (the raters' me
 paper does not list its hedging expressions, so the list here is our own.
 """
 
-import pandas as pd
-from resampling import arguments, evaluate
+from resampling import arguments, distinct_texts, evaluate
 
 import dippi_llm as dl
 
@@ -14,9 +13,9 @@ HEDGES = (
 )
 
 options = arguments(__doc__, uses_llm=True)
-requests = pd.read_csv(options.file).sample(frac=1, random_state=0).head(options.rows)
+requests = distinct_texts(options)
 requests["hedge"] = requests["text"].str.contains(HEDGES, case=False).astype(int)
 
-q = dl.elicit_distributions(requests, "politeness", options.model)
+q = dl.elicit_distributions(requests, "politeness", options.model, base_url=options.base_url)
 print(f"Correlation of Q's mean with the rating: {requests['y'].corr(q.to_frame()['mean']):.2f}")
 print(evaluate("y ~ hedge", requests, q, ["hedge"], options))

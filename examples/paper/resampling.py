@@ -15,6 +15,7 @@ METHODS: dict[str, dict[str, Any]] = {
     "classical": {"method": "classical"},
     "ppi++ (mode)": {"method": "ppi++", "features": "mode"},
     "ppi++": {"method": "ppi++"},
+    "reppi (mode)": {"method": "reppi", "features": "mode"},
     "reppi": {"method": "reppi"},
     "dippi-3fold": {"method": "dippi-3fold"},
     "dippi": {},
@@ -31,8 +32,14 @@ def arguments(
     parser.add_argument("--draws", type=int, default=200)
     if uses_llm:
         parser.add_argument("--model", default="local")
-        parser.add_argument("--rows", type=int, default=300, help="how many texts to ask about")
+        parser.add_argument("--base-url", help="the model's server")
+        parser.add_argument("--rows", type=int, default=1000, help="how many texts to ask about")
     return parser.parse_args()
+
+
+def distinct_texts(options: argparse.Namespace) -> pd.DataFrame:
+    table = pd.read_csv(options.file).drop_duplicates("text")
+    return table.sample(frac=1, random_state=0).head(options.rows)
 
 
 def evaluate(
