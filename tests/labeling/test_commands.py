@@ -110,7 +110,7 @@ def test_version_1_of_the_saved_answers_still_opens(tmp_path):
         (f"label {STUDY}", "--prompt and --model"),
         ("label reviews.csv --probabilities p_", "--formula"),
         ("label reviews.csv --formula 'stars ~ 1' --probabilities p_", "coders read with --text"),
-        (f"label {GIVEN} --choice price --choice staff --no-browser", "--family shares"),
+        (f"label {GIVEN} --family linear --choice a --choice b --no-browser", "--family shares"),
         (f"label {GIVEN} --finish", "no record"),
         (f"label {GIVEN} --record reviews.csv", "also reads or writes"),
         ("select reviews.csv --budget 9 --overlap 0.1 -o one.csv", "Add --record"),
