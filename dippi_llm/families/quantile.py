@@ -145,9 +145,12 @@ def _for_each_group(
     level: float, patterns: Array, members: list[Array], y: Array, weights: Array
 ) -> Smoothing:
     """x only tells groups apart, so each is smoothed as it would be alone."""
+    fewest = min(members, key=np.count_nonzero)
+    _check_tail(
+        level, y[fewest], weights[fewest], f"The {fewest.sum()} labels of the smallest group"
+    )
     scales, any_tied = [], False
     for own, shares in ((y[member], weights[member]) for member in members):
-        _check_tail(level, own, shares, f"The {len(own)} labels of a group")
         scale = _window(level, own, shares) * np.array([_ESTIMATE_SCALE, _DENSITY_SCALE])
         # Smoothing can move the quantile by half a heap. This keeps that to half a standard error.
         if _counts_nearby(level, own, shares).max() >= max(

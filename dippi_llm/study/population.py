@@ -67,8 +67,8 @@ def _holds(condition: str, table: Table, spec: Spec) -> Array:
         )
     except (SyntaxError, TypeError, ValueError, NameError, AttributeError, KeyError) as error:
         raise InputError(
-            f"Cannot work out {option('subset', condition)}: {error}. Write a condition such as "
-            "\"age >= 18 and country == 'NL'\"."
+            f"Cannot work out {option('subset', condition)}: {error}. Write a condition that is "
+            "True or False for each row, such as \"age >= 18 and country == 'NL'\"."
         ) from error
 
 
