@@ -154,6 +154,17 @@ class Asking:
             for name, (prompt, model) in self.runs.items()
         }
 
+    def first_rows(
+        self, data: pd.DataFrame, count: int, label: str | None
+    ) -> tuple[pd.DataFrame, dict[Any, Any]]:
+        """A few rows to try the prompts on, labeled ones first, and their labels by row."""
+        if label is None:
+            return data.head(count), {}
+        self.check_columns(data, label)
+        labels = column_of(data, label).cells
+        chosen = labels.isna().to_numpy().argsort(kind="stable")[:count]
+        return data.iloc[chosen], labels.iloc[chosen].dropna().to_dict()
+
     def beside(self, data: pd.DataFrame, qs: Mapping[str, Distributions]) -> pd.DataFrame:
         """The table with the answers of one run, in place of any that it had."""
         q = next(iter(qs.values()))

@@ -22,8 +22,8 @@ ALLOWED = {
     "labeling": {"distributions", "families", "inference", "study", "tables"},
     "report": PUBLIC,
 }
-# A Result draws itself by loading report/ when it is asked to.
-UPWARD = {"dippi_llm.inference.result": "report"}
+# A Result or a Q draws itself by loading report/ when it is asked to.
+UPWARD = {"dippi_llm.inference.result": "report", "dippi_llm.distributions.distributions": "report"}
 
 
 def module_name(file):

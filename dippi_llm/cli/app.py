@@ -12,7 +12,7 @@ from dippi_llm.cli.cache import cache
 from dippi_llm.cli.check import check
 from dippi_llm.cli.compare import compare
 from dippi_llm.cli.demo import demo
-from dippi_llm.cli.elicit import elicit
+from dippi_llm.cli.elicit import elicit, try_prompt
 from dippi_llm.cli.infer import infer
 from dippi_llm.cli.label import label
 from dippi_llm.cli.plan import plan
@@ -49,7 +49,20 @@ class _Dippi(click.Group):
 @click.group(
     "dippi",
     cls=_Dippi,
-    commands=[demo, check, label, select, compare, plan, analyze, elicit, infer, prompts, cache],
+    commands=[
+        demo,
+        check,
+        try_prompt,
+        label,
+        select,
+        compare,
+        plan,
+        analyze,
+        elicit,
+        infer,
+        prompts,
+        cache,
+    ],
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
 @click.version_option(__version__, prog_name="dippi_llm")

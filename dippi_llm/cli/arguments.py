@@ -77,8 +77,10 @@ def asking_of(asking: Flags) -> "Asking":
 
     if ("prompt" in asking) != ("model" in asking):
         raise InputError("--prompt and --model go together. Give at least one of each.")
-    if prices(asking) and "dry_run" not in asking:
-        raise InputError("--prices is for estimating the cost beforehand. Add --dry-run.")
+    if "cached_price" in asking and "dry_run" not in asking:
+        raise InputError("--cached-price is for estimating the cost beforehand. Add --dry-run.")
+    if "dry_run" not in asking:
+        asking = asking | prices(asking)
     return Asking(**elicitation_keywords(asking))
 
 

@@ -39,11 +39,14 @@ def compare(as_json: bool, **bundles: Any) -> None:
     if as_json:
         console.show_json(records)
         return
+    columns = dict(_COMPARISON_COLUMNS)
+    if "cost_per_1000_rows" in table:
+        columns["cost/1,000 rows"] = "{cost_per_1000_rows:,.4f}"
     rows = [
-        [record["name"], *(_cell(pattern, record) for pattern in _COMPARISON_COLUMNS.values())]
+        [record["name"], *(_cell(pattern, record) for pattern in columns.values())]
         for record in records
     ]
-    console.show_table([["", *_COMPARISON_COLUMNS], *rows])
+    console.show_table([["", *columns], *rows])
     console.show(
         "\neffective n: the human labels that would be as precise alone.\n"
         "from mean, from mode: the same, from that one summary of the LLM's distribution."

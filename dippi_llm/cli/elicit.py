@@ -58,3 +58,44 @@ def elicit(file: Path, asking: Flags, reading: Flags, output: Path | None, as_js
         console.show_json({"rows": len(q), "failed": int(q.failed.sum()), **q.usage})
     else:
         console.show(f"Wrote {len(q):,} rows to {output}; {q.failed.sum():,} have no answer.")
+
+
+@click.command("try")
+@flags.together(flags.file, flags.asking(required=True))
+@click.option("--rows", type=click.IntRange(1), default=5, help="How many rows; by default 5.")
+@click.option("--label", metavar="COLUMN", help="Show these labels, and take labeled rows first.")
+@flags.together(flags.as_json, flags.reading)
+def try_prompt(
+    file: Path, asking: Flags, reading: Flags, rows: int, label: str | None, as_json: bool
+) -> None:
+    """Try a prompt on a few rows, and see what is sent, said and read.
+
+    \b
+    dippi try reviews.csv --text review --prompt rate.toml --model local --label stars
+    """
+    from dippi_llm.cli import arguments
+
+    request = arguments.asking_of(asking | {"keep_replies": True})
+    shown = list(request.columns.values())
+    data = dl.read_table(file, text=shown, columns=[*shown, *filter(None, [label])], **reading)
+    data, labels = request.first_rows(data, rows, label)
+    if asking.get("dry_run"):
+        arguments.show_costs([request], data, asking, as_json)
+        return
+    lines = [
+        {"name": name, **line, "label": labels.get(line["row"])}
+        for name, q in request.distributions(data).items()
+        for line in q.replies().astype(object).where(lambda x: x.notna(), None).to_dict("records")
+    ]
+    if as_json:
+        console.show_json(lines)
+        return
+    sent = None
+    for line in lines:
+        if line["sent"] is None or line["sent"] != sent:
+            console.show(f"\nRow {line['row']}, {line['name']}")
+            for message in (sent := line["sent"]) or ():
+                console.show(f"{message['role']}: {message['content']}")
+        for key in ("reply", "answer", "label", "failure"):
+            if line[key] is not None:
+                console.show(f"  {key}: {line[key]}")

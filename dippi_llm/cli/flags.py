@@ -133,7 +133,7 @@ connection = together(
 requests = together(
     flag("asking", "--several-codes", None, "A text can take several codes of the codebook."),
     flag("asking", "--elicitation", "NAME", "auto (the default), logprobs, samples or stated."),
-    flag("asking", "--samples", "N", "Draws a row for samples; by default 20.", type=int),
+    flag("asking", "--samples", "N", "Replies a row; by default 20 draws or 5 chains.", type=int),
     flag("asking", "--parameter", "KEY=VALUE", "Add to each request. Repeatable.", multiple=True),
     flag("asking", "--timeout", "SECONDS", "How long to wait for a reply.", type=float),
     flag("asking", "--cluster", "ADDRESS", "A Dask scheduler, or its file, to spread the work."),

@@ -1,8 +1,9 @@
 """`Distributions`: a batch of predictive distributions."""
 
+import html
 import json
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -14,7 +15,7 @@ from dippi_llm.cells.column import as_frame
 from dippi_llm.distributions import checks, pairing, saving
 from dippi_llm.distributions.columns import from_probability_columns, from_verdict_column
 from dippi_llm.distributions.features import features_of
-from dippi_llm.distributions.forms import Array, Contents, Probabilities
+from dippi_llm.distributions.forms import Array, Contents, Draws, Probabilities, concatenated
 from dippi_llm.errors import InputError, listing, option
 
 
@@ -88,18 +89,34 @@ class Distributions:
 
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> "Distributions":
-        """Read a file written by `save`."""
+        """Read a file written by `save` or `export`."""
         return cls(saving.load(path))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the batch with its index and provenance to exactly `path`, atomically."""
         saving.save(self._contents, path)
 
+    def export(self, path: str | os.PathLike[str]) -> None:
+        """Write a .csv or .parquet table that any program opens, and that `load` reads back."""
+        saving.export(self._contents, self.to_frame(), path)
+
+    @classmethod
+    def concat(cls, qs: "Iterable[Distributions]") -> "Distributions":
+        """The rows of several batches over the same answers, with all that is known of them."""
+        if not (parts := list(qs)) or not all(isinstance(q, Distributions) for q in parts):
+            raise InputError("concat takes a list of one or more Distributions.")
+        return cls(concatenated([q._contents for q in parts]))
+
     def __len__(self) -> int:
         return len(self._contents.form)
 
     def __getitem__(self, rows: Any) -> "Distributions":
-        """Select rows by position: a number, a slice, a list of numbers or a boolean mask."""
+        """Select rows by position: a number, a slice, a list of numbers or a boolean mask.
+
+        A mask that is a Series is aligned by its index. `usage` becomes the rows' share of it.
+        """
+        if isinstance(rows, pd.Series) and pd.api.types.is_bool_dtype(rows):
+            rows = self._aligned(rows).fillna(False).to_numpy(dtype=bool)
         if isinstance(rows, slice):
             return Distributions(self._contents.take(rows))
         chosen = np.atleast_1d(np.asarray(rows))
@@ -112,6 +129,20 @@ class Distributions:
             raise InputError(f"The mask has {len(chosen):,} values for {len(self):,} rows.")
         positions = np.arange(len(self))[chosen] if chosen.size else np.empty(0, dtype=int)
         return Distributions(self._contents.take(positions))
+
+    def _aligned(self, mask: pd.Series) -> pd.Series:
+        index = self.index
+        if mask.index.equals(index):
+            return mask
+        is_covered = mask.index.is_unique and index.isin(mask.index).all()
+        if self._contents.index is None and not (is_covered and len(mask) == len(self)):
+            return mask  # such a batch goes with any table by position
+        if self._contents.index is None or not is_covered:
+            raise InputError(
+                "The mask's index does not match Q's. Give Q the table's with "
+                "q.with_index(data.index), or select by position with q[mask.to_numpy()]."
+            )
+        return mask.reindex(index)
 
     def with_index(self, index: Any) -> "Distributions":
         """The same rows in the same order, under another index."""
@@ -131,6 +162,33 @@ class Distributions:
     def __repr__(self) -> str:
         over = "continuous" if self.support is None else f"over {listing(self.support, most=7)}"
         return f"<Distributions: {len(self):,} rows, {over}; {self.failed.sum():,} failed>"
+
+    def _repr_html_(self) -> str:
+        first = self[:10].to_frame().to_html(float_format="{:.3f}".format)
+        return f"<p>{html.escape(repr(self)[1:-1])}</p>{first}" + "<p>…</p>" * (len(self) > 10)
+
+    def plot(self, ax: Any = None) -> Any:
+        """Each answer's mean probability beside how often it is likeliest; or the rows' means."""
+        from dippi_llm.report import distributions_plot
+
+        return distributions_plot(self, ax)
+
+    def replies(self) -> pd.DataFrame:
+        """A line a reply: its `row`, the messages `sent`, `reply`, `answer` and `failure`."""
+        if self._contents.replies is None:
+            raise InputError(
+                "The replies were not kept. Elicit again with keep_replies=True, which is free "
+                "where they are cached."
+            )
+        rows = zip(self.index, deepcopy(self._contents.replies), strict=True)
+        lines = [{"row": row, **record} for row, records in rows for record in records]
+        return pd.DataFrame(lines, columns=["row", "sent", "reply", "answer", "failure"])
+
+    @property
+    def draws(self) -> Array | None:
+        """A read-only (rows, draws) array of numbers; None for labels and scipy distributions."""
+        form = self._contents.form
+        return form.draws if isinstance(form, Draws) else None
 
     @property
     def index(self) -> pd.Index:
@@ -242,6 +300,7 @@ def annotate(
     failure_reasons: Mapping[int, str] | None = None,
     in_prompt: Array | None = None,
     provenance: Mapping[str, Any] | None = None,
+    replies: list[list[dict[str, Any]]] | None = None,
 ) -> Distributions:
     """A copy of `q` that also carries what elicitation learned about its rows."""
     contents = q._contents
@@ -252,6 +311,7 @@ def annotate(
             label_mass=contents.label_mass if label_mass is None else np.array(label_mass, float),
             in_prompt=contents.in_prompt if in_prompt is None else np.array(in_prompt, bool),
             failure_reasons={int(row): why for row, why in (failure_reasons or {}).items()},
+            replies=contents.replies if replies is None else replies,
             # Through JSON, so that whatever is accepted here can be saved.
             provenance=json.loads(json.dumps(dict(provenance or contents.provenance))),
         )

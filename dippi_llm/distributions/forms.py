@@ -4,13 +4,14 @@ A failed row is all NaN in every form, and so are its summaries.
 """
 
 from dataclasses import dataclass, field, replace
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from dippi_llm.errors import InputError, listing
+from dippi_llm.errors import InputError, listing, warn
 
 Array = NDArray[Any]
 
@@ -204,6 +205,8 @@ class Contents:
     index: pd.Index | None = None
     failure_reasons: dict[int, str] = field(default_factory=dict)
     provenance: dict[str, Any] = field(default_factory=dict)
+    # If they were kept: for each row, a record of each reply.
+    replies: list[list[dict[str, Any]]] | None = None
     # The rows that were set aside, without regard to their labels, for Q to be made from.
     known: Array | None = None
 
@@ -220,9 +223,20 @@ class Contents:
 
     def take(self, rows: Array | slice) -> "Contents":
         form = self.form.take(rows)
-        reasons = {}
+        sources = np.arange(*rows.indices(len(self.form))) if isinstance(rows, slice) else rows
+        if sources.dtype == bool:
+            sources = np.flatnonzero(sources)
+        reasons, provenance = {}, dict(self.provenance)
+        if "long_rows" in provenance:
+            is_long = np.isin(sources, provenance["long_rows"])
+            provenance["long_rows"] = np.flatnonzero(is_long).tolist()
+        share = len(form) / (len(self.form) or 1)
+        for key in {"usage", "model_versions"} & provenance.keys():
+            provenance[key] = {
+                name: round(amount * share) if isinstance(amount, int) else amount * share
+                for name, amount in provenance[key].items()
+            }
         if self.failure_reasons:
-            sources = np.arange(*rows.indices(len(self.form))) if isinstance(rows, slice) else rows
             reasons = {
                 int(row): self.failure_reasons[sources[row]]
                 for row in np.flatnonzero(form.failed())
@@ -236,4 +250,49 @@ class Contents:
             known=None if self.known is None else self.known[rows],
             index=None if self.index is None else self.index[rows],
             failure_reasons=reasons,
+            provenance=provenance,
+            replies=self.replies and [self.replies[row] for row in sources],
         )
+
+
+def concatenated(parts: list[Contents]) -> Contents:
+    first, kinds = parts[0], {_kind(part.form) for part in parts}
+    if len(kinds) > 1:
+        raise InputError(
+            f"These Qs are over different answers ({listing(sorted(kinds))}). Ask with the same "
+            "labels, in the same order, and the same number of samples."
+        )
+    name = "parameters" if isinstance(first.form, Parametric) else type(first.form).__name__.lower()
+    values: dict[str, Any] = {name: np.concatenate([getattr(part.form, name) for part in parts])}
+    placed = list(zip(accumulate((len(p.form) for p in parts), initial=0), parts, strict=False))
+    known = [part.provenance for part in parts]
+    provenance = dict(first.provenance)
+    for key in {"usage", "model_versions"} & provenance.keys():
+        names = dict.fromkeys(name for one in known for name in one.get(key, ()))
+        provenance[key] = {n: sum(one.get(key, {}).get(n, 0) for one in known) for n in names}
+    if long := [at + row for at, part in placed for row in part.provenance.get("long_rows", ())]:
+        provenance["long_rows"] = long
+    if any(one.get(k) != known[0].get(k) for one in known for k in ("model", "prompt", "method")):
+        provenance["parts"] = known
+        warn(
+            "These Qs come from different prompts, models or methods. If labeled rows are more "
+            "common in one of them, the interval is not valid. Ask about all rows in one way."
+        )
+    index, *others = (pd.RangeIndex(len(p.form)) if p.index is None else p.index for p in parts)
+    return Contents(
+        replace(first.form, **values),
+        np.concatenate([part.label_mass for part in parts]),
+        np.concatenate([part.in_prompt for part in parts]),
+        None if all(part.index is None for part in parts) else index.append(others),
+        {at + row: why for at, part in placed for row, why in part.failure_reasons.items()},
+        provenance,
+        [row for part in parts for row in part.replies or [[]] * len(part.form)]
+        if any(part.replies for part in parts)
+        else None,
+    )
+
+
+def _kind(form: Form) -> str:
+    if isinstance(form, Probabilities):
+        return str(form.support.tolist())
+    return f"{form.draws.shape[1]} draws" if isinstance(form, Draws) else form.family.name

@@ -2,8 +2,10 @@
 
 import json
 import os
+import re
 import zipfile
 import zlib
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +13,19 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.distributions.forms import Array, Contents, Draws, Form, Parametric, Probabilities
-from dippi_llm.errors import InputError
-from dippi_llm.files import atomic_write
+from dippi_llm.errors import InputError, warn
+from dippi_llm.files import atomic_write, require
 
 _FORMAT = "dippi_llm.distributions"
 _VERSION = 1
+_TABLES = (".csv", ".parquet")
+# What a spreadsheet would run as a formula gets an apostrophe before it.
+_FORMULA_START = r"^(?=[=+\-@\t\r'])"
 
 
 def save(contents: Contents, path: str | os.PathLike[str]) -> None:
+    if Path(path).suffix.lower() in (*_TABLES, ".tsv", ".xlsx"):
+        warn(f"save writes no table, whatever the name {str(path)!r} says. For one, use q.export.")
     arrays = {"label_mass": contents.label_mass, "in_prompt": contents.in_prompt}
     arrays |= {} if contents.known is None else {"known": contents.known}
     header = {
@@ -34,10 +41,69 @@ def save(contents: Contents, path: str | os.PathLike[str]) -> None:
         np.savez_compressed(file, **arrays)  # type: ignore[arg-type]
 
 
+def export(contents: Contents, summary: pd.DataFrame, path: str | os.PathLike[str]) -> None:
+    """`summary` with what else it takes to get the batch back (docs/formats.md)."""
+    if (suffix := Path(path).suffix.lower()) not in _TABLES:
+        raise InputError(f"export writes .csv or .parquet, not {str(path)!r}. Change the name.")
+    arrays: dict[str, Array] = {}
+    form = _store_form(contents.form, arrays)
+    table = summary.reset_index(drop=True).assign(in_prompt=contents.in_prompt)
+    if form["kind"] != "table":
+        table = table.join(pd.DataFrame(arrays["values"]).add_prefix("value_"))
+    levels = []
+    for number in range(0 if contents.index is None else summary.index.nlevels):
+        level = summary.index.get_level_values(number)
+        level = pd.Index(level.tolist(), name=level.name)
+        levels.append({"name": _plain(level.name), "dtype": str(level.dtype)})
+        cells = pd.Series(level).astype("string")
+        if level.dtype.kind == "O":
+            cells = cells.map(lambda cell: re.sub(_FORMULA_START, "'", cell), na_action="ignore")
+        table.insert(number, f"index_{number}", cells)
+    header = {"format": _FORMAT, "version": _VERSION, "form": form, "levels": levels}
+    table["dippi_header"] = pd.Series([json.dumps(header | {"provenance": contents.provenance})])
+    with atomic_write(path) as file:
+        if suffix == ".csv":
+            table.to_csv(file, index=False)
+        else:
+            require("pyarrow")
+            table.to_parquet(file, index=False)
+
+
+def _from_table(path: Path, name: str) -> Contents:
+    if path.suffix.lower() == ".csv":
+        table = pd.read_csv(path, dtype=str, keep_default_na=False, na_values=[""])
+    else:
+        require("pyarrow")
+        table = pd.read_parquet(path)
+    if "dippi_header" not in table or table["dippi_header"].isna().all():
+        raise InputError(f"{name} is not from q.export. Read it with Distributions.from_columns.")
+    header = json.loads(table["dippi_header"].dropna().iloc[0])
+    columns = [f"p_{label}" for label in header["form"].get("support", ())]
+    values = table[columns] if columns else table.filter(regex=r"^value_\d+$")
+    reasons = table.get("failure_reason", pd.Series()).dropna().to_dict()
+    arrays = {
+        "header": np.array(
+            json.dumps(header | {"index": None, "failure_reasons": reasons}).encode()
+        ),
+        "values": values.astype(float).to_numpy(),
+        "label_mass": table["label_mass"].astype(float).to_numpy(),
+        "in_prompt": table["in_prompt"].astype(str).str.lower().eq("true").to_numpy(),
+    }
+    levels = []
+    for number, level in enumerate(header["levels"]):
+        cells = table[f"index_{number}"].str.removeprefix("'")
+        cells = cells.eq("True") if level["dtype"] == "bool" else cells.astype(object)
+        levels.append(pd.Index(cells.astype(level["dtype"])).rename(level["name"]))
+    index = pd.MultiIndex.from_arrays(levels) if len(levels) > 1 else next(iter(levels), None)
+    return replace(_read_contents(arrays, name), index=index)
+
+
 def load(path: str | os.PathLike[str]) -> Contents:
-    name = repr(str(path))
+    name, path = repr(str(path)), Path(path).expanduser()
     try:
-        with Path(path).expanduser().open("rb") as file, zipfile.ZipFile(file) as archive:
+        if path.suffix.lower() in _TABLES and not zipfile.is_zipfile(path):
+            return _from_table(path, name)
+        with path.open("rb") as file, zipfile.ZipFile(file) as archive:
             arrays = {
                 Path(member).stem: np.lib.format.read_array(
                     archive.open(member), allow_pickle=False

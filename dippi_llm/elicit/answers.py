@@ -40,6 +40,8 @@ class Answers:
         self.model_versions: Counter[str] = Counter()
         self.replies_after_thinking = self.cached_replies = 0
         self.cached_tokens = Tokens()
+        # If they are to be kept: each item's requests, with their replies.
+        self.exchanges: dict[int, list[tuple[Request, Reply]]] | None = None
 
     def pending(self) -> list[int]:
         return np.flatnonzero(self._is_pending).tolist()
@@ -100,7 +102,7 @@ class Answers:
                     suspects[start + number] = reply
                 else:
                     found[number] = reply
-            if bulk := self.method.read_in_bulk(list(found.values())):
+            if self.exchanges is None and (bulk := self.method.read_in_bulk(list(found.values()))):
                 numbers = list(found)
                 numbers = [numbers[place] for place in bulk.places]
                 self._write(start + np.array(numbers, dtype=np.intp), *bulk[1:])
@@ -119,6 +121,8 @@ class Answers:
     ) -> Generator[Turn, Reply, Answer | RowFailure]:
         """Runs the method on an item, and puts the replies that it is sent into `replies`."""
         message = ""
+        if self.exchanges is not None:
+            self.exchanges[item] = []
 
         def ask(values: list[str]) -> Steps:
             nonlocal message
@@ -131,6 +135,8 @@ class Answers:
                 key = request.key
                 try:
                     reply = replies[key] = yield Turn(request, key, self.plan, message, replies)
+                    if self.exchanges is not None:
+                        self.exchanges[item].append((request, reply))
                     if "failure" in reply:
                         raise cached_failure(reply["failure"])
                 except RowFailure as failure:

@@ -1,29 +1,30 @@
 """The public functions that ask a model."""
 
 import asyncio
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack
 from typing import Any
 
 from dippi_llm.distributions import Distributions
 from dippi_llm.elicit.check import ModelCheck, run_check
-from dippi_llm.elicit.cost import CostEstimate, checked_prices, estimate
+from dippi_llm.elicit.cost import CostEstimate, checked_prices, estimate, summed
 from dippi_llm.elicit.options import ElicitOptions, PathLike
-from dippi_llm.elicit.prompts import Prompt
+from dippi_llm.elicit.prompts import Prompt, as_prompt
 from dippi_llm.elicit.run import Run
 from dippi_llm.elicit.runtime import run_to_end
-from dippi_llm.errors import checks_keywords
+from dippi_llm.elicit.transport.limits import Budget
+from dippi_llm.errors import InputError, checks_keywords
 
 
 @checks_keywords(TypeError)
 def elicit_distributions(
     data: Any,
-    prompt: Prompt | PathLike,
+    prompt: Prompt | PathLike | Mapping[Any, Prompt | PathLike],
     model: PathLike,
     *,
     text: str | None = None,
     method: str = "auto",
-    samples: int = 20,
+    samples: int | None = None,
     base_url: str | None = None,
     api_key: str | None = None,
     cache: bool | PathLike = True,
@@ -38,6 +39,9 @@ def elicit_distributions(
     cache_only: bool = False,
     long_texts: str = "fail",
     cluster: Any = None,
+    keep_replies: bool = False,
+    input_price: float | None = None,
+    output_price: float | None = None,
 ) -> Distributions | Any:
     """Ask a model for a distribution over the answer for each row.
 
@@ -48,12 +52,14 @@ def elicit_distributions(
 
     Args:
         data: Strings, a Series, or a data frame, of pandas or polars.
-        prompt: A `Prompt`, a built-in's name or the path of a TOML file.
+        prompt: A `Prompt`, a built-in's name or the path of a TOML file. A mapping of them is a
+            questionnaire, and gives a dict of `Distributions` under the same names.
         model: A model's name on the server, "provider/name" for a well-known provider, or one to
             run here: "local", "local/OWNER/REPO" from the Hugging Face hub, a folder or a .gguf.
         text: The column behind `{text}`, if it is not called "text".
         method: "logprobs", "samples", "stated", or "auto" for the best that the server can do.
-        samples: The draws a row for "samples".
+        samples: The replies sampled for each row: by default 20 for "samples", and 5 chains for the
+            logprobs of a model that reasons or thinks first.
         base_url: An OpenAI-compatible server, or a provider's name; by default OPENAI_BASE_URL,
             or else OpenAI.
         api_key: By default the provider's usual variable, such as OPENAI_API_KEY.
@@ -70,29 +76,32 @@ def elicit_distributions(
         long_texts: What becomes of a text that is too long for the model: "fail", "ends" to keep
             its start and end, or "parts" to ask about it piece by piece.
         cluster: A `distributed.Client` or a scheduler's address, whose workers do the asking.
+        keep_replies: Keep what was sent and said, for `q.replies()`.
+        input_price: With `output_price`, that of a million tokens, for the cost in `q.usage`.
     """
     options = ElicitOptions(
         text=text, method=method, samples=samples, base_url=base_url, api_key=api_key, cache=cache,
         concurrency=concurrency, max_requests=max_requests, progress=progress, timeout=timeout,
         parameters=parameters, client=client, http_client=http_client, batch=batch,
-        cache_only=cache_only, long_texts=long_texts, cluster=cluster,
+        cache_only=cache_only, long_texts=long_texts, cluster=cluster, keep_replies=keep_replies,
+        input_price=input_price, output_price=output_price,
     )  # fmt: skip
-    run = Run(data, prompt, model, options)
-    if run.needs_a_server:
+    runs = _runs(data, prompt, model, options)
+    for run in _with_work_left(runs, max_requests):
         with run.endpoint.opened() as address:
             run_to_end(run.connected(address, run.ask))
-    return run.result()
+    return _results(prompt, runs)
 
 
 @checks_keywords(TypeError)
 async def elicit_distributions_async(
     data: Any,
-    prompt: Prompt | PathLike,
+    prompt: Prompt | PathLike | Mapping[Any, Prompt | PathLike],
     model: PathLike,
     *,
     text: str | None = None,
     method: str = "auto",
-    samples: int = 20,
+    samples: int | None = None,
     base_url: str | None = None,
     api_key: str | None = None,
     cache: bool | PathLike = True,
@@ -107,35 +116,70 @@ async def elicit_distributions_async(
     cache_only: bool = False,
     long_texts: str = "fail",
     cluster: Any = None,
+    keep_replies: bool = False,
+    input_price: float | None = None,
+    output_price: float | None = None,
 ) -> Distributions | Any:
     """`elicit_distributions`, with the same keywords, on the caller's event loop."""
     options = ElicitOptions(
         text=text, method=method, samples=samples, base_url=base_url, api_key=api_key, cache=cache,
         concurrency=concurrency, max_requests=max_requests, progress=progress, timeout=timeout,
         parameters=parameters, client=client, http_client=http_client, batch=batch,
-        cache_only=cache_only, long_texts=long_texts, cluster=cluster,
+        cache_only=cache_only, long_texts=long_texts, cluster=cluster, keep_replies=keep_replies,
+        input_price=input_price, output_price=output_price,
     )  # fmt: skip
     # Reading a large cache and loading a model take seconds, which the loop should not lose.
-    run = await asyncio.to_thread(Run, data, prompt, model, options)
-    if run.needs_a_server:
+    runs = await asyncio.to_thread(_runs, data, prompt, model, options)
+    for run in _with_work_left(runs, max_requests):
         with ExitStack() as stack:
             address = await asyncio.to_thread(stack.enter_context, run.endpoint.opened())
             await run.connected(address, run.ask)
-    return run.result()
+    return _results(prompt, runs)
+
+
+def _runs(data: Any, prompt: Any, model: Any, options: ElicitOptions) -> list[Run]:
+    """One for each question, so that all are checked before any is paid for."""
+    if not isinstance(prompt, Mapping):
+        return [Run(data, prompt, model, options)]
+    prompts = list(map(as_prompt, _listed(prompt)))
+    data = list(data) if isinstance(data, Iterator) else data
+    plain = options | {"text": None} if any("text" in p.fields for p in prompts) else options
+    return [Run(data, one, model, options if "text" in one.fields else plain) for one in prompts]
+
+
+def _listed(given: Any) -> list[Any]:
+    if not isinstance(given, list | tuple | Mapping):
+        return [given]
+    if not given:
+        raise InputError("The list of prompts or models is empty. Give at least one.")
+    return list(given.values() if isinstance(given, Mapping) else given)
+
+
+def _with_work_left(runs: list[Run], max_requests: int | None) -> Iterator[Run]:
+    """They share the cap on requests."""
+    for run in runs:
+        if run.needs_a_server:
+            run.budget = Budget(max_requests, sum(each.budget.requests for each in runs))
+            yield run
+
+
+def _results(prompt: Any, runs: list[Run]) -> Any:
+    qs = [run.result() for run in runs]
+    return dict(zip(prompt, qs, strict=True)) if isinstance(prompt, Mapping) else qs[0]
 
 
 @checks_keywords(TypeError)
 def estimate_cost(
     data: Any,
-    prompt: Prompt | PathLike,
-    model: PathLike,
+    prompt: Any,
+    model: Any,
     *,
     input_price: float | None = None,
     output_price: float | None = None,
     cached_input_price: float | None = None,
     text: str | None = None,
     method: str = "auto",
-    samples: int = 20,
+    samples: int | None = None,
     base_url: str | None = None,
     api_key: str | None = None,
     cache: bool | PathLike = True,
@@ -150,13 +194,15 @@ def estimate_cost(
     cache_only: bool = False,
     long_texts: str = "fail",
     cluster: Any = None,
+    keep_replies: bool = False,
 ) -> CostEstimate:
     """What `elicit_distributions` would spend with the same arguments, net of the cache.
 
     It sends no request and needs no key. The prices are for a million tokens, in any currency.
     `cached_input_price` is that of input which the provider reuses from an earlier request. The
     result has `rows`, `cached_rows`, `requests`, `input_tokens`, `reusable_tokens`,
-    `output_tokens`, `cost` and `method`, and prints as a sentence.
+    `output_tokens`, `cost` and `method`, and prints as a sentence. Given several prompts or
+    models, in a list or a mapping, it is the total for each prompt with each model.
     """
     options = ElicitOptions(
         text=text, method=method, samples=samples, base_url=base_url, api_key=api_key, cache=cache,
@@ -164,8 +210,10 @@ def estimate_cost(
         parameters=parameters, client=client, http_client=http_client, batch=batch,
         cache_only=cache_only, long_texts=long_texts, cluster=cluster,
     )  # fmt: skip
-    run = Run(data, prompt, model, options)
-    return estimate(run.answers, checked_prices(input_price, output_price, cached_input_price))
+    prices = checked_prices(input_price, output_price, cached_input_price)
+    prompts = dict(enumerate(_listed(prompt)))
+    runs = (run for one in _listed(model) for run in _runs(data, prompts, one, options))
+    return summed([estimate(run.answers, prices) for run in runs])
 
 
 @checks_keywords(TypeError)
@@ -177,7 +225,7 @@ def check_model(
     output_price: float | None = None,
     text: str | None = None,
     method: str = "auto",
-    samples: int = 20,
+    samples: int | None = None,
     base_url: str | None = None,
     api_key: str | None = None,
     cache: bool | PathLike = True,
@@ -192,6 +240,7 @@ def check_model(
     cache_only: bool = False,
     long_texts: str = "fail",
     cluster: Any = None,
+    keep_replies: bool = False,
 ) -> ModelCheck:
     """Spend a few requests on made-up texts, and say how the model can be used.
 

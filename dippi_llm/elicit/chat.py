@@ -16,6 +16,7 @@ import jiter
 
 from dippi_llm.elicit.dialect import PREFILL_STYLES, TOKEN_LIMIT_NAMES, Dialect
 from dippi_llm.elicit.failures import NoLogprobs, Transient
+from dippi_llm.elicit.templates import END_OF_SYSTEM
 
 Message = dict[str, Any]
 
@@ -50,6 +51,8 @@ class RequestForm:
         self.key_prefix = f"reply:{source.id}:"
         self.digest = digest(source.server, self.parameters, opening)
         self.refused = dialect.refused
+        # Whether a request's message begins with the row's own system message.
+        self.has_persona = False
         self.is_seeded = isinstance(parameters.get("seed"), int)
         self.size = sum(len(each["content"].encode(errors="replace")) for each in opening)
 
@@ -97,7 +100,7 @@ class Request(NamedTuple):
         return limit if isinstance(limit, int) else 0
 
     def body(self) -> dict[str, Any]:
-        messages = [*self.form.opening, {"role": "user", "content": self.message}]
+        messages = conversation(self.form.opening, self.message, self.form.has_persona)
         if "system" in self.form.refused:
             messages = without_system_role(messages)
         body = {**self.form.parameters, "messages": messages}
@@ -116,6 +119,13 @@ class Request(NamedTuple):
         marks = {"seed": int(self.key[-7:], 16), "user": f"draw-{self.draw}"}
         taken = {*self.form.refused, *self.form.parameters}
         return next(({name: mark} for name, mark in marks.items() if name not in taken), {})
+
+
+def conversation(opening: list[Message], message: str, has_persona: bool) -> list[Message]:
+    if has_persona and END_OF_SYSTEM in message:
+        system, _, message = message.partition(END_OF_SYSTEM)
+        opening = [{"role": "system", "content": system}, *opening]
+    return [*opening, {"role": "user", "content": message}]
 
 
 def without_system_role(messages: list[Message]) -> list[Message]:

@@ -83,12 +83,23 @@ def estimate(answers: Answers, prices: tuple[float, ...] | None) -> CostEstimate
     )
 
 
+def summed(parts: list[CostEstimate]) -> CostEstimate:
+    """Of several runs, in which a row counts once for each."""
+    counts = ("rows", "cached_rows", "requests", "input_tokens", "output_tokens", "reusable_tokens")
+    return CostEstimate(
+        **{name: sum(getattr(part, name) for part in parts) for name in counts},
+        cost=None if parts[0].cost is None else sum(part.cost or 0 for part in parts),
+        method=", ".join(dict.fromkeys(part.method for part in parts)),
+        is_calibrated=all(part.is_calibrated for part in parts),
+    )
+
+
 def _nominal_use(method: Method, first: Request) -> np.ndarray:
     """Requests, input tokens and output tokens for a row, from its request `first` on."""
     requests = list(method.remaining_requests(first))
     messages = len(first.form.opening) + 1 + bool(first.prefill)
     input_tokens = messages * _TOKENS_A_MESSAGE + (first.size + len(first.prefill)) / _BYTES_A_TOKEN
-    output_tokens = method.expected_output_tokens * sum(each.choices for each in requests)
+    output_tokens = method.tokens_a_choice * sum(each.choices for each in requests)
     return np.array([len(requests), len(requests) * input_tokens, output_tokens])
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from dippi_llm.cells.missing import lacks_text
-from dippi_llm.elicit.prompts import Prompt
+from dippi_llm.elicit.prompts import Prompt, option_lists, template_of
 from dippi_llm.elicit.templates import Template, as_text
 from dippi_llm.errors import InputError, option, suggestion, warn
 
@@ -26,19 +26,23 @@ class Items:
         self, data: Any, prompt: Prompt, text: str | None, escape: Callable[[str], str]
     ) -> None:
         self._escape = escape
-        self.template = template = Template(prompt.template)
+        self.template = template = template_of(prompt)
         self.index = data.index if isinstance(data, pd.Series | pd.DataFrame) else None
-        self.column_names, self.columns = _columns(data, template.fields, text)
+        self.column_names, self.columns = _columns(data, prompt.fields, text)
         _warn_of_unfilled_columns(template, data)
-        self.row_count = len(self.columns[template.fields[0]])
+        self.row_count = len(self.columns[prompt.fields[0]])
         self.unusable = _unusable_rows(self.columns)
-        # Under `swap`, the table goes on with its own rows in the other order.
+        # Under `swap` or `orders`, the table goes on with its own rows in each further order.
         self._lines = list(self.columns.values())
         if prompt.swap:
             twin = dict(zip(prompt.swap, prompt.swap[::-1], strict=True))
             self._lines = [self.columns[f] + self.columns[twin.get(f, f)] for f in self.columns]
+        elif lists := option_lists(prompt):
+            shown = {name: cells * len(lists) for name, cells in self.columns.items()}
+            shown["options"] = [each for each in lists for _ in range(self.row_count)]
+            self._lines = [shown[name] for name in template.fields]
         hashes = self._hashes()
-        is_usable = np.ones((2 if prompt.swap else 1, self.row_count), dtype=bool)
+        is_usable = np.ones((2 if prompt.swap else prompt.orders or 1, self.row_count), dtype=bool)
         is_usable[:, list(self.unusable)] = False
         lines = np.flatnonzero(is_usable)
         lines = lines[np.argsort(hashes[lines, 0])]

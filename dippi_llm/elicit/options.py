@@ -21,7 +21,7 @@ PathLike = str | os.PathLike[str]
 class RequestOptions(TypedDict, total=False):
     """The keywords of `elicit_distributions` that `analyze` passes on under the same names."""
 
-    samples: int
+    samples: int | None
     base_url: str | None
     api_key: str | None
     cache: bool | PathLike
@@ -36,6 +36,9 @@ class RequestOptions(TypedDict, total=False):
     cache_only: bool
     long_texts: str
     cluster: Any
+    keep_replies: bool
+    input_price: float | None
+    output_price: float | None
 
 
 class ElicitOptions(RequestOptions, total=False):
@@ -78,7 +81,7 @@ def check_options(options: ElicitOptions, prompt: Prompt) -> None:
 def _check_numbers(options: Mapping[str, Any]) -> None:
     for name, least in (("samples", 1), ("concurrency", 1), ("max_requests", 0)):
         value, said = options[name], _typed(name)
-        if value is None and name != "samples":
+        if value is None:
             continue
         if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
             raise InputError(f"{said} must be a whole number from {least} up, not {value!r}.")

@@ -4,8 +4,10 @@ The probe works on the run's own first rows, so that the replies it pays for are
 """
 
 import json
+import re
 from collections import deque
 from collections.abc import Awaitable, Callable, Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -22,9 +24,9 @@ from dippi_llm.elicit.failures import (
     fatal_error,
 )
 from dippi_llm.elicit.methods import Logprobs, Method, Plan, Task, method_option
-from dippi_llm.elicit.methods.base import replay
+from dippi_llm.elicit.methods.base import TOKENS_FOR_PROSE, replay
 from dippi_llm.elicit.methods.label_tree import Kind, alternatives
-from dippi_llm.elicit.methods.logprobs import is_graded, joins_digits
+from dippi_llm.elicit.methods.logprobs import TOKENS_FOR_AN_ANSWER, is_graded, joins_digits
 from dippi_llm.elicit.methods.parsing import after_thinking, has_thought
 from dippi_llm.elicit.prompts import codebook_of
 from dippi_llm.elicit.transport.dispatcher import FEW_ATTEMPTS
@@ -33,6 +35,10 @@ from dippi_llm.errors import ElicitationError
 
 PROBE_ROWS = 5
 _ROWS_TO_SHOW_FALSE_CERTAINTY = 3
+_ROWS_TO_SHOW_REASONING = 2
+_WORDS_BEFORE_AN_ANSWER = 5
+_WORD = re.compile(r"[\u3040-\u9fff]|\w+")
+_ROOM_FOR_LONG_CHAINS = 4096
 _MOST_CORRECTIONS = 20
 _NEARLY_ALL = 0.95
 # Under this limit, a reply is short because it was meant to be.
@@ -60,6 +66,9 @@ class _Outcome:
     # Each row's last reply to a request of its own, as opposed to a step of the tree walk.
     choices: list[Choice] = field(default_factory=list)
     keys: list[str] = field(default_factory=list)
+    # For each row that showed it, whether its answer came after more than a short reply holds.
+    reasoned: list[bool] = field(default_factory=list)
+    wants_more_rows: bool = False
 
 
 class Probe:
@@ -69,7 +78,7 @@ class Probe:
         """`plan` is where to start, and `is_saved` whether an earlier run has settled on it."""
         self._sender, self._task, self._plan, self._is_saved = sender, task, plan, is_saved
         self._messages = deque(messages)
-        self._dialect = plan.dialect
+        self._dialect, self._room = plan.dialect, plan.room
         self._isolator = _FaultIsolator(sender, task.parameters)
         self._corrections = 0
         self._prefill_is_in_doubt = False
@@ -85,13 +94,14 @@ class Probe:
         if method == "logprobs":
             reason = await self._why_not_logprobs(strict=may_fall_back)
             if reason is None:
-                return Plan(method, self._dialect)
+                return Plan(method, self._dialect, room=self._room)
             if not may_fall_back:
                 raise ElicitationError(
                     f"{method_option(method)} cannot be used: {reason}{self._last_rejection}. Use "
                     f'{method_option("auto")}, "stated" or "samples", or another model.'
                 )
-            method = "stated"
+            # Asking for probabilities instead would take away the reasoning that was asked for.
+            method = "samples" if await self._reasons_as_asked() else "stated"
         outcome = await self._try_method(method)
         has_written = not all(map(is_withheld, outcome.choices))
         if may_fall_back and method == "stated" and not outcome.answered and has_written:
@@ -99,7 +109,14 @@ class Probe:
             method, reason = "samples", f"{reason}, and {unstated}" if reason else unstated
             outcome = await self._try_method(method)
         self.is_conclusive = outcome.answered > 0
-        return Plan(method, self._dialect, reason)
+        return Plan(method, self._dialect, reason, self._room)
+
+    async def _reasons_as_asked(self) -> bool:
+        if (self._room or 0) < TOKENS_FOR_PROSE:
+            self._room = None
+            if (method := self._method("samples")).may_reason and method.parser.marks:
+                await self._try_method("samples")
+        return (self._room or 0) >= TOKENS_FOR_PROSE
 
     async def _why_not_logprobs(self, *, strict: bool) -> str | None:
         try:
@@ -125,7 +142,7 @@ class Probe:
         return _why_labels_are_unreadable(method, positions)
 
     def _method(self, name: str) -> Method:
-        return Plan(name, self._dialect).build(self._task)
+        return Plan(name, self._dialect, room=self._room).build(self._task)
 
     async def _try_method(self, name: str) -> _Outcome:
         """Again and again, until the dialect stops changing."""
@@ -141,7 +158,48 @@ class Probe:
             except _DialectChanged:
                 continue
             self._store_carried_replies(method)
-            return outcome
+            if self._plan.room is None:
+                self._room = self._room_needed(method, outcome)
+            if (self._room or 0) <= method.room:
+                return outcome
+
+    def _room_needed(self, method: Method, outcome: _Outcome) -> int | None:
+        if method.room >= TOKENS_FOR_PROSE:
+            replies = filter(None, map(self._sender.cache.get, outcome.keys))
+            longest = max((one["usage"][1] / len(one["choices"]) for one in replies), default=0)
+            is_cramped = longest > 0.75 * method.room and not self._dialect.must_think
+            is_cramped |= {choice["finish"] for choice in outcome.choices} == {"length"}
+            return _ROOM_FOR_LONG_CHAINS if is_cramped else method.room
+        if method.name == "stated":
+            return None
+        if outcome.reasoned and 2 * sum(outcome.reasoned) >= len(outcome.reasoned):
+            return TOKENS_FOR_PROSE
+        thinks = self._dialect.must_think and method.name == "logprobs" and not method.prefill
+        return TOKENS_FOR_AN_ANSWER if thinks else 0
+
+    async def _see_where_the_answer_is(
+        self, method: Method, message: str, outcome: _Outcome
+    ) -> None:
+        """A short reply that was cut off is compared with a whole one."""
+        request = method.first_request(message)
+        if not (choices := (self._sender.cache.get(request.key) or {}).get("choices")):
+            return
+        whole = cut = next((each for each in choices if each["finish"] == "length"), choices[0])
+        if cut["finish"] == "length":
+            with suppress(RowFailure):
+                whole = (await self._fetch(Request(method.lengthy, request.message)))["choices"][0]
+        text = after_thinking(whole["text"])
+        short = replace(self._plan, method=method.name, dialect=self._dialect, room=0)
+        written = short.build(self._task).written(whole)
+        words_before = len(_WORD.findall(text[: written.start])) if written else None
+        if words_before is not None:
+            # The user's own token limit may have let a long reply through whole.
+            most = TOKENS_FOR_AN_ANSWER if whole is cut else _WORDS_BEFORE_AN_ANSWER
+            outcome.reasoned.append(words_before > most)
+        elif whole is not cut and (method.parser.readings(text) or whole["finish"] == "length"):
+            outcome.reasoned.append(True)
+        is_prose = words_before is None or words_before > 1
+        outcome.wants_more_rows = is_prose and sum(outcome.reasoned) < _ROWS_TO_SHOW_REASONING
 
     async def _try_rows(self, method: Method) -> _Outcome:
         outcome = _Outcome()
@@ -160,7 +218,13 @@ class Probe:
                 await self._diagnose()
             except RowFailure:
                 pass
-            if outcome.answered and not self._needs_more_rows(method, outcome):
+            if self._plan.room is None and method.may_reason and not method.room:
+                await self._see_where_the_answer_is(method, message, outcome)
+            if sum(outcome.reasoned) >= _ROWS_TO_SHOW_REASONING:
+                break
+            if outcome.answered and not (
+                outcome.wants_more_rows or self._needs_more_rows(method, outcome)
+            ):
                 break
         if not outcome.answered:
             await self._diagnose()

@@ -5,16 +5,19 @@ import math
 import os
 import re
 import tomllib
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from copy import deepcopy
 from pathlib import Path
+from string import ascii_uppercase
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from dippi_llm.elicit.chat import Message, conversation
 from dippi_llm.elicit.codebooks import SUFFIXES, AnswerBy, Codebook, entries_of
 from dippi_llm.elicit.templates import (
+    END_OF_SYSTEM,
     Template,
     Vocabulary,
     as_text,
@@ -39,6 +42,9 @@ class Prompt:
     `bounds` if given. `prefill` starts the model's reply, and the answer follows it directly.
     `examples` are `(text, answer)` pairs shown to the model before each row. `swap` names
     two fields that are also shown the other way round; the labels are then read from last to first.
+    `system` may hold fields too. With `answer_after`, the model reasons first, and its answer
+    follows the last such mark. With `orders`, the labels are listed under letters in place of
+    `{options}`, in that many orders, and Q is the mean over them.
     """
 
     __slots__ = ("_codebook", "_keys", "_name")
@@ -53,14 +59,19 @@ class Prompt:
         prefill: str | None = None,
         examples: Iterable[tuple[str, Any]] | None = None,
         swap: tuple[str, str] | None = None,
+        answer_after: str | None = None,
+        orders: int | None = None,
     ) -> None:
         template = with_single_braces(template) if isinstance(template, str) else template
-        fields = checked_fields(template, system=system, prefill=prefill)
+        fields = checked_fields(template, system, prefill)
         if labels is not None and bounds is not None:
             raise InputError(
                 "Give labels for a fixed set of answers or bounds for a number, not both."
             )
         scale = None if labels is None else Vocabulary(labels)
+        if orders is not None:
+            check_orders(orders, fields, scale, swap)
+            fields.remove("options")
         limits = None if bounds is None else checked_bounds(bounds)
         written: Any = scale and scale.values
         if scale and isinstance(labels, Mapping):
@@ -77,6 +88,15 @@ class Prompt:
         }
         if swap is not None:  # left out otherwise, since the cache knows a prompt by these keys
             self._keys["swap"] = checked_swap(swap, fields, scale)
+        if orders is not None:
+            self._keys["orders"] = orders
+        if answer_after is not None:
+            if not isinstance(answer_after, str) or not answer_after.strip() or prefill:
+                raise InputError(
+                    'answer_after takes the text before the answer, such as "Answer:", and goes '
+                    "with no prefill, which would leave the model no room to reason."
+                )
+            self._keys["answer_after"] = answer_after.strip()
 
     @classmethod
     def load(cls, name_or_path: str | os.PathLike[str]) -> "Prompt":
@@ -154,8 +174,8 @@ class Prompt:
 
     @property
     def fields(self) -> list[str]:
-        """The names in the template's braces."""
-        return Template(self.template).fields
+        """The columns that the system message and the template show."""
+        return [name for name in template_of(self).fields if name != "options" or not self.orders]
 
     @property
     def labels(self) -> list[Any] | dict[str, Any] | None:
@@ -180,6 +200,28 @@ class Prompt:
     @property
     def swap(self) -> tuple[str, str] | None:
         return self._keys.get("swap")
+
+    @property
+    def answer_after(self) -> str | None:
+        return self._keys.get("answer_after")
+
+    @property
+    def orders(self) -> int | None:
+        return self._keys.get("orders")
+
+    def render(self, row: Any) -> list[Message]:
+        """The messages for one text, or for a row with the prompt's fields.
+
+        A method or a server may need an instruction added; `q.replies()` shows what was sent.
+        """
+        if isinstance(row, str):
+            row = {self.fields[0]: row}
+        if absent := [name for name in self.fields if name not in row]:
+            raise InputError(f"The prompt needs {listing(absent)}. Give a row or a dict with them.")
+        message = _filled(self, [as_text(plain(row[name])) for name in self.fields])
+        prefill = Template(self.prefill or "").fill([])
+        messages = conversation(opening_of(self, prefill), message, has_persona(self))
+        return messages + [{"role": "assistant", "content": prefill}] * bool(prefill)
 
     @property
     def multiple(self) -> bool:
@@ -218,6 +260,72 @@ def description_of(prompt: Prompt) -> dict[str, Any]:
     return keys_of(prompt) | {key: value for key, value in further.items() if value is not None}
 
 
+def has_persona(prompt: Prompt) -> bool:
+    return bool(Template(prompt.system or "").fields)
+
+
+def template_of(prompt: Prompt) -> Template:
+    """All that is filled in for each row."""
+    return Template(f"{prompt.system}{END_OF_SYSTEM}" * has_persona(prompt) + prompt.template)
+
+
+def vocabulary_of(prompt: Prompt) -> Vocabulary | None:
+    """What the model may answer. Options take letters, here in their given order."""
+    labels = Vocabulary(prompt.labels) if prompt.labels else None
+    if labels and prompt.orders:
+        return Vocabulary(dict(zip(ascii_uppercase, labels.values, strict=False)))
+    return labels
+
+
+def option_orders(prompt: Prompt) -> list[list[int]]:
+    """For each order, the labels' numbers as they are shown. Two orders keep a scale a scale."""
+    given, count = list(range(len(prompt.labels or ()))), prompt.orders or 0
+    if count == 2:
+        return [given, given[::-1]]
+    return [np.roll(given, -(turn * len(given) // count)).tolist() for turn in range(count)]
+
+
+def option_lists(prompt: Prompt) -> list[str]:
+    """What stands for `{options}` in each order."""
+    words = list(map(as_text, prompt.labels or ()))
+    return [
+        "\n".join(f"{ascii_uppercase[place]}. {words[label]}" for place, label in enumerate(order))
+        for order in option_orders(prompt)
+    ]
+
+
+def opening_of(
+    prompt: Prompt, prefill: str, shown: Callable[[str, Any], tuple[str, str]] | None = None
+) -> list[Message]:
+    """The messages before a row's own. `shown` words a labeled row's question and answer."""
+    labels, given = vocabulary_of(prompt), prompt.labels and Vocabulary(prompt.labels)
+    turns = [
+        (
+            _filled(prompt, [text]),
+            labels.words[given.words.index(word)] if labels and given else word,
+        )
+        for text, word in prompt.examples
+    ]
+    if shown:
+        turns += [shown(_filled(prompt, texts), value) for texts, value in labeled_rows_of(prompt)]
+    messages = []
+    if prompt.system and not has_persona(prompt):
+        messages.append({"role": "system", "content": Template(prompt.system).fill([])})
+    lead = prefill or prompt.answer_after or ""
+    gap = " " if lead and lead[-1] not in " \n$€£¥(['\"*" else ""
+    for asked, answer in turns:
+        messages.append({"role": "user", "content": asked.replace(END_OF_SYSTEM, "\n\n")})
+        messages.append({"role": "assistant", "content": lead + gap + answer})
+    return messages
+
+
+def _filled(prompt: Prompt, texts: Sequence[str]) -> str:
+    values, template = dict(zip(prompt.fields, texts, strict=True)), template_of(prompt)
+    if prompt.orders:
+        values["options"] = option_lists(prompt)[0]
+    return template.fill([values[name] for name in template.fields])
+
+
 def codebook_of(prompt: Prompt) -> Codebook | None:
     return prompt._codebook
 
@@ -251,22 +359,33 @@ def _coding_prompt(codebook: Codebook, answer_by: AnswerBy = None) -> Prompt:
     return prompt
 
 
-def checked_fields(template: Any, **fixed_texts: Any) -> list[str]:
-    fields = Template(template).fields if isinstance(template, str) else []
+def checked_fields(template: Any, system: Any, prefill: Any) -> list[str]:
+    for name, text in (("system", system), ("prefill", prefill)):
+        if not isinstance(text, str | None):
+            raise InputError(f"The prompt's {name} must be a string, not {text!r}.")
+    fields = Template(f"{system or ''}\n{template}").fields if isinstance(template, str) else []
     if not fields:
         raise InputError(
             "The template must be a string that holds {text} or a {column}; otherwise every row "
             "would be asked the same question."
         )
-    for name, text in fixed_texts.items():
-        if not isinstance(text, str | None):
-            raise InputError(f"The prompt's {name} must be a string, not {text!r}.")
-        if stray := Template(text or "").fields:
-            raise InputError(
-                f"The prompt's {name} holds {{{stray[0]}}}, but only the template is filled in. "
-                "Move it there, or double the braces to keep them as text."
-            )
+    if stray := Template(prefill or "").fields:
+        raise InputError(
+            f"The prompt's prefill holds {{{stray[0]}}}, but only the template and the system "
+            "message are filled in. Move it there, or double the braces to keep them as text."
+        )
     return fields
+
+
+def check_orders(orders: Any, fields: list[str], labels: Vocabulary | None, swap: Any) -> None:
+    count = len(labels.words) if labels and labels.support == labels.values else 0
+    is_count = type(orders) is int and 1 <= orders <= count <= len(ascii_uppercase)
+    if not is_count or "options" not in fields or len(fields) < 2 or swap:
+        raise InputError(
+            f"orders takes a number from 1 to that of the labels, here {orders!r}. It needs "
+            "{options} and a {column} in the prompt, up to 26 labels that each have a value of "
+            "their own, and no swap."
+        )
 
 
 def checked_bounds(bounds: Any) -> tuple[float | None, float | None]:
@@ -323,7 +442,17 @@ def checked_swap(swap: Any, fields: list[str], labels: Vocabulary | None) -> tup
 
 
 _VERSION = 1
-_PROMPT_KEYS = ("template", "system", "prefill", "labels", "bounds", "examples", "swap")
+_PROMPT_KEYS = (
+    "template",
+    "system",
+    "prefill",
+    "labels",
+    "bounds",
+    "examples",
+    "swap",
+    "answer_after",
+    "orders",
+)
 _CODEBOOK_KEYS = ("codes", "question", "multiple", "scale")
 
 

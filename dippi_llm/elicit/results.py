@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from dippi_llm.distributions import Distributions, annotate
 from dippi_llm.elicit.answers import Answers
+from dippi_llm.elicit.chat import Choice, Request
 from dippi_llm.elicit.failures import long_text_hint, summary_of
 from dippi_llm.elicit.methods import Plan, method_option
-from dippi_llm.elicit.prompts import description_of, rows_in_prompt
+from dippi_llm.elicit.prompts import description_of, option_orders, rows_in_prompt
 from dippi_llm.elicit.providers import Endpoint
 from dippi_llm.elicit.transport.limits import Budget
 from dippi_llm.errors import either, listing, warn
@@ -21,13 +22,21 @@ _DRAWS_THAT_SHOULD_DIFFER = 20
 
 
 def to_distributions(
-    answers: Answers, endpoint: Endpoint, budget: Budget
+    answers: Answers, endpoint: Endpoint, budget: Budget, prices: tuple[float, ...] | None
 ) -> Distributions | dict[Any, Distributions]:
     prompt, labels, items = answers.task.prompt, answers.task.labels, answers.items
     # One line for each order in which a row is asked.
     asked = items.item_of_row
     values, label_mass = answers.values[asked[0]], answers.label_mass[asked].mean(axis=0)
     provenance = endpoint.provenance() | _provenance(answers, budget)
+    if prices:
+        usage = provenance["usage"]
+        for part in ("", "total_"):
+            tokens = [usage[f"{part}input_tokens"], usage[f"{part}output_tokens"]]
+            usage[f"{part}cost"] = float(np.dot(prices[:2], tokens) / 1e6)
+    if orders := option_orders(prompt):
+        shown = zip(answers.values[asked], orders, strict=True)
+        values = np.mean([one[:, np.argsort(order)] for one, order in shown], axis=0)
     if prompt.swap:
         swapped = answers.values[asked[1]]
         provenance["position_bias"] = _position_bias(values, swapped)
@@ -37,6 +46,7 @@ def to_distributions(
         "label_mass": label_mass,
         "failure_reasons": _failure_reasons(answers),
         "in_prompt": rows_in_prompt(prompt, items.columns),
+        "replies": None if answers.exchanges is None else _replies(answers),
     }
     _warn_of_fallback(answers.plan)
     warn_of_problems(answers)
@@ -53,6 +63,38 @@ def to_distributions(
         )
         for code, yes in zip(labels.support, values.T, strict=True)
     }
+
+
+def _replies(answers: Answers) -> list[list[dict[str, Any]]]:
+    """For each row, a record of each reply."""
+    method, items, labels = answers.method, answers.items, answers.task.labels
+    prompt, reasons = answers.task.prompt, _failure_reasons(answers)
+    given = list(range(method.width))
+    orders = option_orders(prompt) or [given, given[::-1]]
+
+    def read(request: Request, choice: Choice, order: list[int]) -> Any:
+        # A step that follows a label to its end, or a list of probabilities, is no one answer.
+        if request.prefill != method.prefill or method.name == "stated" or prompt.multiple:
+            return None
+        if (written := method.written(choice)) is None or np.isnan(written.value):
+            return None
+        return labels.support[order[int(written.value)]] if labels else written.value
+
+    def records(row: int) -> list[dict[str, Any]]:
+        found = [
+            {
+                "sent": request.body()["messages"],
+                "reply": choice["text"],
+                "answer": read(request, choice, order),
+                "failure": reasons.get(row),
+            }
+            for item, order in zip(items.item_of_row[:, row].tolist(), orders, strict=False)
+            for request, reply in (answers.exchanges or {}).get(item, ())
+            for choice in reply.get("choices", [])[: request.choices]
+        ]
+        return found or [{"failure": reasons.get(row)}]
+
+    return list(map(records, range(items.row_count)))
 
 
 def _failure_reasons(answers: Answers) -> dict[int, str]:
@@ -142,7 +184,7 @@ def _warn_of_weak_answers(answers: Answers) -> None:
             "start of a label that could not be followed to its end, and is left out. Use labels "
             f"of one token, a server that continues a prefill, or {method_option('stated')}."
         )
-    later_draws = (answers.task.samples - 1) * answered.sum()
+    later_draws = (answers.method.draws - 1) * answered.sum()
     if answers.repeats[answered].all() and later_draws >= _DRAWS_THAT_SHOULD_DIFFER - 1:
         warn(
             "Every row's draws are identical, so Q says no more than one answer. Unless the "

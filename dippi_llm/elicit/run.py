@@ -14,6 +14,7 @@ from dippi_llm.distributions import Distributions
 from dippi_llm.elicit.answers import Answers
 from dippi_llm.elicit.cache.replies import ReplyCache
 from dippi_llm.elicit.cache.store import open_store
+from dippi_llm.elicit.cost import checked_prices
 from dippi_llm.elicit.dialect import CONSERVATIVE
 from dippi_llm.elicit.downloads import downloads_folder
 from dippi_llm.elicit.failures import NothingGetsThrough
@@ -46,6 +47,7 @@ class Run:
         prompt = as_prompt(prompt)
         check_options(options, prompt)
         self._options = options
+        self._prices = checked_prices(options.get("input_price"), options.get("output_price"))
         self.budget = Budget(options["max_requests"])
         # "local" once stood for other weights, whose replies still serve if they are all there.
         may_be_former = model == "local" and runs_locally(model, options)
@@ -71,7 +73,11 @@ class Run:
         self.endpoint, options = endpoint, self._options
         parameters = dict(options["parameters"] or {})
         self._task = Task(
-            endpoint.source, prompt, int(options["samples"]), parameters, endpoint.escape
+            endpoint.source,
+            prompt,
+            options["samples"] and int(options["samples"]),
+            parameters,
+            endpoint.escape,
         )
         self._cache = ReplyCache(open_store(options["cache"]), self._task, options["method"])
         saved = self._cache.saved_plan()
@@ -85,7 +91,7 @@ class Run:
         return not self._options["cache_only"] and bool(self.answers.pending())
 
     def result(self) -> Distributions | dict[Any, Distributions]:
-        return to_distributions(self.answers, self.endpoint, self.budget)
+        return to_distributions(self.answers, self.endpoint, self.budget, self._prices)
 
     async def connected(
         self, address: Address | None, job: Callable[[Sender], Awaitable[None]]
@@ -118,7 +124,9 @@ class Run:
         is_probed = True
         try:
             # How many draws a request may ask for shows only when that many are asked for.
-            if not self._has_saved_plan or self.answers.plan.method == "samples":
+            plan = self.answers.plan
+            is_unsettled = plan.room is None and self.answers.method.may_reason
+            if not self._has_saved_plan or plan.method == "samples" or is_unsettled:
                 await self._probe(sender)
         except NothingGetsThrough as error:
             if not is_batch:
@@ -159,6 +167,8 @@ class Run:
 
     def _read_cache(self, plan: Plan) -> Answers:
         answers = Answers(self._items, self._task, plan, self._cache, self._options["long_texts"])
+        if self._options.get("keep_replies"):
+            answers.exchanges = {}
         with closing(self._cache), collected_rarely():
             answers.read_cache()
             unanswered = map(self._items.message, answers.pending())

@@ -7,6 +7,9 @@ from typing import Any
 
 from dippi_llm.errors import InputError, listing
 
+# Between the two messages, where the system message is filled in for each row too.
+END_OF_SYSTEM = "\x1e\0\x1e"
+
 _NAME = r"\w(?:[\w .\-/]*\w)?"
 # Braces around anything but a name, such as an example of JSON, need no escaping.
 _FIELD_OR_ESCAPE = re.compile(rf"\{{\{{|\}}\}}|\{{({_NAME})\}}")

@@ -156,7 +156,8 @@ def compare(
     Returns:
         A row for each name, with `effective_n`, `effective_n_low`, `effective_n_high`;
         `effective_n_mean` and `effective_n_mode`, from that one summary of Q; `agreement`,
-        `correlation`, `label_mass`, `failed` and `tokens_per_row`.
+        `correlation`, `label_mass`, `failed` and `tokens_per_row`; and `cost_per_1000_rows`
+        where a Q was elicited with prices.
     """
     spec = Spec.of(
         formula, alpha=alpha, seed=seed, label_probability=label_probability, text=text, **options
@@ -199,6 +200,8 @@ def comparison(pilot: Pilot, term: Any = None) -> pd.DataFrame:
             "failed": int(one.failed.sum()),
             "tokens_per_row": pilot.tokens_per_row[name],
         }
+        if "total_cost" in one.usage:
+            rows[name]["cost_per_1000_rows"] = 1000 * one.usage["total_cost"] / len(one)
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("name")
     return table.sort_values("effective_n", ascending=False, kind="stable") if rows else table
 

@@ -103,6 +103,13 @@ class Result:
         return pd.DataFrame(naive_estimates(self._fitted, qs), self._fitted.terms)
 
     @property
+    def llm_only_probabilities(self) -> pd.DataFrame:
+        """As `llm_only`, but a row counts towards each class by its probability in Q."""
+        qs = {} if self.family == "validation" else self._qs()
+        estimates = naive_estimates(self._fitted, qs, by_probability=True)
+        return pd.DataFrame(estimates, self._fitted.terms)
+
+    @property
     def notes(self) -> tuple[str, ...]:
         """What the terms are, where they are not the coefficients, and any adjustment."""
         method = self._fitted.adjustment

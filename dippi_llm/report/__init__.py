@@ -5,6 +5,7 @@ from dippi_llm.report.plots import (
     bar_chart,
     check_plot_path,
     check_report_extra,
+    distributions_plot,
     forest_plot,
     save_plot,
 )
@@ -16,6 +17,7 @@ __all__ = [
     "check_plot_path",
     "check_report_extra",
     "check_table_path",
+    "distributions_plot",
     "forest_plot",
     "html_report",
     "notebook_html",

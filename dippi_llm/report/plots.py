@@ -87,6 +87,22 @@ def as_data_url(figure: Any) -> str:
     return "data:image/svg+xml;base64," + base64.b64encode(svg.getvalue()).decode()
 
 
+def distributions_plot(q: Any, ax: Any = None) -> Any:
+    check_report_extra()
+    ax, q = ax or _pyplot_figure(3).subplots(), q[~q.failed]
+    if q.support is None:
+        ax.hist(q.mean(), bins="auto", color=BLUE)
+        ax.set(xlabel="Mean of a row's distribution", ylabel="Rows")
+        return ax
+    places = np.arange(len(q.support))
+    likeliest = np.bincount(q.probabilities.argmax(axis=1), minlength=len(places)) / len(q)
+    ax.bar(places - 0.2, q.probabilities.mean(axis=0), 0.4, color=BLUE, label="Mean probability")
+    ax.bar(places + 0.2, likeliest, 0.4, color=GREY, label="Share of rows where likeliest")
+    name_ticks(ax.xaxis, list(map(str, q.support)))
+    ax.legend(frameon=False)
+    return ax
+
+
 def forest_plot(result: Result, ax: Any = None) -> Any:
     """Draw every term on `ax`, or in panels on a new figure, and return the top Axes."""
     check_report_extra()

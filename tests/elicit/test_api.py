@@ -105,7 +105,8 @@ def test_each_function_names_every_option_with_the_same_type_and_default(functio
         parameters = inspect.signature(of).parameters.values()
         return [p for p in parameters if p.kind >= p.KEYWORD_ONLY and "price" not in p.name]
 
-    assert {p.name: p.annotation for p in options(function)} == ElicitOptions.__annotations__
+    typed = {k: v for k, v in ElicitOptions.__annotations__.items() if "price" not in k}
+    assert {p.name: p.annotation for p in options(function)} == typed
     assert options(function) == options(elicit_distributions)
 
 

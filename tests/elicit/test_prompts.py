@@ -78,7 +78,7 @@ def test_rows_shown_in_the_prompt_are_marked(server, keys, text, expected):
         ({"labels": range(10**12)}, "at most"),
         ({"labels": [1, 2], "bounds": (1, 2)}, "not both"),
         ({"bounds": (2, 1)}, "lower and a higher"),
-        ({"system": "You are {age}."}, "only the template"),
+        ({"prefill": "At {age},"}, "only the template"),
         ({"labels": [1, 2], "examples": [("a", 3)]}, "not a label"),
         ({"examples": ["ab"]}, "pair"),
         ({"template": "{a} {b}", "examples": [("a", 3)]}, "one field"),

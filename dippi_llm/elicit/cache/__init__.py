@@ -252,7 +252,14 @@ def _is_sound(key: Any, entry: Any) -> bool:
             "dialect": dialect,
             "fallback_reason": str() | None as reason,
         }:
-            return method in METHODS and _is_dialect(dialect) and (reason or "").isprintable()
+            room = entry.get("room") or 0
+            return (
+                type(room) is int
+                and room >= 0
+                and method in METHODS
+                and _is_dialect(dialect)
+                and (reason or "").isprintable()
+            )
     return False
 
 

@@ -60,7 +60,10 @@ class ReplyCache:
     def save_plan(self, plan: Plan) -> Plan:
         """Returns the plan that stands, which is another process's if that came first."""
         self.store.set(self._dialect_key, asdict(plan.dialect))
-        if plan.method == "samples":
+        saved = self.saved_plan()
+        if plan.method == "samples" or (
+            saved and saved.room is None and saved.method == plan.method
+        ):
             self.store.set(self._plan_key, asdict(plan))
         return _plan_from_json(self.store.add(self._plan_key, asdict(plan)))
 
@@ -107,4 +110,9 @@ class ReplyCache:
 
 
 def _plan_from_json(keys: dict[str, Any]) -> Plan:
-    return Plan(keys["method"], Dialect.from_json(keys["dialect"]), keys["fallback_reason"])
+    return Plan(
+        keys["method"],
+        Dialect.from_json(keys["dialect"]),
+        keys["fallback_reason"],
+        keys.get("room"),
+    )

@@ -1,10 +1,10 @@
 """What to ask about a row and how to read the replies, by each of three methods."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from dippi_llm.elicit.dialect import Dialect
 from dippi_llm.elicit.methods import codes
-from dippi_llm.elicit.methods.base import Method, Task
+from dippi_llm.elicit.methods.base import TOKENS_FOR_PROSE, Method, Task
 from dippi_llm.elicit.methods.logprobs import Logprobs
 from dippi_llm.elicit.methods.samples import Samples
 from dippi_llm.elicit.methods.stated import Stated
@@ -27,9 +27,14 @@ class Plan:
     dialect: Dialect
     # Why "auto" passed over its first choice.
     fallback_reason: str | None = None
+    # The tokens for each sampled chain of reasoning; 0 if the answer comes at once, and None
+    # until whole replies have shown which it is.
+    room: int | None = None
 
     def build(self, task: Task) -> Method:
         kind = (codebook_of(task.prompt) is not None) + task.prompt.multiple
+        room = self.room or (TOKENS_FOR_PROSE if task.prompt.answer_after else self.room)
+        task = replace(task, room=0 if self.method == "stated" else room)
         return METHODS[self.method][kind](task, self.dialect)
 
 

@@ -14,15 +14,18 @@ from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
-from dippi_llm.elicit.chat import Choice, Message, Reply, Request, RequestForm, Source
+from dippi_llm.elicit.chat import Choice, Message, Reply, Request, RequestForm, Source, is_withheld
 from dippi_llm.elicit.dialect import TOKEN_LIMIT_NAMES, Dialect
 from dippi_llm.elicit.failures import RowFailure, quoted
-from dippi_llm.elicit.methods.parsing import AnswerParser
-from dippi_llm.elicit.prompts import Prompt, labeled_rows_of
+from dippi_llm.elicit.methods.parsing import AnswerParser, Mention, after_thinking
+from dippi_llm.elicit.prompts import Prompt, has_persona, opening_of, template_of, vocabulary_of
 from dippi_llm.elicit.templates import Template, Vocabulary, as_text
+from dippi_llm.errors import either
 
-# For a second try, when a model explains itself at length before it answers.
+# The room for a reply that reasons before it answers, until the probe finds that it needs more.
 TOKENS_FOR_PROSE = 1024
+# A guess at such a reply's length, for a dry run with nothing in the cache.
+_TOKENS_OF_A_CHAIN = 200
 
 
 class Answer(NamedTuple):
@@ -56,13 +59,16 @@ class Task:
 
     source: Source
     prompt: Prompt
-    samples: int
+    # None leaves it to the method.
+    samples: int | None
     parameters: dict[str, Any]
     escape: Callable[[str], str] = str
+    # As in `Plan`.
+    room: int | None = None
 
     @cached_property
     def labels(self) -> Vocabulary | None:
-        return Vocabulary(self.prompt.labels) if self.prompt.labels else None
+        return vocabulary_of(self.prompt)
 
     def form(
         self,
@@ -81,16 +87,27 @@ class Task:
             merged.pop("top_logprobs", None)
         removed = (name for name, value in self.parameters.items() if value is None)
         dialect = replace(dialect, refused=(*dialect.refused, *removed))
-        return RequestForm(self.source, dialect, opening, merged)
+        form = RequestForm(self.source, dialect, opening, merged)
+        form.has_persona = has_persona(self.prompt)
+        return form
 
 
 class Method(ABC):
     name: ClassVar[str]
+    # For a whole reply, where the first was cut off.
+    lengthy: RequestForm
 
     def __init__(self, task: Task, dialect: Dialect) -> None:
         self.task, self.dialect, self.labels = task, dialect, task.labels
         self._start = _literal(task.prompt.prefill)
-        self._parser = AnswerParser(self.labels, task.prompt.bounds, self._start)
+        prompt, self.room = task.prompt, task.room or 0
+        system = "" if has_persona(prompt) else _literal(prompt.system)
+        instructions = system + "\n" + "\0".join(template_of(prompt).literals)
+        self.parser = AnswerParser(
+            self.labels, prompt.bounds, self._start, instructions, prompt.answer_after
+        )
+        if task.room is not None:
+            self.parser.answers_last = task.room >= TOKENS_FOR_PROSE
         # A server that cannot continue the prefill is told about it in words.
         self.prefill = self._start if dialect.continues_prefill else ""
         self._instruction = "" if self.prefill == self._start else self._prefill_in_words()
@@ -101,7 +118,7 @@ class Method(ABC):
     @property
     @abstractmethod
     def draws(self) -> int:
-        """How many values an answer holds when it is a number."""
+        """How many replies a row is sampled for, or values an answer holds when it is a number."""
 
     @property
     @abstractmethod
@@ -115,6 +132,41 @@ class Method(ABC):
     @property
     def would_use_a_prefill(self) -> bool:
         return bool(self._start)
+
+    @property
+    def may_reason(self) -> bool:
+        """Whether the model is free to write prose before its answer."""
+        return not self._start
+
+    @property
+    def tokens_a_choice(self) -> int:
+        return _TOKENS_OF_A_CHAIN if self.room else self.expected_output_tokens
+
+    def written(self, choice: Choice) -> Mention | None:
+        """The answer that stands in a reply's text."""
+        text, is_cut = after_thinking(choice["text"]), choice["finish"] == "length"
+        return None if is_withheld(choice) else self.parser.find(text, is_cut, bool(self.prefill))
+
+    def no_answer(self, choice: Choice) -> RowFailure:
+        text = after_thinking(choice["text"]).strip() or choice["text"].strip()
+        more_room = "allow more with " + either(
+            "parameters={'max_tokens': N}", "--parameter max_tokens=N"
+        )
+        if not text:
+            used_up = f"the model used up its tokens before it answered: {more_room}"
+            return RowFailure(used_up if choice["finish"] == "length" else "the reply is empty")
+        remedy = 'ask for a last line such as "Answer: ...", and set answer_after="Answer:"'
+        if choice["finish"] == "length" and not self.prefill:
+            remedy = f"it was cut off, so ask for fewer words or {more_room}"
+        elif self.prefill or self.name == "stated":
+            remedy = "name the answers in the prompt, or use a stronger model"
+        elif mark := self.task.prompt.answer_after:
+            remedy = f"tell the model to end with {mark!r} and one of the answers"
+        elif self.parser.readings(text) > 1:
+            remedy = f"it can be read in more than one way, so {remedy}"
+        end = quoted(text, most=len(text) + 1)
+        end = end if len(end) <= 100 else f"{end[0]}…{end[-100:]}"
+        return RowFailure(f"the reply holds no usable answer: {end}; {remedy}")
 
     def first_request(self, message: str) -> Request:
         return next(self.answer(message))
@@ -143,6 +195,29 @@ class Method(ABC):
     def remaining_requests(self, request: Request) -> Iterator[Request]:
         """`request`, and those sure to follow it for the same row."""
         yield request
+        if self.name == "samples" or (self.room and not request.prefill):
+            for draw in range(
+                request.draw + request.choices, self.draws, self.dialect.most_choices
+            ):
+                yield self._request(request.form, request.message, draw)
+
+    def _draw(
+        self, form: RequestForm, message: str
+    ) -> Generator[Request, Reply, tuple[list[Choice], bool]]:
+        """The draws, and whether they only repeat the first or the first reply's."""
+        choices: list[Choice] = []
+        period = 1
+        while len(choices) < self.draws:  # a server may send fewer than it was asked for
+            reply = yield self._request(form, message, len(choices))
+            if not choices and 2 * len(reply["choices"]) <= self.draws:
+                period = len(reply["choices"])
+            choices += reply["choices"]
+        texts = [choice["text"] for choice in choices[: self.draws]]
+        return choices[: self.draws], texts[period:] == texts[: len(texts) - period]
+
+    def _request(self, form: RequestForm, message: str, draw: int) -> Request:
+        count = min(self.draws - draw, self.dialect.most_choices)
+        return Request(form, message, self.prefill, draw, count)
 
     def details(self) -> dict[str, Any]:
         """What the provenance should say about how the method was applied."""
@@ -156,18 +231,11 @@ class Method(ABC):
         )
 
     def _opening(self) -> list[Message]:
-        prompt = self.task.prompt
-        template = Template(prompt.template)
-        messages = [{"role": "system", "content": _literal(prompt.system)}] if prompt.system else []
-        gap = " " if self.prefill and self.prefill[-1] not in " \n$€£¥(['\"*" else ""
-        for text, answer in prompt.examples:
-            messages.append({"role": "user", "content": template.fill([text])})
-            messages.append({"role": "assistant", "content": self.prefill + gap + answer})
-        for texts, value in labeled_rows_of(prompt):
-            asked, answer = self._shown(template.fill(texts), value)
-            messages.append({"role": "user", "content": self.task.escape(asked)})
-            messages.append({"role": "assistant", "content": self.prefill + gap + answer})
-        return messages
+        def shown(message: str, value: Any) -> tuple[str, str]:
+            asked, answer = self._shown(message, value)
+            return self.task.escape(asked), answer
+
+        return opening_of(self.task.prompt, self.prefill, shown)
 
     def _shown(self, message: str, value: Any) -> tuple[str, str]:
         """A labeled row's question, and its answer in the model's own words."""
@@ -197,14 +265,6 @@ def raise_if_refused(choice: Choice) -> None:
         raise RowFailure(f"the model refused: {quoted(choice['refusal'], most=80)}")
     if choice["finish"] == "content_filter":
         raise RowFailure("the provider's content filter withheld the reply")
-
-
-def no_answer(choice: Choice) -> RowFailure:
-    if choice["text"].strip():
-        return RowFailure(f"the reply holds no usable answer: {quoted(choice['text'], most=80)}")
-    if choice["finish"] == "length":
-        return RowFailure("the model used up its tokens before it answered")
-    return RowFailure("the reply is empty")
 
 
 def _literal(text: str | None) -> str:

@@ -9,7 +9,7 @@ import numpy as np
 
 from dippi_llm.elicit.chat import Choice, Reply, Request, is_withheld
 from dippi_llm.elicit.dialect import Dialect
-from dippi_llm.elicit.methods.base import Answer, Steps, Task, no_answer
+from dippi_llm.elicit.methods.base import Answer, Steps, Task
 from dippi_llm.elicit.methods.logprobs import Logprobs
 from dippi_llm.elicit.methods.parsing import after_thinking
 from dippi_llm.elicit.methods.samples import Samples
@@ -155,6 +155,7 @@ class EachCodeStated(_SeveralCodes, CodeStated):
 class EachCodeSamples(_SeveralCodes, Samples):
     expected_output_tokens = 12
     tokens_for_an_answer = 256
+    may_reason = False
 
     def __init__(self, task: Task, dialect: Dialect) -> None:
         super().__init__(task, dialect)
@@ -170,7 +171,7 @@ class EachCodeSamples(_SeveralCodes, Samples):
         choices, repeats = yield from self._draw(self._brief, message + self._instruction)
         valid = [codes for codes in map(self._codes, choices) if codes is not None]
         if not valid:
-            raise no_answer(choices[0])
+            raise self.no_answer(choices[0])
         shares = [sum(code in codes for codes in valid) / len(valid) for code in range(self.width)]
         return Answer(shares, len(valid) / self.draws, repeats=repeats)
 

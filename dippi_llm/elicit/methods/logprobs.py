@@ -6,6 +6,8 @@ from bisect import bisect_right
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from dippi_llm.elicit.chat import Choice, Position, Reply, Request
 from dippi_llm.elicit.dialect import Dialect
 from dippi_llm.elicit.failures import RowFailure
@@ -16,7 +18,6 @@ from dippi_llm.elicit.methods.base import (
     Method,
     Steps,
     Task,
-    no_answer,
     raise_if_refused,
 )
 from dippi_llm.elicit.methods.label_tree import (
@@ -33,7 +34,8 @@ from dippi_llm.elicit.methods.label_tree import (
 from dippi_llm.elicit.methods.parsing import Mention, after_thinking
 from dippi_llm.elicit.prompts import codebook_of
 
-_TOKENS_FOR_AN_ANSWER = 16
+TOKENS_FOR_AN_ANSWER = 16
+_CHAINS = 5
 _MOST_REQUESTS = 40
 # With less than this on the labels, the model was not answering the question.
 _LEAST_LABEL_MASS = 0.01
@@ -55,7 +57,6 @@ class AnswerPosition(NamedTuple):
 
 class Logprobs(Method):
     name = "logprobs"
-    draws = 0
     expected_output_tokens = 2
 
     def __init__(self, task: Task, dialect: Dialect) -> None:
@@ -67,10 +68,11 @@ class Logprobs(Method):
         self._walks = dialect.continues_prefill
         # Room for a space, the digits and what follows them. A word is usually one token.
         step = max(map(len, self.labels.words)) + 2 if self.labels.are_numerals else 1
-        self._step, self._last_step, self._brief, self._lengthy = (
+        self._step, self._last_step, self._brief, self.lengthy = (
             self._form(tokens=tokens, temperature=dialect.logprobs_temperature, logprobs=True)
-            for tokens in (step, 1, _TOKENS_FOR_AN_ANSWER, TOKENS_FOR_PROSE)
+            for tokens in (step, 1, TOKENS_FOR_AN_ANSWER, TOKENS_FOR_PROSE)
         )
+        self._chain = self._form(tokens=self.room, temperature=1, logprobs=True)
         self._first_token = FirstTokenReader(
             self.tree,
             len(self.labels.support),
@@ -80,20 +82,27 @@ class Logprobs(Method):
         )
 
     @property
+    def draws(self) -> int:
+        return (self.task.samples or _CHAINS) if self.room else 1
+
+    @property
     def would_use_a_prefill(self) -> bool:
         return super().would_use_a_prefill or self.has_long_labels
 
     def read_in_bulk(self, replies: list[Reply]) -> BulkAnswers | None:
-        return self._first_token.read(replies)
+        return None if self.room else self._first_token.read(replies)
 
     def details(self) -> dict[str, Any]:
         return super().details() | {
             "label_reading": "tree walk" if self._walks else "one reply",
             "top_logprobs": self.task.parameters.get("top_logprobs", self.dialect.top_logprobs),
+            **({"samples": self.draws} if self.room else {}),
         }
 
     def answer(self, message: str) -> Steps:
         message += self._instruction
+        if self.room:
+            return (yield from self._mean_of_chains(message))
         reply = yield self._request_for(message)
         if (seen := self._first_token.read([reply])) and seen.places:
             return Answer(seen.values[0].tolist(), seen.label_mass[0], seen.unresolved[0])
@@ -104,11 +113,31 @@ class Logprobs(Method):
         except RowFailure as failure:
             if self.prefill or choice["finish"] != "length" or type(failure) is not RowFailure:
                 raise
-        choice = (yield Request(self._lengthy, message))["choices"][0]
+        choice = (yield Request(self.lengthy, message))["choices"][0]
         raise_if_refused(choice)
         return (yield from self._read(message, choice))
 
+    def _mean_of_chains(self, message: str) -> Steps:
+        """After reasoning a model is nearly sure of its conclusion, so a reply is one draw."""
+        choices, repeats = yield from self._draw(self._chain, message)
+        answers, failures = [], []
+        for choice in choices:
+            try:
+                raise_if_refused(choice)
+                answers.append((yield from self._read(message, choice)))
+            except RowFailure as failure:
+                if type(failure) is not RowFailure:  # the server's fault, not the reply's
+                    raise
+                failures.append(failure)
+        if not answers:
+            raise failures[0]
+        values = np.mean([answer.values for answer in answers], axis=0).tolist()
+        mass, unresolved = np.sum([answer[1:3] for answer in answers], axis=0) / len(choices)
+        return Answer(values, mass, unresolved, repeats and bool(self.parser.answers_last))
+
     def _request_for(self, message: str) -> Request:
+        if self.room:
+            return self._request(self._chain, message, 0)
         return Request(self._step if self.prefill else self._brief, message, self.prefill)
 
     def locate(self, choice: Choice) -> AnswerPosition:
@@ -125,7 +154,7 @@ class Logprobs(Method):
         if begin < 0:
             visible = after_thinking(generated)
             begin = len(generated) - len(visible)
-        written = self._parser.find(visible, choice["finish"] == "length", False)
+        written = self.parser.find(visible, choice["finish"] == "length", False)
         before = generated[: begin + (written.start if written else 0)]
         if not before:
             return AnswerPosition(positions, "", written)
@@ -141,8 +170,8 @@ class Logprobs(Method):
 
     def _read(self, message: str, choice: Choice) -> Steps:
         positions, preamble, written = self.locate(choice)
-        if not positions or (written is None and self._opens_with_a_label(positions)):
-            raise no_answer(choice)
+        if not positions or (written is None and not self._starts_at_the_answer(positions, choice)):
+            raise self.no_answer(choice)
         walks = self._walks and preamble is not None
         known: dict[str, Alternatives] = {}
         self._learn(known, "", positions, choice, walks=walks)
@@ -192,11 +221,17 @@ class Logprobs(Method):
         if not walks and choice["finish"] == "stop":
             known.setdefault(path, [(END, 1.0)])
 
-    def _opens_with_a_label(self, positions: list[Position]) -> bool:
-        """As in "2 flaws, 3 merits", where the first token's alternatives are not the answer's."""
+    def _starts_at_the_answer(self, positions: list[Position], choice: Choice) -> bool:
+        """Whether the first token's alternatives are the answer's, though none was written."""
         opening = "".join(spelled(position[0]) for position in positions[:8])
-        goes_on = self.tree.stem(opening).rstrip(END) not in self._words
-        return not self.prefill and goes_on and self.tree.classify(opening)[1] >= 0
+        if self.prefill or self.tree.stem(opening).rstrip(END) in self._words:
+            return True
+        # As in "2 flaws, 3 merits".
+        if self.parser.answers_last or self.tree.classify(opening)[1] >= 0:
+            return False
+        if choice["finish"] == "length":
+            return self.parser.answers_last is False or not self.parser.marks
+        return self.parser.readings(choice["text"]) < 2
 
     def _answer_has_alternatives(self, positions: list[Position]) -> bool:
         return next(
@@ -210,7 +245,7 @@ class Logprobs(Method):
         if written and wrote_label and total < 0.5 and not masses[int(written.value)]:
             raise RowFailure("the logprobs do not match the answer that the model wrote")
         if total < (_LEAST_MASS_AFTER_PREFILL if self.prefill else _LEAST_LABEL_MASS):
-            raise no_answer(choice)
+            raise self.no_answer(choice)
         unresolved = sum(
             mass
             for path, mass in open_paths.items()

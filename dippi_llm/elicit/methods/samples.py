@@ -1,11 +1,10 @@
 """A distribution from repeated answers at temperature 1."""
 
 import math
-from collections.abc import Generator, Iterator
 from functools import lru_cache
 from typing import Any
 
-from dippi_llm.elicit.chat import Choice, Reply, Request, RequestForm, is_withheld
+from dippi_llm.elicit.chat import Choice, Reply, is_withheld
 from dippi_llm.elicit.dialect import Dialect
 from dippi_llm.elicit.methods.base import (
     TOKENS_FOR_PROSE,
@@ -13,12 +12,12 @@ from dippi_llm.elicit.methods.base import (
     Method,
     Steps,
     Task,
-    no_answer,
     raise_if_refused,
 )
 from dippi_llm.elicit.methods.parsing import after_thinking
 
 _TOKENS_AFTER_PREFILL = 12
+_DRAWS = 20
 
 
 class Samples(Method):
@@ -29,32 +28,28 @@ class Samples(Method):
     def __init__(self, task: Task, dialect: Dialect) -> None:
         super().__init__(task, dialect)
         tokens = _TOKENS_AFTER_PREFILL if self.prefill else self.tokens_for_an_answer
-        self._brief = self._form(tokens=tokens, temperature=1)
-        self._lengthy = self._form(tokens=TOKENS_FOR_PROSE, temperature=1)
+        self._brief = self._form(tokens=self.room or tokens, temperature=1)
+        self.lengthy = self._form(tokens=TOKENS_FOR_PROSE, temperature=1)
         self._written = lru_cache(maxsize=4096)(self._read)
 
     @property
     def draws(self) -> int:
-        return self.task.samples
+        return self.task.samples or _DRAWS
 
     def details(self) -> dict[str, Any]:
         return super().details() | {"samples": self.draws}
-
-    def remaining_requests(self, request: Request) -> Iterator[Request]:
-        for draw in range(request.draw, self.draws, self.dialect.most_choices):
-            yield self._request(request.form, request.message, draw)
 
     def answer(self, message: str) -> Steps:
         message += self._instruction
         choices, repeats = yield from self._draw(self._brief, message)
         values = [self._value(choice) for choice in choices]
         cut_off = all(choice["finish"] == "length" for choice in choices)
-        if cut_off and not self.prefill and all(map(math.isnan, values)):
-            choices, repeats = yield from self._draw(self._lengthy, message)
+        if cut_off and not (self.prefill or self.room) and all(map(math.isnan, values)):
+            choices, repeats = yield from self._draw(self.lengthy, message)
             values = [self._value(choice) for choice in choices]
         if (answer := self._tallied(values, repeats)) is None:
             raise_if_refused(choices[0])
-            raise no_answer(choices[0])
+            raise self.no_answer(choices[0])
         return answer
 
     def _read_first_reply(self, reply: Reply) -> Answer | None:
@@ -70,27 +65,9 @@ class Samples(Method):
             values = [valid.count(column) / len(valid) for column in range(self.width)]
         return Answer(values, len(valid) / self.draws, repeats=repeats)
 
-    def _draw(
-        self, form: RequestForm, message: str
-    ) -> Generator[Request, Reply, tuple[list[Choice], bool]]:
-        """The draws, and whether they only repeat the first or the first reply's."""
-        choices: list[Choice] = []
-        period = 1
-        while len(choices) < self.draws:  # a server may send fewer than it was asked for
-            reply = yield self._request(form, message, len(choices))
-            if not choices and 2 * len(reply["choices"]) <= self.draws:
-                period = len(reply["choices"])
-            choices += reply["choices"]
-        texts = [choice["text"] for choice in choices[: self.draws]]
-        return choices[: self.draws], texts[period:] == texts[: len(texts) - period]
-
-    def _request(self, form: RequestForm, message: str, draw: int) -> Request:
-        count = min(self.draws - draw, self.dialect.most_choices)
-        return Request(form, message, self.prefill, draw, count)
-
     def _value(self, choice: Choice) -> float:
         return math.nan if is_withheld(choice) else self._written(choice["text"], choice["finish"])
 
     def _read(self, text: str, finish: str | None) -> float:
-        written = self._parser.find(after_thinking(text), finish == "length", bool(self.prefill))
+        written = self.parser.find(after_thinking(text), finish == "length", bool(self.prefill))
         return math.nan if written is None else written.value

@@ -17,7 +17,6 @@ from dippi_llm.elicit.methods.base import (
     Method,
     Steps,
     Task,
-    no_answer,
     raise_if_refused,
 )
 from dippi_llm.elicit.methods.parsing import AnswerParser, after_thinking
@@ -41,12 +40,13 @@ _PAIR = re.compile(
 class Stated(Method):
     name = "stated"
     draws = len(_GRID)
+    may_reason = False
 
     def __init__(self, task: Task, dialect: Dialect) -> None:
         super().__init__(task, dialect)
         self.prefill = ""  # it leads up to one answer, which is not what is wanted here
         self._keys = self.labels.words if self.labels else [f"p{p}" for p in _PERCENTILES]
-        self._numbers = AnswerParser(None, None, "") if self.labels else self._parser
+        self._numbers = AnswerParser(None, None, "") if self.labels else self.parser
         self._instruction = self._ask_for_json()
         tokens = 256 + 3 * self.expected_output_tokens
         self._brief = self._form(tokens=tokens, temperature=0)
@@ -79,7 +79,7 @@ class Stated(Method):
                 return answer
             if choice["finish"] != "length":
                 break
-        raise no_answer(choice)
+        raise self.no_answer(choice)
 
     def _read(self, text: str, finish: str | None) -> Answer | None:
         text = after_thinking(text)

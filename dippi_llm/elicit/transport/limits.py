@@ -15,8 +15,9 @@ _FIRST_LIMIT = 32
 class Budget:
     """The requests and tokens that a run has spent, and its hard cap."""
 
-    def __init__(self, max_requests: int | None) -> None:
-        self._most = math.inf if max_requests is None else int(max_requests)
+    def __init__(self, max_requests: int | None, spent_elsewhere: int = 0) -> None:
+        self._cap = max_requests
+        self._most = math.inf if max_requests is None else int(max_requests) - spent_elsewhere
         self.requests = self._reserved = 0
         self.tokens = Tokens()
 
@@ -24,7 +25,7 @@ class Budget:
         """Count requests that are about to be sent, or refuse them."""
         if self.requests + requests > self._most:
             raise ElicitationError(
-                f"The run needs more than {option('max_requests', self._most)}. Raise it and run "
+                f"The run needs more than {option('max_requests', self._cap)}. Raise it and run "
                 f"again to go on from here, or pass {option('cache_only', True)} for the rows "
                 "answered so far."
             )

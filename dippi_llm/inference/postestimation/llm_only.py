@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,8 @@ class LlmAnswers:
     labels: pd.Series
     answers: pd.Series
     classes: list[Any] | None
+    # With classes: a column for each, under its name in `answers`.
+    probabilities: pd.DataFrame | None = None
 
 
 @dataclass(frozen=True)
@@ -42,6 +45,7 @@ class CodesGiven:
     """Whether the LLM gave each of the study's codes, or NaN: (rows, codes)."""
 
     answers: Array
+    probabilities: Array
 
 
 def llm_answers(
@@ -89,11 +93,14 @@ def _codes_given(study: Study, qs: Mapping[str, Distributions]) -> dict[str, Cod
     given = {}
     for number, (name, own) in enumerate(sets, start=1):
         # A code that the LLM was not offered is one that it never gave.
-        answers = np.zeros(study.y.shape)
+        chances = np.zeros(study.y.shape)
         for place, q in own.items():
-            answers[:, place] = np.where(q.failed, np.nan, q.mean() > 0.5)
+            chances[:, place] = q.mean()
+        answers = np.where(np.isnan(chances), np.nan, chances > 0.5)
         is_usable = name and name not in given
-        given["q" if len(sets) == 1 else name if is_usable else f"q{number}"] = CodesGiven(answers)
+        given["q" if len(sets) == 1 else name if is_usable else f"q{number}"] = CodesGiven(
+            answers, chances
+        )
     return given
 
 
@@ -110,7 +117,12 @@ def _on_the_scale_of(
     if are_numbers and q.support is None and known.isin([0, 1]).all():
         probabilities = pd.Series(q.mean())
         if probabilities.dropna().between(0, 1).all():
-            return LlmAnswers(labels, (1.0 * (probabilities > 0.5)).mask(q.failed), [0.0, 1.0])
+            both = pd.DataFrame({0.0: 1 - probabilities, 1.0: probabilities})
+            return LlmAnswers(
+                labels, (1.0 * (probabilities > 0.5)).mask(q.failed), [0.0, 1.0], both
+            )
+    if are_numbers and _are_far_apart(pd.Series(q.mean()).dropna(), known.astype(float), q.support):
+        return None
     offered = np.unique(likeliest.dropna()) if q.support is None else q.support
     seen = known.unique().tolist()
     may_be_classes = q.support is not None or len(offered) <= _MOST_NUMBERED_CLASSES
@@ -124,8 +136,24 @@ def _on_the_scale_of(
             names = {one: spelled.get(one, _like(known, one.item())) for one in offered}
             first = labels.cat.categories if is_categorical(labels) and labels.cat.ordered else []
             classes = list(dict.fromkeys([*first, *names.values(), *seen]))
-            return LlmAnswers(labels, likeliest.map(names), classes)
+            p = (
+                None
+                if q.support is None
+                else pd.DataFrame(q.probabilities, columns=[*names.values()])
+            )
+            return LlmAnswers(labels, likeliest.map(names), classes, p)
+    ends = (-np.inf, np.inf) if q.support is None else sorted(q.support)
+    are_numbers = are_numbers and known.between(ends[0], ends[-1]).mean() >= _LEAST_MATCHED
     return LlmAnswers(labels, pd.Series(q.mean()), None) if are_numbers else None
+
+
+def _are_far_apart(means: pd.Series, labels: pd.Series, support: Array | None) -> bool:
+    """Whether the LLM's numbers are off by more than any bias, as 1 to 100 is from 1 to 5."""
+    low, high = labels.min(), labels.max()
+    if support is None and labels.nunique() > 2 and (means.max() < low or means.min() > high):
+        return True
+    reach = 2 * (high - low)
+    return bool(reach) and not low - reach <= means.median() <= high + reach
 
 
 def _like(labels: pd.Series, answer: Any) -> Any:
@@ -136,20 +164,27 @@ def _like(labels: pd.Series, answer: Any) -> Any:
     return answer if pd.isna(number) else number
 
 
-def naive_estimates(fitted: Fitted, qs: Mapping[str, Distributions]) -> dict[str, Array]:
-    """The result's terms if each LLM's answers were every row's label, where they can be."""
+def naive_estimates(
+    fitted: Fitted, qs: Mapping[str, Distributions], *, by_probability: bool = False
+) -> dict[str, Array]:
+    """The result's terms if each LLM's answers were every row's label, where they can be.
+
+    `by_probability` counts a row towards every class by its probability, not the likeliest alone.
+    """
     if fitted.is_sum_of_fits or not qs:
         return {}
     study, given = fitted.study, llm_answers(fitted, qs)
     coefficients: dict[str, Array | None] = {}
     for name, one in given.items():
         if isinstance(one, CodesGiven):
-            coefficients[name] = _shares_of(study, one.answers)
+            coefficients[name] = _shares_of(
+                study, one.probabilities if by_probability else one.answers
+            )
         elif len(study.annotated) == 1:
-            coefficients[name] = _refitted(study, [one])
+            coefficients[name] = _refitted(study, [one], by_probability)
     each = {one.labels.name: one for one in given.values() if isinstance(one, LlmAnswers)}
     if 1 < len(study.annotated) == len(each):
-        coefficients["q"] = _refitted(study, [*each.values()])
+        coefficients["q"] = _refitted(study, [*each.values()], by_probability)
     with np.errstate(all="ignore"):
         return {
             name: fitted.of_coefficients(theta)
@@ -164,16 +199,40 @@ def _shares_of(study: Study, answers: Array) -> Array:
         return ((np.nan_to_num(answers).T @ weights) / (np.isfinite(answers).T @ weights)).ravel()
 
 
-def _refitted(study: Study, given: list[LlmAnswers]) -> Array | None:
-    labels = {}
-    for one in given:
-        values = one.answers
-        if is_categorical(one.labels):
-            kind = one.labels.dtype
-            categories = list(dict.fromkeys([*kind.categories, *values.dropna().unique()]))
-            values = values.astype(pd.CategoricalDtype(categories, kind.ordered))
-        labels[one.labels.name] = values
-    answers = pd.DataFrame(labels)
+class _TrustingEquation(Equation):
+    """The imputed scores alone, with no label to correct them."""
+
+    def value(self, theta: Array) -> Array:
+        assert self.correction is not None and self.row_weights is not None
+        return self.correction.total(theta, self.row_weights) - self.study.is_left_empty * theta
+
+    def jacobian(self, theta: Array, *, for_variance: bool = False) -> Array:
+        assert self.correction is not None and self.row_weights is not None
+        held = np.diag(self.study.is_left_empty * 1.0)
+        return self.correction.jacobian(theta, self.row_weights, for_variance) - held
+
+
+def _fillings(one: LlmAnswers, by_probability: bool) -> list[tuple[pd.Series, Array]]:
+    """Ways of filling the labels in, each with every row's probability of being filled that way."""
+    size = len(one.answers)
+    fillings = [(one.answers, np.ones(size))]
+    if by_probability and (p := one.probabilities) is not None:
+        # Rows take turns through the classes, so that each filling has all of them as terms.
+        rows, count = np.arange(size), p.shape[1]
+        turns = (one.answers.notna().cumsum().to_numpy() + np.arange(count)[:, None]) % count
+        fillings = [
+            (pd.Series(p.columns[turn]).mask(one.answers.isna()), p.to_numpy()[rows, turn])
+            for turn in turns
+        ]
+    if not is_categorical(one.labels):
+        return fillings
+    kind = one.labels.dtype
+    said = pd.concat([values for values, _ in fillings]).dropna().unique()
+    kind = pd.CategoricalDtype(list(dict.fromkeys([*kind.categories, *said])), kind.ordered)
+    return [(values.astype(kind), chances) for values, chances in fillings]
+
+
+def _refitted(study: Study, given: list[LlmAnswers], by_probability: bool) -> Array | None:
     # Every row then has a label, and there is no variance to estimate.
     spec = Spec(
         study.formula,
@@ -185,11 +244,17 @@ def _refitted(study: Study, given: list[LlmAnswers]) -> Array | None:
     )
     try:
         weights = study.design.row_weights
-        answered = answers.notna().all(axis=1).to_numpy() & (weights != 0)
-        trusted = complete(study.prepared.with_labels(answers, None).within(answered, spec), {}, [])
+        answered = np.all([one.answers.notna() for one in given], axis=0) & (weights != 0)
+        imputations = []
+        for ways in product(*(_fillings(one, by_probability) for one in given)):
+            labels = {one.labels.name: way[0] for one, way in zip(given, ways, strict=True)}
+            filled = study.prepared.with_labels(pd.DataFrame(labels), None)
+            trusted = complete(filled.within(answered, spec), {}, [])
+            chances = np.prod([way[1] for way in ways], axis=0)[answered]
+            imputations.append(Imputation(trusted.x, trusted.y, chances))
         # The study's own weights leave out the rows that coders would skip.
-        scores = ImputedScores(trusted.family, [Imputation(trusted.x, trusted.y)])
-        equation = Equation(trusted, scores, weights[answered] / weights[answered].sum())
+        scores = ImputedScores(trusted.family, imputations)
+        equation = _TrustingEquation(trusted, scores, weights[answered] / weights[answered].sum())
         theta = pd.Series(equation.solve(), trusted.terms).mask(trusted.is_left_empty)
     except InputError:
         # As when the LLM gives one answer throughout, and a logistic model then has no solution.

@@ -184,7 +184,8 @@ def test_a_model_that_explains_first_is_given_more_room(serve):
     lead = "There are 2 things to weigh up here, " * 3 + "so my rating is "
     server = serve({lead + "4": 0.75, lead + "5": 0.25})
     assert shares(ask()) == pytest.approx({4: 0.75, 5: 0.25})
-    assert [body["max_tokens"] for body in server.requests] == [16, 1024]
+    assert [body["max_tokens"] for body in server.requests] == [16, 1024, 1024]
+    assert server.requests[-1]["n"] == 4
 
 
 @pytest.mark.parametrize("prefill", [None, "Answer:"])
