@@ -157,3 +157,10 @@ def test_the_questionnaire_example_finds_its_effect(serve, monkeypatch):
     monkeypatch.setattr("sys.argv", ["example", "toy"])
     effect = runpy.run_path(str(Path(__file__).parents[2] / "examples/questionnaire.py"))["effect"]
     assert abs(effect.params["treated"] - 0.2) < 3 * effect.bse["treated"]
+
+
+def test_the_first_token_of_reasoning_is_no_answer(serve):
+    first = position("So", {"So": 0.9, "4": 0.1})
+    serve(intercept=lambda _: completion(first, position(f" {LEAD}", {f" {LEAD}": 1})))
+    with pytest.warns(dl.DippiWarning, match="no usable answer"):
+        assert ask(prompt=ASKED).failed.all()

@@ -231,7 +231,8 @@ class Logprobs(Method):
             return False
         if choice["finish"] == "length":
             return self.parser.answers_last is False or not self.parser.marks
-        return self.parser.readings(choice["text"]) < 2
+        left_its_form = self.parser.marks and len(choice["text"].split()) > TOKENS_FOR_AN_ANSWER
+        return not left_its_form and self.parser.readings(choice["text"]) < 2
 
     def _answer_has_alternatives(self, positions: list[Position]) -> bool:
         return next(
