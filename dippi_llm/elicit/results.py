@@ -186,11 +186,12 @@ def _warn_of_weak_answers(answers: Answers) -> None:
         )
     later_draws = (answers.method.draws - 1) * answered.sum()
     if answers.repeats[answered].all() and later_draws >= _DRAWS_THAT_SHOULD_DIFFER - 1:
+        others = [name for name in ("logprobs", "stated") if name != answers.plan.method]
         warn(
             "Every row's draws are identical, so Q says no more than one answer. Unless the "
             "model is that sure, the server has a fixed seed or a temperature of 0, or a "
             "gateway replays its cache. Turn that off and prune this model from the cache, or "
-            f"use {method_option('logprobs')} or {method_option('stated')}."
+            f"use {' or '.join(map(method_option, others))}."
         )
     is_certain = (answers.label_mass == 1) & (answers.values.max(axis=1) == 1)
     if answers.plan.method == "logprobs" and is_certain[answered].all():

@@ -38,7 +38,6 @@ class Pilot:
 
     study: Study
     qs: dict[str, Distributions]
-    tokens_per_row: dict[str, float]
     classical: Estimate
     # Infinite when the data hold no unlabeled row to say otherwise.
     corpus_size: float
@@ -100,7 +99,6 @@ def read_pilot(
     return Pilot(
         study=alone,
         qs={name: q[~withheld[labeled]] for name, q in qs.items()},
-        tokens_per_row={name: _tokens_per_row(q) for name, q in qs.items()},
         classical=fit_classical(alone),
         corpus_size=corpus_size,
         relative_rates=np.bincount(units, rates) / np.bincount(units),
@@ -119,8 +117,7 @@ def _pilot_of(spec: Spec, data: Any, q: Any, corpus_size: float | None) -> Pilot
         covered = labeled if len(one) == len(labeled) else np.arange(len(prepared.data))
         check_rows_match(name, one, prepared.data.index[covered])
         on_labeled[name] = one[np.searchsorted(covered, wanted)]
-    tokens = {name: _tokens_per_row(one) for name, one in qs.items()}
-    return replace(read_pilot(prepared, on_labeled, corpus_size), tokens_per_row=tokens)
+    return read_pilot(prepared, on_labeled, corpus_size)
 
 
 _RESAMPLES = 1000
@@ -198,7 +195,7 @@ def comparison(pilot: Pilot, term: Any = None) -> pd.DataFrame:
             **_match_with_labels(pilot, one),
             "label_mass": pd.Series(one.label_mass).mean(),
             "failed": int(one.failed.sum()),
-            "tokens_per_row": pilot.tokens_per_row[name],
+            "tokens_per_row": _tokens_per_row(one),
         }
         if "total_cost" in one.usage:
             rows[name]["cost_per_1000_rows"] = 1000 * one.usage["total_cost"] / len(one)

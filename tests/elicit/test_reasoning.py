@@ -164,3 +164,20 @@ def test_the_first_token_of_reasoning_is_no_answer(serve):
     serve(intercept=lambda _: completion(first, position(f" {LEAD}", {f" {LEAD}": 1})))
     with pytest.warns(dl.DippiWarning, match="no usable answer"):
         assert ask(prompt=ASKED).failed.all()
+
+
+def test_long_chains_get_more_room_once_for_the_run(serve):
+    server = replying(serve, lambda _: (LEAD * 70 + "Answer: 4", "stop"))
+    q = ask(texts(40), ASKED, samples=1)
+    assert (q.mode() == 4).all()
+    rooms = [body["max_tokens"] for body in server.requests]
+    assert rooms.count(max(rooms)) == 40 and len(rooms) < 40 + 15
+
+
+def test_compare_shows_what_a_thousand_rows_cost(server):
+    q = ask(texts(120), STARS, input_price=2, output_price=9)
+    stars = pd.Series(np.arange(120) % 5 + 1).where(np.arange(120) < 60)
+    row = dl.compare("stars ~ 1", pd.DataFrame({"stars": stars}), q).iloc[0]
+    used = q.usage["total_input_tokens"], q.usage["total_output_tokens"]
+    assert row.tokens_per_row == pytest.approx(sum(used) / 120, rel=0.01)
+    assert row.cost_per_1000_rows == pytest.approx(np.dot(used, [2, 9]) / 120 / 1000, rel=0.01)
