@@ -119,11 +119,12 @@ def main() -> None:
     parser = common.arguments(__doc__, draws=200)
     parser.add_argument("--figures", type=Path, help="a folder to write the figures to")
     parser.add_argument("--only", nargs="+", choices=EXPERIMENTS, default=list(EXPERIMENTS))
+    parser.add_argument("--last", action="store_true", help="only each experiment's last point")
     options = parser.parse_args()
     for name in options.only:
         axis, _, points = EXPERIMENTS[name]
         jobs = [(name, point, options.draws, options.seed) for point in range(len(points))]
-        table = common.in_parallel(run, jobs)
+        table = common.in_parallel(run, jobs[-1:] if options.last else jobs)
         wide = table.pivot(index="value", columns="method", values=["relative RMSE", "coverage"])
         common.show(wide.rename_axis(axis), name)
         if options.figures:

@@ -1,6 +1,6 @@
 """Elicit a distribution for each text of a corpus, and keep what a replication needs.
 
-    python examples/elicit_corpus.py                 # the embedded model, no key
+    python examples/elicit_corpus.py                 # a small local model, no key
     python examples/elicit_corpus.py gpt-5.4-nano    # any model on OpenAI or OPENAI_BASE_URL
 
 It writes reviews-cache/, reviews.npz and replies.jsonl.gz in the current folder. A second run sends

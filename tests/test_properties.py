@@ -1,6 +1,6 @@
 """What must hold exactly in any study, for the estimate and for all that is derived from it.
 
-Only the public API and the commands are used. DIPPI_EXAMPLES=200 tries that many studies a test.
+All but one test use only the public API. DIPPI_EXAMPLES=200 tries that many studies a test.
 """
 
 import json
@@ -19,6 +19,7 @@ from hypothesis import HealthCheck, given, seed, settings
 
 import dippi_llm as dl
 from dippi_llm.cli import main
+from dippi_llm.distributions import contents_of
 from tests.support.references import GLMS, expected_estimates, expected_standard_errors, population
 from tests.support.studies import CODERS, MODELS, ROWS, TOPICS, Study, features
 
@@ -403,6 +404,17 @@ def test_a_labeling_that_starts_from_a_labeled_table_gives_the_result_of_infer(s
     labeling = dl.Labeling(study.formula, study.table, study.q, **study.options)
     found, expected = (numbers(one, study.features) for one in (labeling.result(), result))
     assert_same(but_effective_n(found), but_effective_n(expected))
+
+
+@for_all_studies()
+def test_rows_shown_to_the_llm_stand_for_fewer_rows_and_move_the_estimates_little(study):
+    study, result = labeled_and_fitted(study)
+    known = study.table.index.isin(result.label_weights[result.label_weights > 0].index[::25])
+    taught = study.with_each_q(lambda q: dl.Distributions(replace(contents_of(q), known=known)))
+    found, rows = taught.infer(), study.table.index[known]
+    assert found.label_weights[rows].sum() < 0.9 * result.label_weights[rows].sum()
+    moved = (found.params - result.params).abs().to_numpy()
+    assert not (moved > result.tidy().std_error.to_numpy()).any()
 
 
 def as_flags(study, folder):

@@ -38,17 +38,18 @@ jobs:
     timeout-minutes: 45
     env:
       DIPPI_DOWNLOADS: ~/dippi-downloads
+      HF_HOME: ~/dippi-downloads/hub
     steps:
       - uses: actions/checkout@v5
       - uses: actions/setup-python@v6
         with:
           python-version: ${{ matrix.python }}
           cache: pip
-      - name: Keep the embedded model between runs
+      - name: Keep the test model between runs
         uses: actions/cache@v4
         with:
           path: ${{ env.DIPPI_DOWNLOADS }}
-          key: downloads-${{ runner.os }}-${{ hashFiles('dippi_llm/elicit/downloads.py') }}
+          key: downloads-${{ runner.os }}-${{ hashFiles('dippi_llm/elicit/conversion.py') }}
       - name: Install OpenMP, which XGBoost needs
         if: runner.os == 'macOS'
         run: brew install libomp

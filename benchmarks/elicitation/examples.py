@@ -45,7 +45,6 @@ def main() -> None:
         asking = {
             "base_url": options.base_url,
             "timeout": 1800,
-            "concurrency": 32 if options.base_url else None,
             "examples": examples,
             "seed": seed,
         }

@@ -4,13 +4,12 @@ On a processor with bfloat16 instructions this is several times quicker than the
 `model="local"`, whose wheel uses AVX2 alone. Waiting requests share one forward pass, and a
 beginning that was read before is not read again. Decoding is greedy, so it serves logprobs only.
 
-It needs torch, transformers and aiohttp, and not dippi_llm. Ask it with a concurrency of 16.
+It needs torch, transformers and aiohttp, and not dippi_llm.
 """
 
 import argparse
 import asyncio
 import operator
-from collections import deque
 from dataclasses import dataclass, field
 from itertools import takewhile
 
@@ -18,7 +17,7 @@ import torch
 from aiohttp import web
 from transformers import AttentionInterface, AutoModelForCausalLM, AutoTokenizer
 
-TOKENS_A_PASS = 384
+TOKENS_A_PASS, SEQUENCES_KEPT = 384, 600
 
 
 @dataclass
@@ -36,9 +35,11 @@ class Sequence:
             same = map(operator.eq, self.tokens[:-1], other.tokens)
             return sum(takewhile(bool, same))
 
-        best = max(earlier, key=common, default=Sequence([]))
+        best = earlier.get(tuple(self.tokens[:-1]))
+        best = best or max(earlier.values(), key=common, default=Sequence([]))
+        shared = common(best)
         for run in best.runs:
-            if (left := common(best) - self.known) > 0:
+            if (left := shared - self.known) > 0:
                 self.runs.append(run[:, :, :, :left])
 
 
@@ -66,7 +67,7 @@ class Model:
             name, dtype=torch.bfloat16, attn_implementation="packed", use_safetensors=True
         )
         self.output = self.model.lm_head.weight.detach().float()
-        self.earlier, self.waiting = deque(maxlen=128), asyncio.Queue()
+        self.earlier, self.waiting = {}, asyncio.Queue()
 
     @torch.inference_mode()
     def logprobs(self, sequences):
@@ -98,7 +99,8 @@ class Model:
                 batch.append(entry)
             sequences = [sequence for sequence, _ in batch]
             lines = await asyncio.to_thread(self.logprobs, sequences)
-            self.earlier += sequences
+            self.earlier |= {tuple(one.tokens): one for one in sequences}
+            self.earlier = dict([*self.earlier.items()][-SEQUENCES_KEPT:])
             for (_, future), line in zip(batch, lines, strict=True):
                 future.set_result(line)
             await asyncio.sleep(0.03)  # for the next requests of the same rows

@@ -3,6 +3,7 @@
 import json
 import shlex
 import shutil
+import time
 import urllib.request
 
 import pandas as pd
@@ -147,6 +148,25 @@ def test_the_page_offers_the_codes_that_the_formula_joins(label, reviews):
     assert (
         ask("label", {"row": ask("view")["row"]["id"], "answer": [1, 0]})["last"] == "price; staff"
     )
+
+
+def test_the_page_asks_for_the_examples_and_then_goes_on(label, reviews, server):
+    (link,) = label(f"{ASKED} --examples 3").links
+
+    def ask(name, body=None):
+        data, headers = body and json.dumps(body).encode(), {"Content-Type": "application/json"}
+        with DIRECT.open(urllib.request.Request(link + name, data, headers)) as reply:
+            return json.load(reply)
+
+    for answer in range(3):
+        assert not server.requests
+        view = ask("label", {"row": ask("view")["row"]["id"], "answer": answer})
+    assert view["awaitsLlm"] and view["row"] is None
+    while view["row"] is None and not view["problem"]:
+        time.sleep(0.1)
+        view = ask("view")
+    assert view["progress"]["labels"] == 3 and not view["awaitsLlm"]
+    assert [one["content"] for one in server.requests[-1]["messages"][1::2]] == ["1", "2", "3"]
 
 
 def test_coders_are_told_when_a_text_takes_several_codes(label, server, tmp_path):

@@ -43,7 +43,7 @@ class BackgroundSampler:
         on_end: Callable[[], None],
         is_ready: Callable[[], bool] | None = None,
     ) -> None:
-        self._is_ready = is_ready or (lambda: True)
+        self._is_ready, self.awaits_llm = is_ready or (lambda: True), False
         self.labeling, self.width, self.budget, self._on_end = labeling, width, budget, on_end
         self.forecasts: list[Forecast] = []
         self.problem: str | None = None
@@ -111,7 +111,8 @@ class BackgroundSampler:
             self._wake.clear()
 
     def _step(self) -> None:
-        if not self._is_stopped and not self._is_ready():
+        self.awaits_llm = not self._is_stopped and not self._is_ready()
+        if self.awaits_llm:
             return
         history = history_of(self.labeling)
         labels, is_ended = len(history.labels), self.stop_reason(history) is not None

@@ -52,6 +52,7 @@ class Session:
             "last": last and self._described(last),
             "row": None if row is None else self._shown(row),
             "ending": stop_reason,
+            "awaitsLlm": self.sampler.awaits_llm,
             "problem": self.sampler.problem,
         }
         if stop_reason and row is None and self._leads(coder):

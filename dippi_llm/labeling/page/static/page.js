@@ -167,6 +167,9 @@ function show(next, isAfterAnswer) {
   element("labeling").hidden = !row;
   element("ended").hidden = !isEnded;
   element("waiting").hidden = Boolean(row) || isEnded;
+  element("waiting").textContent = view.awaitsLlm
+    ? "The LLM reads all the texts once its examples are labeled. The terminal shows its progress."
+    : "Choosing the next texts…";
   element("finish").hidden = !view.leads || view.ending === "stopped" || isEnded || isSettling;
   element("undo").disabled = !view.last || isSettling;
   element("skip").disabled = !row || isSettling;
