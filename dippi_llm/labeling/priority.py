@@ -1,8 +1,10 @@
 """How much each row's label would tell about the terms that a study aims at.
 
-The best inclusion probability is proportional to a_k sd(cᵀ B U_k | X, Q): the row's weight times
-the residual spread of its influence on a contrast c (Neyman allocation). Before any label that
-comes from the covariates' leverage and Q's own spread, and afterwards from the learner's errors.
+The variance is least with inclusion probabilities proportional to a_k sd(cᵀ B U_k | X, Q): the
+row's weight times the residual spread of its influence on a contrast c (Neyman allocation). Before
+any label that comes from the covariates' leverage and Q's own spread, and afterwards from the
+learner's errors. The interval is shortest with more even probabilities than these, since it must
+allow for mistakes among the rows that are seldom drawn.
 """
 
 from collections.abc import Mapping, Sequence
@@ -23,9 +25,12 @@ from dippi_llm.study.design import sort_key
 from dippi_llm.study.study import Study
 
 # However sure the prediction of a class, it is taken to be wrong at times: as often as so many
-# of the labels, plus this share of the average probability that a prediction is wrong.
+# of the labels, plus this share of the average probability that a prediction is wrong. Half
+# that share would give the least variance, but a longer interval.
 _UNSEEN_MISTAKES = 0.4
-_MISJUDGED_SHARE = 0.075
+_MISJUDGED_SHARE = 0.16
+# Predictions of classes that explain this share of the variance, or less, are mostly noise.
+_WEAK = 0.1
 # The part of a number's variance that is taken to be the same for all rows.
 _FLAT_PARTS = (0.15, 0.5)
 _SHARPNESS = 0.25
@@ -40,8 +45,11 @@ _TYPICAL_LABELS = (np.arange(7) + 0.5) / 7
 
 
 def class_probabilities(target: Target, predictions: Array) -> Array:
-    """The predicted probabilities of classes, with none of them ruled out."""
+    """The predicted probabilities of classes: none ruled out, and all alike if Q is weak."""
     probabilities = np.clip(predictions, 0, 1)
+    shares = probabilities.mean(axis=0)
+    explained = probabilities.var(axis=0).sum() / max(shares @ (1 - shares), 1e-12)
+    probabilities += np.exp(-((explained / _WEAK) ** 2)) * (shares - probabilities)
     classes = max(probabilities.shape[1], 2)
     wrong = np.mean(probabilities * (1 - probabilities)) * classes
     mixed_in = 2 * (_UNSEEN_MISTAKES / len(target.values) + _MISJUDGED_SHARE * wrong)
