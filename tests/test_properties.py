@@ -385,17 +385,12 @@ def test_nothing_changes_when_the_table_comes_from_a_value_labelled_file(study):
 # Every way in gives the same result.
 
 
-def but_effective_n(found):
-    """A labeling compares itself with labels of equal chances, and `infer` with those it has."""
-    return {name: one.drop(columns="effective_n", errors="ignore") for name, one in found.items()}
-
-
 @for_all_studies(draw=["rounds"])
 def test_an_exported_table_gives_the_result_of_its_rounds(study):
     labeling = unless_refused(study.in_rounds)
-    expected = but_effective_n(numbers(unless_refused(labeling.result), study.features))
+    expected = numbers(unless_refused(labeling.result), study.features)
     exported = replace(study, table=labeling.to_frame())
-    assert_same(but_effective_n(numbers(exported.infer(), study.features)), expected)
+    assert_same(numbers(exported.infer(), study.features), expected)
 
 
 @for_all_studies()
@@ -403,7 +398,7 @@ def test_a_labeling_that_starts_from_a_labeled_table_gives_the_result_of_infer(s
     study, result = labeled_and_fitted(study)
     labeling = dl.Labeling(study.formula, study.table, study.q, **study.options)
     found, expected = (numbers(one, study.features) for one in (labeling.result(), result))
-    assert_same(but_effective_n(found), but_effective_n(expected))
+    assert_same(found, expected)
 
 
 @for_all_studies()

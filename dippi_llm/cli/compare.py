@@ -48,7 +48,7 @@ def compare(as_json: bool, **bundles: Any) -> None:
     ]
     console.show_table([["", *columns], *rows])
     console.show(
-        "\neffective n: the human labels that would be as precise alone.\n"
+        "\neffective n: the effective number of labels, drawn uniformly and used alone.\n"
         "from mean, from mode: the same, from that one summary of the LLM's distribution."
     )
 

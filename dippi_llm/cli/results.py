@@ -88,6 +88,8 @@ def present(fits: "list[dl.Result]", shown: Flags) -> None:
     pairs = _differences(result) if is_plain and "by" in result.design else []
     ranks = result.ranks().drop(columns="estimate") if "ranks" in shown else None
     records = pd.concat([part.tidy() for part in [result, *pairs]])
+    if (marks := pd.concat([part.marks for part in [result, *pairs]])).any():
+        records["mark"] = marks.to_numpy()
     if ranks is not None:
         records = records.join(ranks, on="term")
     if "json" in shown:

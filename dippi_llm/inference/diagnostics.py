@@ -1,8 +1,6 @@
 """Signs in the data that an interval should not be trusted as it stands."""
 
-from collections.abc import Iterable, Mapping
-from itertools import compress
-from typing import Any
+from collections.abc import Mapping
 
 import numpy as np
 
@@ -19,8 +17,11 @@ from dippi_llm.study.study import Study
 from dippi_llm.study.table import is_categorical
 
 _FAR_OFF = 5
+_LONG_SCALE = 11
 _MANY_SKIPS = 0.05
 _FEW_IN_CLASS = 5
+# A subgroup with fewer labels than this, or than `_FEW_IN_CLASS` a coefficient, is marked.
+_FEW_IN_SUBGROUP = 10
 # More distinct labels than a rating scale has, whose tail cannot hide anything.
 _OPEN_SCALE = 25
 # Cochran's rule asks for 25, for intervals that make no allowance for skewness.
@@ -86,6 +87,10 @@ def outlying_labels(study: Study) -> list[str]:
         low, middle, high = np.quantile(labels, [0.15, 0.5, 0.85])
         usual_gap = np.quantile(gaps, 0.5, method="lower")
         far = gaps > _FAR_OFF * max(1.5 * (high - low), usual_gap)
+        if len(distinct) > _LONG_SCALE and distinct[0] >= 0:
+            # In the long tail of an amount, gaps grow with the values.
+            low, high = np.quantile(labels[labels > 0], [0.15, 0.85])
+            far &= (distinct[:-1] <= 0) | (distinct[1:] > distinct[:-1] * (high / low) ** 1.5)
         for below, above in zip(distinct[:-1][far], distinct[1:][far], strict=True):
             stray |= labels >= above if above > middle else labels <= below
     for scale in (one.values for one in study.prepared.formats.values()):
@@ -158,27 +163,20 @@ def extrapolations(estimate: Estimate | None, classical: Estimate) -> list[str]:
 
 
 def rare_classes(study: Study) -> list[str]:
-    """Warn of classes that the labels hold hardly or not at all."""
-    outcome = study.outcome
-    if outcome.are_codes:
-        unseen = list(compress(outcome.classes or [], outcome.values.sum(axis=0) == 0))
-        return [_unseen("code", unseen, "only its upper bound is known")] if unseen else []
-    if (outcome.classes if study.annotates_outcome else study.covariate_classes) is None:
+    """Warn of classes that the labels hold hardly or not at all. A share has a bound even so."""
+    outcome, is_covariate = study.outcome, study.annotates_covariate
+    classes = outcome.classes if study.annotates_outcome else study.covariate_classes
+    if classes is None or outcome.are_codes or (study.share_limits and not is_covariate):
         return []
     counts, cautions = study.known_labels.value_counts(), []
     seen = counts.index[counts > 0].tolist()
-    has_shares = study.share_limits is not None and not study.annotates_covariate
-    if unseen := [
-        one
-        for one in study.prepared.variables[str(study.labels.name)].offered(seen)
-        if one not in seen
-    ]:
-        bound = "only its upper bound is known"
+    offered = study.prepared.variables[str(study.labels.name)].offered(seen)
+    if unseen := [one for one in offered if one not in seen]:
         cautions.append(
-            _unseen("class", unseen, bound if has_shares else "it is left out of the estimates")
+            f"The class {listing(map(level_name, unseen))} has no labeled row, so it is left out "
+            "of the estimates. Label more rows if it matters."
         )
-    rare = counts.index[counts < _FEW_IN_CLASS]
-    if len(rare) and not study.annotates_covariate and not has_shares:
+    if len(rare := counts.index[counts < _FEW_IN_CLASS]) and not is_covariate:
         cautions.append(
             f"The class {listing(map(level_name, rare))} has fewer than {_FEW_IN_CLASS} labeled "
             "rows, so its intervals are rough. Merge rare classes, or label more rows."
@@ -186,11 +184,20 @@ def rare_classes(study: Study) -> list[str]:
     return cautions
 
 
-def _unseen(kind: str, classes: Iterable[Any], consequence: str) -> str:
-    return (
-        f"The {kind} {listing(map(level_name, classes))} has no labeled row, so {consequence}. "
-        "Label more rows if it matters."
-    )
+def marks(study: Study, exact: Array) -> list[str]:
+    """What tables say beside each term. `exact` masks those whose labels do not vary."""
+    said = np.where(exact, "a bound: labels all alike", "").astype(object)
+    if study.share_limits is not None and study.outcome.classes and not study.annotates_covariate:
+        x, y = study.labeled
+        said[exact & ((y.T @ x).ravel() == 0)] = "a bound: in no label"
+    if (by := study.regressors.by) is not None:
+        width = len(study.regressors.base_columns)
+        groups = by.cat.codes.to_numpy()[study.design.labeled]
+        counts = np.bincount(groups, minlength=len(by.cat.categories))
+        for count in np.unique(counts[counts < max(_FEW_IN_SUBGROUP, _FEW_IN_CLASS * width)]):
+            terms = study.terms_from(np.repeat(counts == count, width))
+            said[terms] = f"only {counted(int(count), 'label')}" if count else "no labels"
+    return list(said)
 
 
 def terms_of_one_cluster(classical: Estimate, study: Study) -> list[str]:
@@ -210,7 +217,7 @@ def terms_of_one_cluster(classical: Estimate, study: Study) -> list[str]:
     ]
 
 
-def exactly_fitted(classical: Estimate, study: Study, cautions: list[str]) -> Array:
+def exactly_fitted(classical: Estimate, study: Study) -> Array:
     """A mask of the terms whose labels are fitted exactly, so that their variance is zero."""
     assert classical.mistakes is not None
     variance, mistake = np.diag(classical.cov), classical.mistakes.sizes.max(axis=0) ** 2
@@ -225,11 +232,6 @@ def exactly_fitted(classical: Estimate, study: Study, cautions: list[str]) -> Ar
             "The labels are constant, or the formula's terms predict them exactly (separation), "
             f"so the variance of {terms} cannot be estimated. Drop any term that repeats the "
             "label, or label more."
-        )
-    if study.outcome.classes is None:
-        cautions.append(
-            f"The labels behind {terms} are constant, so the interval is only a bound on what they "
-            "could have missed. Label more rows there."
         )
     return exact
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import ndtri
 
 from dippi_llm.arrays import Array
 from dippi_llm.errors import InputError
@@ -17,10 +18,27 @@ from dippi_llm.inference.postestimation.delta_method import (
     Smooth,
     affine,
     composed,
+    steps_for,
     tangent,
 )
 from dippi_llm.inference.postestimation.multiplicity import Multiplicity
+from dippi_llm.study.design import Design
 from dippi_llm.study.study import Study
+
+
+def label_multiple(ratio: Array, allowance: Array, rate: Array | float, design: Design) -> Array:
+    """How many times as many labels, alone, would give an interval of a certain width.
+
+    That width, squared, is `ratio` times the present labels' normal interval's, and their own
+    interval's is `allowance` times it. The allowance fades as more units get labels. `rate` is the
+    share of a corpus that is labeled, and zero for a population.
+    """
+    low, high = 0 * ratio + design.labeled_unit_count / design.unit_count, 0 * ratio + 1
+    for _ in range(50):
+        middle = (low + high) / 2
+        inverse = rate + (1 - rate) * ratio / allowance**middle
+        low, high = np.where(inverse > middle, [middle, high], [low, middle])
+    return 1 / inverse
 
 
 @dataclass(frozen=True)
@@ -52,9 +70,12 @@ class Fitted:
     are_coefficients: bool = True
     # Whether the outcome's variables have rows of their own, and `study` is the first's.
     is_sum_of_fits: bool = False
-    # What `effective_labels` compares with, if not `classical`: after labeling in rounds, as many
-    # labels drawn with equal chances.
+    # The covariance from as many labels alone, had they been drawn with equal probabilities.
     uniform: Estimate | None = None
+    # The share of such labels' degrees of freedom that the unequal probabilities leave.
+    evenness: float = 1.0
+    # For each term, what tables say beside it, or nothing.
+    marks: Sequence[str] = ()
 
     # The rest is for terms that were derived from the coefficients.
     of_coefficients: Function = np.asarray
@@ -87,17 +108,28 @@ class Fitted:
         return tangent(self.estimate, values, weights).joint_test(nulls)
 
     def effective_labels(self, ablation: Array | float = 0.0) -> Array:
-        design, variance = self.study.design, self.estimate.standard_errors**2
-        alone = (self.uniform or self.classical).standard_errors ** 2
+        """For each term, the uniformly drawn labels in its subgroup whose interval is as short."""
+        design, alpha = self.study.design, self.study.spec.alpha
+        labels, rows = self.in_subgroups(design.labeled), self.in_subgroups(np.arange(design.size))
         # A corpus's variance goes with 1/labels − 1/rows, and is gone when all are labeled.
-        floor = 1 / design.size if design.corpus_is_target else 0
-        with np.errstate(invalid="ignore", divide="ignore"):
-            ratio = np.maximum(variance + ablation, variance / 4) / alone
-            return 1 / (floor + ratio * (1 / len(design.labeled) - floor))
+        rate = self.in_subgroups(design.answered.labeled) / rows * design.corpus_is_target
+        ours, alone = (
+            np.ptp(one.interval(alpha), axis=0) / (2 * ndtri(1 - alpha / 2))
+            for one in (self.estimate, self.classical)
+        )
+        if self.uniform is None or self.estimate.ties is not None:
+            return np.full(len(self.terms), np.nan)
+        with np.errstate(all="ignore"):
+            ratio = (ours / self.uniform.standard_errors) ** 2
+            ratio *= np.maximum(1 + ablation / self.estimate.standard_errors**2, 1 / 4)
+            allowance = (alone / self.classical.standard_errors) ** (2 * self.evenness)
+            effective = labels * label_multiple(ratio, allowance, rate, design)
+        has_meaning = (ratio > 0) & (allowance > 0) & (np.array(self.marks) == "")
+        return np.where(has_meaning, np.minimum(effective, rows), np.nan)
 
     def credit(self) -> dict[str, Array]:
         added: dict[str, Array] = {}
-        before = np.full(len(self.terms), float(len(self.study.design.labeled)))
+        before = self.in_subgroups(self.study.design.labeled) * 1.0
         for name, cov in self.estimate.ablations.items():
             added.setdefault("labels", before)
             reached = self.effective_labels(np.diag(cov))
@@ -167,7 +199,7 @@ class Fitted:
     def labeled_only(self) -> "Fitted":
         own = self.smooth.get("classical") or self.smooth.get("estimate")
         smooth = {} if own is None else {"estimate": own}
-        return replace(self, estimate=self.classical, uniform=None, smooth=smooth)
+        return replace(self, estimate=self.classical, smooth=smooth)
 
     def adjusted(self, method: str) -> "Fitted":
         return replace(self, adjustment=method)
@@ -208,20 +240,26 @@ class Fitted:
         named = {"estimate": self.estimate}
         if self.classical is not self.estimate:
             named["classical"] = self.classical
-        if alone := self.uniform or named.get("classical"):
+        if self.uniform is not None:
             # Taken at our own estimates, or `effective_labels` would compare unlike tangents.
-            params = self.estimate.params
-            named["uniform"] = Estimate(
-                params, alone.cov, directions_without_se=alone.directions_without_se
-            )
+            named["uniform"] = replace(self.uniform, params=self.estimate.params)
         return named
 
     def replaced(self, moved: dict[str, Any], function: Function, layout: TermLayout) -> "Fitted":
         """With new terms, which are `function` of these, and `estimates()` as they have moved."""
+        params, marks = self.estimate.params, np.full(len(layout.terms), "", dtype=object)
+        # A term takes the mark of any that it depends on. The steps differ, so none cancel.
+        steps = steps_for(self.estimate) * np.sqrt(np.arange(len(params)) + 2)
+        for mark in sorted(set(self.marks) - {""}, reverse=True):
+            is_marked = np.array(self.marks) == mark
+            with np.errstate(all="ignore"):
+                up, down = (function(params + sign * steps * is_marked) for sign in (1, -1))
+            marks[np.abs(up - down) > 0] = mark
         return replace(
             self,
             **{"classical": moved["estimate"]} | moved,
             **vars(layout),
+            marks=marks.tolist(),
             are_coefficients=False,
             of_coefficients=partial(composed, function, self.of_coefficients),
             smooth={},

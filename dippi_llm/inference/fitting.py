@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from dippi_llm.arrays import Array, sum_by
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, option
 from dippi_llm.inference.corrections import is_dippi_only
@@ -15,6 +16,7 @@ from dippi_llm.inference.diagnostics import (
     imbalance,
     long_tail,
     many_skips,
+    marks,
     outlying_labels,
     rare_classes,
     strata_from_q,
@@ -27,6 +29,7 @@ from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.learning.basis import varies
 from dippi_llm.inference.learning.cross_fitting import make_folds
 from dippi_llm.inference.sums import added, summands
+from dippi_llm.inference.variance import label_influence
 from dippi_llm.study.auxiliary import refuse_copies_of_labels
 from dippi_llm.study.prepare import PreparedStudy, shown_in_a_prompt
 from dippi_llm.study.study import Study, complete
@@ -39,7 +42,15 @@ def fit(prepared: PreparedStudy, qs: Mapping[str, Distributions], cautions: list
     classical = added([one.classical for one in fits], designs)
     is_corrected = any(one.estimate is not one.classical for one in fits)
     estimate = added([one.estimate for one in fits], designs) if is_corrected else classical
-    return replace(first, estimate=estimate, classical=classical, is_sum_of_fits=bool(others))
+    fitted = replace(first, estimate=estimate, classical=classical, is_sum_of_fits=bool(others))
+    if not others:
+        return fitted
+    is_even = not any(np.ptp(design.inclusion_probabilities) for design in designs)
+    return replace(
+        fitted,
+        uniform=_variance_only(classical, classical.cov) if is_even else None,
+        marks=[max(own) for own in zip(*(one.marks for one in fits), strict=True)],
+    )
 
 
 def _fit_one(
@@ -48,7 +59,7 @@ def _fit_one(
     study = complete(prepared, qs, cautions)
     _check_method(study)
     alone = fit_classical(study)
-    exact = exactly_fitted(alone, study, cautions)
+    exact = exactly_fitted(alone, study)
     cautions += terms_of_one_cluster(alone, study)
     cautions += outlying_labels(study)
     cautions += codes_in_covariates(study)
@@ -68,17 +79,20 @@ def _fit_one(
         estimate = estimate.allowing_for(mistakes, exact).within(study.limits)
         return estimate.without(study.is_left_empty)
 
-    # Constant labels give the learner nothing to go on, and have had their warning.
+    # Constant labels give the learner nothing to go on, as their mark says.
     corrected = (
         None
         if (exact | study.is_left_empty).all()
         else _corrected(study, [*qs.values()], alone, cautions)
     )
     cautions += extrapolations(corrected, alone)
-    if study.design.known is not None:
-        # Without the LLM no label need be set aside, and that is what it has to beat.
-        alone = fit_classical(complete(prepared, {}, [], shown_in_a_prompt(qs, len(prepared))))
+    plain = study
+    if study.design.known is not None or study.design.answered.balanced_groups is not None:
+        # Without the LLM no label need be set aside, and no balance along Q shows.
+        plain = complete(prepared, {}, [], shown_in_a_prompt(qs, len(prepared)))
+        alone = fit_classical(plain)
     classical = finished(alone)
+    squares = plain.design.inclusion_probabilities[plain.design.labeled] ** -2.0
     return Fitted(
         terms=study.terms,
         estimate=classical if corrected is None else finished(corrected),
@@ -88,7 +102,36 @@ def _fit_one(
         groups=study.regressors.groups,
         display_order=study.display_order,
         nulls=np.zeros(len(study.terms)),
+        uniform=_variance_only(classical, _uniform_covariance(plain, alone)),
+        evenness=squares.mean() ** 2 / np.mean(squares**2),
+        marks=marks(study, exact),
     )
+
+
+def _variance_only(like: Estimate, cov: Array) -> Estimate:
+    return Estimate(like.params, cov, directions_without_se=like.directions_without_se)
+
+
+def _uniform_covariance(study: Study, alone: Estimate) -> Array:
+    """Of the labeled-only estimate, had each subgroup's labels been drawn uniformly."""
+    design, by = study.design, study.regressors.by
+    stands_for = 1 / design.inclusion_probabilities[design.labeled]
+    if not np.ptp(stands_for) and study.spec.label_strata is None:
+        return alone.cov
+    groups = np.zeros(design.size, dtype=int) if by is None else by.cat.codes.to_numpy()
+    own, weights = groups[design.labeled], design.label_weights
+    influence = label_influence(study, alone.params, None)
+    if design.post_strata is not None and study.spec.label_strata is None:
+        # The sample's own strata would serve uniform labels too.
+        strata = design.post_strata[design.labeled]
+        totals = sum_by(strata, influence, strata.max() + 1)[strata]
+        influence = influence - (weights / np.bincount(strata, weights)[strata])[:, None] * totals
+    rate = np.bincount(groups[design.answered.labeled])[own] / np.bincount(groups)[own]
+    # A label counts by its weight once, as one of the rows that it stands for, and not twice.
+    scale = np.bincount(own, stands_for)[own] / np.bincount(own)[own] / stands_for
+    influence = influence * np.sqrt(scale * (1 - rate * design.corpus_is_target))[:, None]
+    parts = sum_by(design.labeled_units, influence, design.labeled_unit_count)
+    return parts.T @ parts
 
 
 def _corrected(

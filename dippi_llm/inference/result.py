@@ -76,8 +76,17 @@ class Result:
 
     @property
     def effective_n(self) -> pd.Series:
-        """For each coefficient, the number of human labels that would be as precise alone."""
+        """The effective number of labels: as many, drawn uniformly, give as short an interval.
+
+        It counts labels in the term's own subgroup, and is missing for a marked term.
+        """
         return self._series(self._fitted.effective_labels(), "effective_n")
+
+    @property
+    def marks(self) -> pd.Series:
+        """For each term, why to read it with care, such as "only 8 labels", or an empty text."""
+        fitted = self._fitted
+        return pd.Series(list(fitted.marks) or "", fitted.terms, name="mark")
 
     @property
     def credit(self) -> pd.DataFrame:
@@ -149,7 +158,7 @@ class Result:
 
         `for_display` names classes, puts them in the prompt's or the column's order, and blanks a
         share's p-value against zero, as the summary does. It adds each term's `subgroup`, that
-        subgroup's `labels` and `rows`, and the `null` that the term is tested against.
+        subgroup's `labels` and `rows`, the `null` that the term is tested against, and its `mark`.
         """
         limits = self.conf_int().set_axis(["conf_low", "conf_high"], axis=1)
         columns = [self.params, self.bse, limits, self.pvalues, self.effective_n]
@@ -162,6 +171,7 @@ class Result:
         table["labels"] = fitted.in_subgroups(design.labeled)
         table["rows"] = fitted.in_subgroups(np.delete(np.arange(design.size), design.skipped))
         table["null"], table["term"] = fitted.nulls, named_terms(fitted)
+        table["mark"] = self.marks.to_numpy()
         table.loc[fitted.has_trivial_test(), ["p_value", "null"]] = np.nan
         return table.iloc[fitted.display_order].reset_index(drop=True)
 
@@ -341,11 +351,13 @@ def summarise(result: Any) -> Summary:
     alone = None if result.family == "validation" else result.classical.tidy(for_display=True)
     lines += ["", *_table(ours, alone, result.alpha), ""]
     if alone is not None:
-        lines.append("effective n: the human labels that would be as precise alone.")
-    if not (credit := result.credit).empty:
-        parts = ", ".join(f"{name} {n:+z,.0f}" for name, n in credit.mean().iloc[1:].items())
+        lines.append("effective n: the effective number of labels, drawn uniformly and used alone.")
+    if not (credit := result.credit.dropna()).empty:
+        # Rounded as running totals, so that the parts add up.
+        reached = credit.mean().cumsum().round()
+        parts = ", ".join(f"{name} {n:+z,.0f}" for name, n in reached.diff().iloc[1:].items())
         over = ", on average over the terms" if len(credit) > 1 else ""
-        lines.append(f"Added to the {result.n_labeled:,} labels{over}: {parts}.")
+        lines.append(f"Added to the {reached.iloc[0]:,.0f} labels{over}: {parts}.")
     for warning in result.warnings:
         lines += _wrapped(f"Warning: {warning}", indent="  ")
     return Summary("\n".join(printable(line) for line in lines).rstrip())
@@ -378,9 +390,9 @@ def _table(corrected: pd.DataFrame, classical: pd.DataFrame | None, alpha: float
     if corrected["p_value"].isna().all():
         rows = [row[:4] + row[5:] for row in rows]
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    return [
-        "  ".join([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])]) for row in rows
-    ]
+    lines = ["  ".join([r[0].ljust(widths[0]), *map(str.rjust, r[1:], widths[1:])]) for r in rows]
+    marks = [f"  ({mark})" if mark else "" for mark in ["", *corrected["mark"]]]
+    return [line + mark for line, mark in zip(lines, marks, strict=True)]
 
 
 def _format_for(standard_error: float) -> str:

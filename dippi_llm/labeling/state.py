@@ -8,13 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.arrays import Array, sum_by
+from dippi_llm.arrays import Array
 from dippi_llm.cells.conventions import OUR_PREFIX, PROBABILITY
 from dippi_llm.errors import InputError, describe_rows, note, recorded_warnings, warn
 from dippi_llm.inference import Result
 from dippi_llm.inference.api import estimate
-from dippi_llm.inference.intervals import Estimate
-from dippi_llm.inference.variance import label_influence
 from dippi_llm.labeling.agreement import Agreement, krippendorff_alpha
 from dippi_llm.labeling.entries import lasting_columns
 from dippi_llm.labeling.forecast import Forecast, forecast
@@ -157,7 +155,6 @@ class State:
         with recorded_warnings(hold_back=True):
             labeled = study.with_labels(self.labels, history.probabilities[1], [*history.skipped])
             result = estimate(labeled, self._frame.qs, by_name=self._by_name)
-        result = _with_uniform_baseline(result)
         design = {name: value for name, value in result.design.items() if name != PROBABILITY}
         return replace(
             result,
@@ -174,20 +171,3 @@ class State:
                 "estimates are biased: label those, or skip them with a reason."
             )
         return cautions
-
-
-def _with_uniform_baseline(result: Result) -> Result:
-    """So that `effective_n` counts labels drawn with equal chances, not with these."""
-    fitted = result._fitted
-    design, theta = fitted.study.design, fitted.classical.params
-    rates = design.inclusion_probabilities
-    rate = len(design.answered.labeled) / design.size
-    stands_for = 1 / rates[design.labeled]
-    # A label counts by its weight once, as one of the rows that it stands for, and not twice.
-    scale = np.sqrt(stands_for.mean() / stands_for * (1 - rate * design.corpus_is_target))
-    influence = label_influence(fitted.study, theta, None) * scale[:, None]
-    influence = sum_by(design.labeled_units, influence, design.labeled_unit_count)
-    uniform = Estimate(
-        theta, influence.T @ influence, directions_without_se=fitted.classical.directions_without_se
-    )
-    return replace(result, _fitted=replace(fitted, uniform=uniform))

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterable
 from contextlib import suppress
+from itertools import pairwise
 from typing import Any
 
 from dippi_llm import Distributions, Result, __version__
@@ -18,7 +19,7 @@ from dippi_llm.report.plots import (
     forest_figure,
     page_style,
 )
-from dippi_llm.report.summary import estimate_rows, llm_only_estimates, qs_of, study_facts
+from dippi_llm.report.summary import estimate_rows, llm_only_estimates, marked, qs_of, study_facts
 from dippi_llm.report.tables import Style, Table, one_line_cells
 
 _MOST_DIFFERENCES = 120
@@ -103,10 +104,11 @@ def _ranks(result: Result) -> list[list[str]] | None:
     are_means = 2 < table["subgroup"].nunique() == len(table) and result.family == "linear"
     if not (are_means or result.family in ("bradley-terry", "win-rate")):
         return None
+    names, marks = result.term_names, result.marks.to_dict()
     try:
         ranks = (
             result.ranks()
-            .rename(index=result.term_names)
+            .rename(index=lambda term: marked(names[term], marks[term]))
             .drop(columns="estimate")
             .astype("string")
             .fillna("")
@@ -155,17 +157,14 @@ def _calibrations(result: Result, validations: dict[str, Result]) -> list[dict[s
     return [_calibration(name, q, result) for name, q in qs.items()]
 
 
-def _worth(result: Result) -> dict[str, Any] | None:
-    if result.method == "classical":
-        return None
-    effective = result.effective_n
-    return {
-        "typical": effective.median(),
-        "least": effective.min(),
-        "most": effective.max(),
-        "credit": result.credit.mean().iloc[1:].to_dict(),
-        "error_ratio": (result.bse / result.classical.bse).median(),
-    }
+def _worth(result: Result) -> dict[str, int]:
+    """Means over the terms, rounded so that the "labels" and what was added give the "total"."""
+    if (credit := result.credit).empty:
+        credit = result.tidy(for_display=True).eval("LLM = effective_n - labels")[["labels", "LLM"]]
+    reached = credit.dropna().mean().cumsum().round().dropna().astype(int).to_dict()
+    added = zip(reached, pairwise([0, *reached.values()]), strict=True)
+    parts = {name: after - before for name, (before, after) in added}
+    return parts and parts | {"total": sum(parts.values())}
 
 
 def _sources(result: Result) -> list[dict[str, Any]]:

@@ -70,12 +70,16 @@ def llm_only_estimates(result: Result) -> pd.DataFrame:
     return llm_only[~llm_only.index.duplicated()].loc[result.tidy(for_display=True).term]
 
 
+def marked(term: str, mark: str) -> str:
+    return f"{term} ({mark})" if mark else term
+
+
 def _row(ours: Any, alone: Any) -> list[str]:
     def figure(value: float) -> str:
         return _rounded(value, ours.std_error)
 
     return [
-        ours.term,
+        marked(ours.term, ours.mark),
         figure(ours.estimate),
         figure(ours.std_error),
         f"[{figure(ours.conf_low)}, {figure(ours.conf_high)}]",
@@ -97,7 +101,7 @@ def notebook_html(result: Result) -> str:
     warnings = "".join(f"<p><b>Warning:</b> {escape(text)}</p>" for text in result.warnings)
     notes = list(result.notes)
     if "Effective n" in header:
-        notes.append("Effective n: the human labels that would be as precise alone.")
+        notes.append("Effective n: the effective number of labels, drawn uniformly and used alone.")
     # The classes keep MathJax from reading the "$" in users' names.
     return (
         f'<div class="tex2jax_ignore mathjax_ignore"><p><code>{escape(result.formula)}</code><br>'

@@ -225,12 +225,13 @@ class Style:
 
         estimate = "–" if math.isnan(cell.estimate) else figure(cell.estimate)
         estimate += "%" * (column.are_shares and estimate != "–")
+        mark = f"({cell.mark})" if cell.mark and not column.are_ranks else ""
         if _lacks_interval(cell):
-            return estimate + "†", ""
+            return estimate + "†", mark
         estimate += self.stars_of(cell)
         if self.show == "std_error" and not column.are_ranks:
-            return estimate, f"({figure(cell.std_error)})"
-        return estimate, f"[{figure(cell.conf_low)}, {figure(cell.conf_high)}]"
+            return estimate, f"({figure(cell.std_error)}) {mark}".strip()
+        return estimate, f"[{figure(cell.conf_low)}, {figure(cell.conf_high)}] {mark}".strip()
 
     def stars_of(self, cell: Any) -> str:
         return "*" * sum(cell.p_value < level for level in _STARS if self.stars)
@@ -355,6 +356,10 @@ def _write_workbook(table: Table, style: Style, file: BinaryIO) -> None:
         for row, count in enumerate(column.counts.values(), start=3 + len(terms)):
             put(row, first, math.nan if column.are_ranks else count, number_format="#,##0")
         first += len(parts)
+    for row, term in enumerate(terms, start=3):
+        own = [one for one in table.columns if term in one.cells and not one.are_ranks]
+        if marks := [f"{one.title}: {mark}" for one in own if (mark := one.cells[term].mark)]:
+            put(row, first, "; ".join(marks), font=soft)
 
     warnings = table.statements_about_results(
         lambda one: [f"Warning: {text}" for text in one.warnings]

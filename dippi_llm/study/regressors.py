@@ -289,15 +289,8 @@ def read_subgroups(
     return pd.Series(pd.Categorical.from_codes(codes, levels), name=tuple(names))
 
 
-def thin_subgroups(by: pd.Series, labeled: Array, coefficients: int, cautions: list[str]) -> Array:
+def thin_subgroups(by: pd.Series, labeled: Array, coefficients: int) -> Array:
     """A mask over the subgroups. None counts as thin unless two others are left to compare."""
     counts = np.bincount(by.cat.codes.to_numpy()[labeled], minlength=len(by.cat.categories))
     thin = counts <= coefficients
-    if np.sum(~thin) < 2:
-        return np.zeros_like(thin)
-    if thin.any():
-        cautions.append(
-            f"The subgroup {listing(by.cat.categories[thin])} of {by.name!r} has too few labeled "
-            "rows for an estimate, so its cells are empty. The others are not affected."
-        )
-    return thin
+    return thin & (np.sum(~thin) >= 2)

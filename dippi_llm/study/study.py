@@ -316,8 +316,9 @@ def _right_side(
     width, thin = len(regressors.base_columns), np.zeros(len(regressors.groups), dtype=bool)
     if by is not None:
         if family.allows_empty_subgroups and not annotated:
-            thin = thin_subgroups(by, rows, width, cautions)
-        check_categories(by.cat.remove_categories(by.cat.categories[thin]), rows, cautions)
+            thin = thin_subgroups(by, rows, width)
+        # Few labels get a mark on the subgroup's rows, and no warning.
+        check_categories(by.cat.remove_categories(by.cat.categories[thin]), rows, [])
     is_thin = np.repeat(thin, width)
     used, names = np.flatnonzero(~is_thin), np.array(regressors.columns)
     if thin.any() or formula.absorbed:

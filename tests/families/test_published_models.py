@@ -181,9 +181,9 @@ def test_subgroups_cross_and_a_thin_one_does_not_stop_the_rest():
     data = DATA.assign(late=DATA["year"] > 4)
     thin = (data["group"] == "c") & data["late"]
     data = hide(data, "kind", SOME & ~(thin & (thin.cumsum() > 1)))
-    with pytest.warns(dl.DippiWarning) as caught:
-        result = dl.infer("kind ~ 1", data, Q, family="shares", by=["group", "late"])
-    assert "too few labeled rows" in str(caught[0].message)
+    result = dl.infer("kind ~ 1", data, Q, family="shares", by=["group", "late"])
+    assert not result.warnings
+    assert set(result.marks[result.params.isna()]) <= {"only 1 label", "no labels"}
     assert result.params.isna().tolist() == [
         "group=c, late=True" in term for term in result.params.index
     ]

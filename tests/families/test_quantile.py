@@ -82,7 +82,6 @@ def test_a_group_too_small_for_its_quantile_is_refused():
         dl.infer("y ~ 1", data, q, family=dl.Quantile(0.9), by="g")
 
 
-@pytest.mark.filterwarnings("ignore:.*far off the scale")
 def test_the_bandwidth_follows_the_weights():
     """Half of the rows come from the top tenth, so the labels' median is far from the true 1."""
     covered = []

@@ -161,7 +161,13 @@ def test_the_labeled_only_result_comes_with_its_reason(method, data, q, reason):
         ("y ~ 1", labels(DATA["stars"].mask(ROW == 4, 55)), Q, {}, "far off the scale"),
         ("y ~ 1", labels(DATA["stars"].mask(ROW == 4, 9)), Q, {}, "far off the scale"),
         ("y ~ 1", labels(DATA["yes"].mask(ROW < 9, 99)), Q, {}, "far off the scale"),
-        ("y ~ 1", labels(DATA["stars"].clip(2)), Q, {"family": "shares"}, "'1' has no labeled row"),
+        (
+            "y ~ 1",
+            labels(DATA["stars"].clip(2)),
+            Q,
+            {"family": "multinomial"},
+            "'1' has no labeled",
+        ),
         ("y ~ 1", hide(DATA, keep=12), Q, {}, "only 12 labels"),
         ("y ~ 1", labels(np.exp(1.5 * DATA["y"])), Q, {}, "long tail"),
     ],
@@ -175,8 +181,9 @@ def test_warnings(formula, data, q, options, sign):
 
 def test_constant_labels_in_one_subgroup_do_not_give_a_zero_width():
     data = labels(DATA["yes"] * (DATA["group"] != "b"))
-    with pytest.warns(dl.DippiWarning, match="group=b' are constant"):
-        result = dl.infer("y ~ 1", data, Q, by="group")
+    result = dl.infer("y ~ 1", data, Q, by="group")
+    assert not result.warnings
+    assert result.marks.tolist() == ["", "a bound: labels all alike", ""]
     # The rule of three, for about 33 labels.
     assert result.classical.conf_int().loc["Intercept | group=b", 1] > 0.09
     assert widths(result).min() > 0.09

@@ -92,9 +92,8 @@ def test_tidy_and_summary_hold_the_same_numbers():
         "p_value",
         "effective_n",
     ]
-    assert row["effective_n"] == pytest.approx(
-        200 * (RESULT.classical.bse["x"] / row["std_error"]) ** 2
-    )
+    assert row["effective_n"] == RESULT.effective_n["x"]
+    assert RESULT.classical.effective_n["x"] == pytest.approx(200)
     alone = RESULT.classical.conf_int().loc["x"]
     line = next(line for line in RESULT.summary().splitlines() if line.startswith("x "))
     assert f"[{row['conf_low']:.3f}, {row['conf_high']:.3f}]" in line

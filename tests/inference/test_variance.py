@@ -114,13 +114,13 @@ def test_a_second_round_does_not_take_an_unequal_first_for_uniform():
         dl.select_for_labeling(Q, 50, labeled=(quota("said", 150)["y"].notna()))
 
 
-def test_the_labeled_only_error_counts_the_stratification_of_a_selection():
+def test_the_error_is_right_after_the_stratification_of_a_selection():
     results = []
     for seed in range(80):
         data = DATA.join(dl.select_for_labeling(Q, 150, seed=seed))
         options = {"label_probability": "label_probability", "target": "corpus"}
         data = hide(data, keep=data["selected"])
-        results.append(dl.infer("y ~ 1", data, Q, method="classical", **options).tidy())
+        results.append(dl.infer("y ~ 1", data, Q, **options).tidy())
     results = pd.concat(results)
     assert results["std_error"].mean() == pytest.approx(results["estimate"].std(), rel=0.2)
 
@@ -141,7 +141,7 @@ def test_terms_of_a_single_cluster_have_no_interval_and_the_others_do():
         result = dl.infer("y ~ x + C(c)", data, Q, clusters="c")
     assert result.bse.dropna().index.tolist() == ["x"]
     assert covers(result.contrast("x"), 0.5).all()
-    assert result.effective_n["x"] > 600
+    assert 400 * (result.classical.bse["x"] / result.bse["x"]) ** 2 > 600
     with pytest.raises(dl.InputError, match="Only one labeled cluster"):
         dl.infer("y ~ I(c == 3)", data, Q, clusters="c")
 
@@ -186,7 +186,8 @@ def test_agreement_on_every_label_leaves_room_for_three_large_mistakes():
     data = hide(pd.DataFrame({"y": stars}), keep=100)
     result = dl.infer("y ~ 1", data, dl.Distributions.from_points(stars), target="corpus")
     assert widths(result)[0] / 2 == pytest.approx(-np.log(0.05) * 4 / 100 * 0.95)
-    assert result.effective_n.iloc[0] == pytest.approx(2000, rel=0.01)
+    as_short = 1 / (1 / 2000 + (widths(result)[0] / 3.92) ** 2 / stars.var())
+    assert result.effective_n.iloc[0] == pytest.approx(as_short, rel=0.01)
 
 
 @pytest.mark.parametrize(
@@ -200,10 +201,8 @@ def test_agreement_on_every_label_leaves_room_for_three_large_mistakes():
 def test_none_of_three_hundred_gets_the_rule_of_three(formula, label, options, term):
     p = np.random.default_rng(0).beta(1, 99, 2000)
     q = dl.Distributions.from_probabilities(np.column_stack([1 - p, p]), ["safe", "unsafe"])
-    with pytest.warns(dl.DippiWarning, match="bound"):
-        result = dl.infer(
-            formula, hide(pd.DataFrame({"y": [label] * 2000}), keep=300), q, **options
-        )
+    result = dl.infer(formula, hide(pd.DataFrame({"y": [label] * 2000}), keep=300), q, **options)
+    assert "bound" in result.marks[term] and not result.warnings
     assert result.params[term] == 0
     assert result.conf_int().loc[term].tolist() == pytest.approx([0, 0.01], rel=0.01)
 
@@ -212,12 +211,11 @@ def test_none_in_fifteen_conversations_is_three_in_fifteen():
     data = pd.DataFrame({"y": 0.0, "talk": np.arange(2000) // 20, "turn": np.arange(2000) % 20})
     data = hide(data, keep=300)
     q = dl.Distributions.from_points(np.random.default_rng(0).beta(1, 99, 2000))
-    with pytest.warns(dl.DippiWarning, match="bound"):
-        overall = dl.infer("y ~ 1", data, q, clusters="talk")
+    overall = dl.infer("y ~ 1", data, q, clusters="talk")
     assert overall.conf_int().iloc[0, 1] == pytest.approx(3 / 15, rel=0.01)
     # Each turn has one label from each conversation, so clusters change nothing there.
-    with pytest.warns(dl.DippiWarning, match="bound"):
-        by_turn = dl.infer("y ~ 1", data, q, clusters="talk", by="turn")
+    by_turn = dl.infer("y ~ 1", data, q, clusters="talk", by="turn")
+    assert all("bound" in mark for mark in [*overall.marks, *by_turn.marks])
     np.testing.assert_allclose(by_turn.conf_int()[1], 3 / 15, rtol=0.01)
 
 
@@ -226,8 +224,8 @@ def test_shares_stay_within_bounds_and_print_in_the_prompts_order():
     p = rng.dirichlet([3, 2, 0.5, 0.05, 0.01], 2000)
     labels = pd.Series(np.array(names)[p[:, :4].argmax(axis=1)])
     q = dl.Distributions.from_probabilities(p, names)
-    with pytest.warns(dl.DippiWarning, match="'c7' has no labeled row"):
-        result = dl.infer("y ~ 1", hide(labels.to_frame("y"), keep=100), q, family="shares")
+    result = dl.infer("y ~ 1", hide(labels.to_frame("y"), keep=100), q, family="shares")
+    assert not result.warnings and result.marks["c7"] == "a bound: in no label"
     assert list(result.params.index) == sorted(names)
     assert result.params.sum() == pytest.approx(1)
     assert result.conf_int().to_numpy().min() == 0

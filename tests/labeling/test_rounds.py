@@ -235,8 +235,8 @@ def test_intervals_cover_and_beat_uniform_labels_even_with_a_round_half_done():
     assert abs(errors.mean()) < 0.3 * errors.std()
     alone = data["y"].var() * (1 / 100 - 1 / 800)
     assert np.mean(errors**2) < alone / 4
-    # As many uniformly drawn labels as would give the variance that is reported.
-    expected = [1 / (1 / 800 + result.bse.iloc[0] ** 2 / data["y"].var()) for result in results]
+    # As many uniformly drawn labels as would give the width that is reported.
+    expected = [1 / (1 / 800 + (widths(one)[0] / 3.92) ** 2 / data["y"].var()) for one in results]
     reported = [result.effective_n.iloc[0] for result in results]
     assert np.mean(reported) == pytest.approx(np.mean(expected), rel=0.05)
 

@@ -283,7 +283,8 @@ def test_a_rare_column_is_fine_where_the_design_explains_its_labels():
     chance = np.where(flagged, 1, 0.1)
     data = DATA.assign(flag=DATA["shop"].where(flagged), chance=chance)
     data = hide(data, keep=rng.random(SIZE) < chance)
-    assert worth(data, auxiliary="flag", label_probability="chance") > data["y"].count()
+    alone = worth(data, method="classical", label_probability="chance")
+    assert worth(data, auxiliary="flag", label_probability="chance") > alone
 
 
 @pytest.mark.parametrize(

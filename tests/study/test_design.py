@@ -145,4 +145,8 @@ def test_labels_drawn_by_stratum_are_post_stratified_and_a_useless_q_claims_no_g
     assert result.classical.params.iloc[0] == pytest.approx(by_stratum.mean() @ [0.9, 0.1])
     textbook = np.sqrt(by_stratum.sem() ** 2 @ [0.81, 0.01])
     assert result.classical.bse.iloc[0] == pytest.approx(textbook, rel=0.01)
-    assert result.effective_n.iloc[0] == pytest.approx(200, rel=0.15)
+    assert result.effective_n.iloc[0] == pytest.approx(
+        result.classical.effective_n.iloc[0], rel=0.15
+    )
+    # Uniform labels would fall into the strata in proportion, and fewer would do as well.
+    assert result.effective_n.iloc[0] < 1.15 * (by_stratum.var() @ [0.9, 0.1]) / textbook**2
