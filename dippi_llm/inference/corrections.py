@@ -31,6 +31,7 @@ from dippi_llm.inference.learning.basis import q_measures
 from dippi_llm.inference.learning.cross_fitting import Coding, Target, Transform, make_folds
 from dippi_llm.inference.learning.learner import Learner, Stage, ridge_folds
 from dippi_llm.inference.learning.sklearn import learner_inputs, predict_with_estimator
+from dippi_llm.inference.tilting import linear_fit
 from dippi_llm.inference.variance import Leverage
 from dippi_llm.study.auxiliary import Auxiliary, refuse_copies_of_labels
 from dippi_llm.study.features import SparseFeatures
@@ -112,6 +113,10 @@ class Corrector(ABC):
     @abstractmethod
     def correction(self, predictions: Array) -> Correction:
         """h, from predictions of `target` on all rows."""
+
+    def expected(self, predictions: Array) -> dict[str | None, Array]:
+        """From the labeled rows' predictions, each annotated covariate's, and y's at None."""
+        return {None: predictions[:, : self.study.y.shape[1]]}
 
     def predict(self, qs: Sequence[Distributions]) -> Prediction:
         target, design = self.target, self.study.design
@@ -336,6 +341,10 @@ class _Score(Corrector):
     def correction(self, predictions: Array) -> Correction:
         return PredictedScores(predictions)
 
+    def expected(self, predictions: Array) -> dict[str | None, Array]:
+        (x, y), weights = self.study.labeled, self.study.design.label_weights
+        return {None: linear_fit(np.hstack([x, predictions]), y, weights)}
+
     def _expected(self, rows: Rows, mean: Array, sd: float) -> Array:
         x, seen = self.study.x[rows], self.study.labeled[1]
         # Within the labels' range, because the user's score may be undefined outside it.
@@ -376,9 +385,12 @@ class _SeveralVariables(Corrector):
         ]
         return self._stacked(parts)
 
-    def correction(self, predictions: Array) -> Correction:
+    def expected(self, predictions: Array) -> dict[str | None, Array]:
         ends = np.cumsum([values.shape[1] for values in self._values])
-        parts = np.split(predictions, ends[:-1], axis=1)
+        return dict(zip([*self._classes, None], np.split(predictions, ends[:-1], 1), strict=False))
+
+    def correction(self, predictions: Array) -> Correction:
+        parts = list(self.expected(predictions).values())
         y, imputations = parts[-1] if self._imputes_outcome else self.study.y, []
         for choice in product(*map(self._distribution, self._classes, self._values, parts)):
             filled, probabilities = zip(*choice, strict=True)

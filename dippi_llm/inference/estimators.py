@@ -65,6 +65,7 @@ def fit_dippi(study: Study, qs: Sequence[Distributions], pilot: Array) -> Estima
         theta,
         covariance_share=prediction.covariance_share,
         predicts_probabilities=prediction.corrector.target.is_binary,
+        expected=prediction.corrector.expected(prediction.values[study.design.labeled]),
     )
     return replace(
         estimate,

@@ -69,14 +69,12 @@ def _fit_one(
     cautions += imbalance(study, qs)
     cautions += strata_from_q(study, qs)
 
-    mistakes = alone.mistakes
-    assert mistakes is not None
-    if exact.any() and study.design.clusters is not None:
-        # Constant labels cannot show how alike the rows of a cluster are.
-        mistakes = mistakes.in_whole_clusters(study.design.labeled_units, exact)
+    mistakes, design = alone.mistakes, study.design
+    clusters = None if design.clusters is None else design.labeled_units
 
     def finished(estimate: Estimate) -> Estimate:
-        estimate = estimate.allowing_for(mistakes, exact).within(study.limits)
+        assert mistakes is not None
+        estimate = estimate.allowing_for(mistakes, exact, clusters).within(study.limits)
         return estimate.without(study.is_left_empty)
 
     # Constant labels give the learner nothing to go on, as their mark says.

@@ -4,21 +4,32 @@ Each side of an interval reaches the distance δ that solves
 
     δ = t √(s² + g δ)
 
-where t is Student's quantile, s² the variance corrected for leverage, and g the slope of the
-variance in that direction. δ is at least what the rule of three allows for unseen mistakes. A
-p-value inverts the same rule. Arrays are (parameters,), or (2, parameters) for down and up.
+where t is the normal or Student's quantile, s² the variance corrected for leverage, and g the slope
+of the variance in that direction, from `tilting.py`. A p-value inverts the same rule. Arrays are
+(parameters,), or (2, parameters) for down and up.
 """
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
-from scipy.special import stdtr, stdtrit
+from scipy.special import ndtri, stdtr, stdtrit
 
 from dippi_llm.arrays import Array
 from dippi_llm.errors import InputError
 from dippi_llm.families.limits import ShareLimits, Ties
-from dippi_llm.inference.small_sample import NORMAL, Mistakes, SmallSample, f_test
+from dippi_llm.inference.small_sample import NORMAL, SmallSample, f_test
+from dippi_llm.inference.tilting import Mistakes
+
+# The share of the slope that counts. With it, no mistake in n labels bounds their rate by 3/n and
+# not by Wilson's 3.84/n. An Edgeworth expansion of the t statistic asks for 0.75.
+_DAMPING = 0.78
+
+
+def reach(variance: Array, slope: Array, t: Array | float) -> Array:
+    """The δ that solves δ = t √(variance + slope δ), where the variance at most halves."""
+    shift = t * t * slope / 2
+    return np.maximum(shift + np.sqrt(shift**2 + t * t * variance), t * np.sqrt(variance / 2))
 
 
 @dataclass(frozen=True)
@@ -61,10 +72,14 @@ class Estimate:
             self.params if self.empty is None else np.where(self.empty.any(0), np.nan, self.params)
         )
 
-    def allowing_for(self, mistakes: Mistakes, exact: Array) -> "Estimate":
+    def allowing_for(self, alone: Mistakes, exact: Array, clusters: Array | None) -> "Estimate":
         """With one mistake's variance on the `exact` terms, where zero would claim certainty."""
         if not exact.any():
             return self
+        mistakes = self.mistakes or alone.combined(np.diag(1.0 * exact))
+        if clusters is not None:
+            # Constant labels cannot show how alike the rows of a cluster are.
+            mistakes = mistakes.in_whole_clusters(clusters, exact)
         added, small = np.diag(exact * mistakes.sizes.max(axis=0) ** 2), self.small_sample
         small = small and replace(small, cov=small.cov + added, allowance=added)
         return replace(self, cov=self.cov + added, small_sample=small, mistakes=mistakes)
@@ -105,13 +120,8 @@ class Estimate:
 
     def interval(self, alpha: float, alternative: str = "two-sided") -> tuple[Array, Array]:
         tail = alpha / 2 if alternative == "two-sided" else alpha
-        variances, slope, df, mistakes = self._ingredients
-        t = stdtrit(df, 1 - tail)
-        # Wilson's interval: the distance δ that solves δ = t √(variance + slope δ).
-        shift = t * t * slope / 2
-        reach = shift + np.sqrt(shift**2 + t * t * variances)
-        # The rule of three: mistakes that a sample misses altogether this often, by mid-p.
-        below, above = np.maximum(reach, -np.log(2 * tail) * mistakes) + self._allowance
+        variances, slope, df = self.ingredients
+        below, above = reach(variances, slope, stdtrit(df, 1 - tail)) + self._allowance
         low, high = self.params - below, self.params + above
         if self.ties is not None:
             low, high = self.ties.widened(self.params, low, high)
@@ -124,15 +134,13 @@ class Estimate:
 
     def pvalues(self, null: Array | float, alternative: str = "two-sided") -> Array:
         """The level at which `interval` would just reach `null`."""
-        variances, slope, df, mistakes = self._ingredients
+        variances, slope, df = self.ingredients
         is_above, distance = null > self.params, np.abs(self.params - null)
-        slope, mistakes, allowance = (
-            np.where(is_above, up, down) for down, up in (slope, mistakes, self._allowance)
-        )
+        slope, allowance = (np.where(is_above, up, down) for down, up in (slope, self._allowance))
         distance = np.maximum(distance - allowance, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
-            tail = stdtr(df, -distance / np.sqrt(variances + distance * slope))
-            tail = np.maximum(tail, np.exp(-distance / np.maximum(mistakes, 1e-300)) / 2)
+            at_null = np.maximum(variances + distance * slope, variances / 2)
+            tail = stdtr(df, -distance / np.sqrt(np.maximum(at_null, 1e-300)))
         if alternative == "two-sided":
             return 2 * tail
         return np.where(is_above == (alternative == "smaller"), tail, 1 - tail)
@@ -155,14 +163,31 @@ class Estimate:
         return np.maximum(np.diag(self.cov), 0)
 
     @cached_property
-    def _ingredients(self) -> tuple[Array, Array, Array, Array]:
-        """Variances, their slope down and up, degrees of freedom, and a mistake down and up."""
-        small, nothing = self.small_sample, np.zeros((2, len(self.params)))
-        mistakes = nothing if self.mistakes is None else self.mistakes.sizes
-        variances = np.where(self.lacks_se, np.nan, small.variances if small else self._variances)
+    def ingredients(self) -> tuple[Array, Array, Array]:
+        """Variances, their slope down and up, and degrees of freedom."""
+        small, mistakes, df = self.small_sample, self.mistakes, np.full(len(self.params), NORMAL)
+        variances, slope = self._variances, np.zeros((2, len(self.params)))
         if small is None:
-            return variances, nothing, np.full(len(self.params), NORMAL), mistakes
-        return variances, small.variance_slope, small.df, mistakes
+            slope = slope if mistakes is None else _DAMPING * mistakes.sizes
+            return np.where(self.lacks_se, np.nan, variances), slope, df
+        stand_in = 0 if small.allowance is None else np.diag(small.allowance)
+        variances = np.maximum(small.variances - stand_in, 0)
+        if mistakes is not None:
+            from_unlabeled = np.maximum(variances - np.sum(small.influence**2, axis=0), 0)
+            # Student's t is for the estimated variance, and the model's slope is no part of that.
+            damping = _DAMPING * (ndtri(0.975) / stdtrit(small.df, 0.975)) ** 2
+            slope = damping * mistakes.variance_slope(variances, from_unlabeled)
+        if small.labels == "ratings":
+            # Their mean does not fix their variance, so it is less sure to fall.
+            slope = np.maximum(slope, slope / 2)
+        if small.may_have_long_tails:
+            slope = np.maximum(slope, small.variance_slope)
+        # Where the labels show no variance, the rule of three is all there is to go by.
+        rounding = 1e-9 * (stand_in + np.abs(slope).max(axis=0) ** 2)
+        if mistakes is not None and (is_bound := variances < stand_in + rounding).any():
+            slope = np.where(is_bound, _DAMPING * mistakes.sizes, slope)
+        df = np.where(variances < stand_in + rounding, NORMAL, small.df)
+        return np.where(self.lacks_se, np.nan, variances), slope, df
 
     @cached_property
     def _allowance(self) -> Array:

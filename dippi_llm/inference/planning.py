@@ -396,7 +396,8 @@ def _forecast(pilot: Pilot, term: Any, alpha: float) -> tuple[str, _Forecast]:
     labels, z = pilot.study.design.size, ndtri(1 - alpha / 2)
     classical = pilot.classical.combined(contrast)
     assert classical.mistakes is not None
-    mistakes = classical.mistakes.sizes[:, 0]
+    # From one side of the labels to the other.
+    mistakes = np.full(2, classical.mistakes.sizes.sum())
     corrected = pilot.squared_influence(contrast, [*pilot.qs.values()])
     least = min(_MISTAKES_ASSUMED * np.mean(mistakes**2), alone.sum() or np.inf)
     corrected += max(least - corrected.sum(), 0) / len(corrected)

@@ -1,28 +1,22 @@
-"""Small-sample corrections: degrees of freedom, skewness, unseen mistakes and the joint F test.
+"""Small-sample corrections: degrees of freedom, extrapolation and the joint F test.
 
 `variance.py` supplies their ingredients, and `intervals.py` applies them.
 """
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 from scipy.special import chdtrc, fdtrc
 
-from dippi_llm.arrays import Array, chunks, sum_by, whitener
+from dippi_llm.arrays import Array, sum_by, whitener
 from dippi_llm.errors import InputError
 from dippi_llm.families.base import NORMAL, BreadNoise
-from dippi_llm.study.outcome import Outcome
-from dippi_llm.study.study import Study
 
 # Predictions within this share of the labels' range beyond its ends are no surprise.
 _NEAR = 0.25
 # As a share of one mistake, a shift that is not worth another pass over all rows.
 _NEGLIGIBLE = 0.01
-# How many values stand for the labels that a mistaken row might truly have.
-_MOST_VALUES = 9
 
 # The relative variance of the covariance at which it is shrunk half-way.
 _HALF_WAY = 0.03
@@ -94,6 +88,8 @@ class SmallSample:
     df_per_unit: float
     working: WorkingModel
     bread_noise: BreadNoise | None = None
+    # What the labels are: "classes", "ratings" or "amounts".
+    labels: str = "amounts"
     # A factor by which `cov` may be too small. One interval's allowances absorb it, but a joint
     # test would add it up over its hypotheses.
     joint_inflation: float = 1.0
@@ -116,17 +112,24 @@ class SmallSample:
     def variances(self) -> Array:
         return np.maximum(np.diag(self.cov), 1e-300)
 
+    @property
+    def may_have_long_tails(self) -> bool:
+        """A working model for single labels knows neither clusters' totals nor amounts' tails."""
+        return self.working.clusters is not None or self.labels == "amounts"
+
     @cached_property
     def df(self) -> Array:
-        """Satterthwaite's degrees of freedom: fewer when a few units carry the variance."""
-        shares = self.influence**2 / self.variances
-        relative_variance = len(shares) * shares.var(axis=0)
-        df = 2 * self.df_per_unit / np.maximum(relative_variance, 1 / NORMAL)
-        if self.working.clusters is not None:
-            from_labels = np.maximum(shares.sum(axis=0), 1e-6)
-            df = np.minimum(df, self.working.df() / from_labels**2)
+        """A class's variance follows from its share; any other has to be estimated."""
+        df, shares = np.full(len(self.cov), NORMAL), self.influence**2 / self.variances
         if self.bread_noise is not None:
-            df = np.minimum(df, self.bread_noise.df())
+            df = self.bread_noise.df()
+        if self.labels == "classes" and self.working.clusters is None:
+            return np.maximum(df, 1)
+        df = np.minimum(df, self.working.df() / np.maximum(shares.sum(axis=0), 1e-6) ** 2)
+        if self.may_have_long_tails:
+            # Satterthwaite's: fewer when a few units carry the variance.
+            relative_variance = np.maximum(len(shares) * shares.var(axis=0), 1 / NORMAL)
+            df = np.minimum(df, 2 * self.df_per_unit / relative_variance)
         return np.clip(df, 1, max(self.max_df, 1))
 
     def joint_df(self) -> float:
@@ -137,134 +140,13 @@ class SmallSample:
 
     @cached_property
     def variance_slope(self) -> Array:
-        """How fast the variance would grow as the true value moved down (row 0) or up (row 1).
+        """How fast the variance would grow as the truth moved down (row 0) or up, by its skew.
 
         A sample that missed its share of a long tail has both too small an estimate and too small
         a variance. The third moment counts half, since the degrees of freedom cover the rest.
         """
         third_moment = np.einsum("ij,ij,ij->j", *[self.influence] * 3)
         return np.maximum([-third_moment, third_moment], 0) / (2 * self.variances)
-
-
-@dataclass(frozen=True)
-class OtherLabel:
-    """If the labeled rows had this label instead, their influence would be `left @ right`."""
-
-    probability: float
-    left: Array
-    right: Array
-
-
-@dataclass(frozen=True)
-class Mistakes:
-    """However well the LLM matches the labels, a few of its mistakes could have escaped them.
-
-    Such a row's true label is taken to be like that of any other row, and its influence follows
-    from its weight.
-    """
-
-    # With the labels as they are: (labels, parameters).
-    influence: Array
-    others: Sequence[OtherLabel]
-
-    def combined(self, weights: Array) -> "Mistakes":
-        others = [
-            OtherLabel(one.probability, one.left, one.right @ weights.T) for one in self.others
-        ]
-        return Mistakes(self.influence @ weights.T, others)
-
-    def in_whole_clusters(self, units: Array, terms: Array) -> "Mistakes":
-        """With a mask of terms on which a mistake strikes all of a cluster's labels at once."""
-
-        def summed(values: Array) -> Array:
-            return sum_by(units, values, units.max() + 1)
-
-        others = [OtherLabel(one.probability, summed(one.left), one.right) for one in self.others]
-        whole, single = Mistakes(summed(self.influence), others).sizes, self.sizes
-        ratios = whole.max(axis=0) / np.maximum(single.max(axis=0), 1e-300)
-        return self.combined(np.diag(np.where(terms, np.maximum(ratios, 1), 1)))
-
-    @cached_property
-    def sizes(self) -> Array:
-        """How far one mistake would move each parameter: a row for down, and a row for up.
-
-        Each possible mistake counts by the variance that it would add, so the large ones decide.
-        """
-        lower, higher = np.zeros((2, 2, self.influence.shape[1]))
-        for rows in chunks(len(self.influence)):
-            actual = np.ascontiguousarray(self.influence[rows].T)
-            for other in self.others:
-                moves = other.right.T @ other.left[rows].T - actual
-                for direction, size in enumerate((np.maximum(-moves, 0), np.maximum(moves, 0))):
-                    squares = size * size
-                    lower[direction] += other.probability * squares.sum(axis=1)
-                    higher[direction] += other.probability * np.vecdot(squares, size)
-        return higher / np.maximum(lower, 1e-300)
-
-
-def possible_mistakes(study: Study, theta: Array, bread: Array) -> Mistakes:
-    """Each annotated variable in turn is given each of its typical values."""
-    design, family, (x, y) = study.design, study.family, study.labeled
-    weights = (design.label_weights * design.finite_population_correction)[:, None]
-    moved, probabilities = [], []
-    for name in study.annotated_covariates:
-        regressors, labels = study.regressors.take(design.labeled), study.annotated[name].dropna()
-        if study.classes_of_covariate(name) is None:
-            values, shares = _typical_values(labels.to_numpy(dtype=float), design.label_weights)
-        else:
-            shares_of = (
-                pd.Series(design.label_weights, labels.index).groupby(labels, observed=True).sum()
-            )
-            counted = shares_of.nlargest(_MOST_VALUES)
-            values, shares = counted.index, counted.to_numpy()
-        moved += [(regressors.with_values(name, value), y) for value in values]
-        probabilities += list(shares)
-    if study.absorbed is not None:
-        # A label is mistaken on its own scale, whatever was then taken from it.
-        y = study.outcome.values
-    if study.annotates_outcome:
-        values, shares = _other_outcomes(study.outcome, y, design.label_weights)
-        if family.is_residual_times_x and not moved:
-            # Then many classes need no array each.
-            rows = weights * study.design_matrix[design.labeled]
-            loadings = bread.T.reshape(y.shape[1], rows.shape[1], -1)
-            actual = (y[:, :, None] * rows[:, None, :]).reshape(len(x), -1) @ bread.T
-            rights = np.tensordot(values, loadings, axes=1)
-            return Mistakes(actual, [*map(OtherLabel, shares, [rows] * len(rights), rights)])
-        moved += [(x, np.broadcast_to(value, y.shape)) for value in values]
-        probabilities += list(shares)
-    with np.errstate(all="ignore"):
-        scores = [family.score(theta, *row) for row in [(x, y), *moved]]
-    # A user's own score may be undefined at an end of the scale.
-    actual, *others = (weights * np.where(np.isfinite(s), s, scores[0]) for s in scores)
-    return Mistakes(
-        actual @ bread.T, [*map(OtherLabel, probabilities, others, [bread.T] * len(others))]
-    )
-
-
-def _other_outcomes(outcome: Outcome, y: Array, weights: Array) -> tuple[Array, Array]:
-    """Values of y, one a row, and their shares. One that no label shows counts as one label."""
-    if outcome.are_codes:
-        return np.outer([0.0, 1.0], np.ones(y.shape[1])), np.array([0.5, 0.5])
-    if outcome.classes is not None:
-        values = np.eye(y.shape[1] + (outcome.reference is not None))[:, : y.shape[1]]
-        shares = np.append(weights @ y, 1 - np.sum(weights @ y))[: len(values)]
-        return values, np.maximum(shares, 1 / len(y))
-    values, shares = _typical_values(y[:, 0], weights)
-    unseen = [end for end in outcome.ends if not y.min() <= end <= y.max()]
-    return np.append(values, unseen)[:, None], np.append(shares, [1 / len(y)] * len(unseen))
-
-
-def _typical_values(labels: Array, weights: Array) -> tuple[Array, Array]:
-    """A few values that stand for the labels' distribution, its extremes among them."""
-    distinct = np.unique(labels)
-    if len(distinct) <= _MOST_VALUES:
-        codes = np.searchsorted(distinct, labels)
-    else:
-        codes = np.rint((labels - distinct[0]) / np.ptp(distinct) * (_MOST_VALUES - 1)).astype(int)
-    shares = np.bincount(codes, weights)
-    seen = shares > 0
-    return np.bincount(codes, weights * labels)[seen] / shares[seen], shares[seen]
 
 
 def without_extrapolation(

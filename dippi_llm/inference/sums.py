@@ -13,7 +13,7 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.inference.intervals import Estimate
-from dippi_llm.inference.small_sample import Mistakes, OtherLabel
+from dippi_llm.inference.tilting import Mistakes, OtherLabel
 from dippi_llm.study.design import Design
 from dippi_llm.study.prepare import PreparedStudy
 
@@ -76,6 +76,7 @@ def added(estimates: Sequence[Estimate], designs: Sequence[Design]) -> Estimate:
         cov=np.sum([small.cov for small in smalls], axis=0) + shared,
         influence=influence,
         max_df=max(small.max_df for small in smalls),
+        labels=min((small.labels for small in smalls), key=["amounts", "ratings", "classes"].index),
     )
 
     shifts = [one.extrapolation for one in estimates if one.extrapolation is not None]
@@ -114,17 +115,12 @@ def _covariance(one: Estimate, design: Design, other: Estimate, others_design: D
 
 
 def _all_mistakes(each: Sequence[Mistakes]) -> Mistakes:
-    rows, size = max(len(one.influence) for one in each), each[0].influence.shape[1]
-    others = [
-        OtherLabel(
-            other.probability,
-            np.pad(
-                other.left @ other.right - one.influence,
-                ((0, rows - len(one.influence)), (0, 0)),
-            ),
-            np.eye(size),
-        )
-        for one in each
-        for other in one.others
-    ]
-    return Mistakes(np.zeros((rows, size)), others)
+    """Each variable's labeled rows, one after the other."""
+    ends, others = np.cumsum([0, *(len(one.others[0].left) for one in each)]), []
+    for one, start, end in zip(each, ends, ends[1:], strict=False):
+        around = (start, ends[-1] - end)
+        others += [
+            OtherLabel(np.pad(x.probability, around), np.pad(x.left, (around, (0, 0))), x.right)
+            for x in one.others
+        ]
+    return Mistakes(others)

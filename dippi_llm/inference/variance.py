@@ -8,12 +8,15 @@ and the covariance is that of the total of ψ, over sampled units (rows or clust
 Influence is (rows, parameters) throughout.
 """
 
+from collections.abc import Mapping
+
 import numpy as np
 
 from dippi_llm.arrays import Array, sum_by
 from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.intervals import Estimate
-from dippi_llm.inference.small_sample import SmallSample, WorkingModel, possible_mistakes
+from dippi_llm.inference.small_sample import SmallSample, WorkingModel
+from dippi_llm.inference.tilting import possible_mistakes
 from dippi_llm.study.design import Design, DesignWithSkips, independent_labels
 from dippi_llm.study.study import Study
 
@@ -28,12 +31,13 @@ def sandwich(
     *,
     covariance_share: float = 0.0,
     predicts_probabilities: bool = False,
+    expected: Mapping[str | None, Array] | None = None,
 ) -> Estimate:
     """θ with its covariance, and with what its intervals need.
 
     The covariance is the one that other software reports. Intervals use it after a correction
     for leverage. `covariance_share` is what the correlation between out-of-fold errors adds to
-    `labeling_covariance`.
+    `labeling_covariance`. `expected` is as in `possible_mistakes`.
     """
     study, design = equation.study, equation.study.design
     x, bread = study.design_matrix, Equation(study).bread(theta)
@@ -87,6 +91,7 @@ def sandwich(
         df_per_unit=design.df_per_unit,
         working=_working_model(study, residuals, bread, leverage.of_rows),
         bread_noise=study.family.bread_noise(theta, *study.labeled, design.label_weights),
+        labels=_kind_of_labels(study),
         # Probabilities are bent to stay within 0 and 1, and `_df_factor` is for straight lines.
         joint_inflation=labels / (labels - columns) if predicts_probabilities else 1.0,
     )
@@ -95,10 +100,19 @@ def sandwich(
         cov,
         small_sample,
         study.family.ties,
-        possible_mistakes(study, theta, bread),
+        possible_mistakes(study, theta, bread, expected or {}),
         directions_without_se=without_se,
         parts=(units, parts),
     )
+
+
+def _kind_of_labels(study: Study) -> str:
+    outcome = study.outcome
+    if study.annotates_covariate or not study.family.linear_in_y:
+        return "amounts"
+    if outcome.classes is not None or np.isin(outcome.values, outcome.ends or (0, 1)).all():
+        return "classes"
+    return "ratings" if outcome.ends else "amounts"
 
 
 def label_influence(study: Study, theta: Array, predicted: Array | None) -> Array:

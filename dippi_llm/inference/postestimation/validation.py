@@ -24,7 +24,7 @@ from dippi_llm.inference.fitted import Fitted, TermLayout
 from dippi_llm.inference.intervals import Estimate, ShareLimits
 from dippi_llm.inference.postestimation.delta_method import Smooth
 from dippi_llm.inference.postestimation.llm_only import CodesGiven, LlmAnswers, llm_answers
-from dippi_llm.inference.small_sample import Mistakes, OtherLabel
+from dippi_llm.inference.tilting import Mistakes, OtherLabel, class_probabilities, linear_fit
 from dippi_llm.inference.variance import sandwich
 from dippi_llm.study.formula import Formula, level_name
 from dippi_llm.study.outcome import Outcome, indicators
@@ -219,42 +219,44 @@ def _bounded(values: Array) -> Array:
     return np.array([values[0], *np.exp(values[1:3]), np.tanh(values[3])])
 
 
+def _given_answer(study: Study, true: Array, said: Array) -> Array:
+    """Each class's probability among the rows with the same answer: (classes, labels)."""
+    shares = study.design.label_weights
+    return class_probabilities(linear_fit(said, true, shares), shares)
+
+
 def other_classes(study: Study, cells: Array) -> Mistakes:
     """A row keeps the LLM's answer, or its lack of one, and could have had any other label."""
     design, (_, true, said) = study.design, np.hsplit(cells[:, :-1], 3)
     weights = (design.label_weights * design.finite_population_correction)[:, None]
-    by_answer = weights * np.column_stack([said, 1 - said.sum(axis=1)])
-    answer = np.eye(true.shape[1] + 1, true.shape[1])
-    probabilities = np.maximum(design.label_weights @ true, 1 / len(true))
-    others = []
-    for probability, label in zip(probabilities, answer[:-1], strict=True):
+    answers = np.column_stack([said, 1 - said.sum(axis=1)])
+    answer, others = np.eye(true.shape[1] + 1, true.shape[1]), []
+    for probability, label in zip(_given_answer(study, true, answers), answer[:-1], strict=True):
         changed = [answer * label, np.broadcast_to(label, answer.shape), answer, answer @ label]
-        others.append(OtherLabel(probability, by_answer, np.column_stack(changed)))
+        others.append(OtherLabel(probability, weights * answers, np.column_stack(changed)))
     # Without this, the recall of an answer that no labeled row got would be zero for certain.
-    label = np.eye(true.shape[1])
+    label, rare = np.eye(true.shape[1]), np.full(len(true), len(true) ** -2.0)
     for unseen in label[~said.any(axis=0)]:
         changed = [label * unseen, label, np.broadcast_to(unseen, label.shape), unseen]
-        others.append(OtherLabel(1 / len(true), weights * true, np.column_stack(changed)))
-    return Mistakes(weights * cells, others)
+        others.append(OtherLabel(rare, weights * true, np.column_stack(changed)))
+    return Mistakes(others)
 
 
 def missed_codes(study: Study, true: Array, said: Array) -> Mistakes:
-    """A row could have had any one code more, or less. Pulls count from its actual label."""
-    design, count = study.design, true.shape[1]
-    weights, wrong = (
-        design.label_weights * design.finite_population_correction,
-        np.sum(true != said, axis=1),
-    )
-    shares = np.clip(design.label_weights @ true, 1 / len(true), 1 - 1 / len(true))
-    cells, others = np.eye(3 * count + 1), []
-    for code, share in enumerate(shares):
-        for label, probability in ((0, 1 - share), (1, share)):
-            change = label - true[:, code]
-            now_wrong = wrong - (true[:, code] != said[:, code]) + (label != said[:, code])
-            moves = [change * said[:, code], change, 1.0 * (now_wrong == 0) - (wrong == 0)]
-            left = weights[:, None] * np.column_stack(moves)
+    """A row keeps the LLM's answer, and could have had any one code more, or less."""
+    design, count, wrong = study.design, true.shape[1], np.sum(true != said, axis=1)
+    weights = (design.label_weights * design.finite_population_correction)[:, None]
+    cells, others, ones = np.eye(3 * count + 1), [], np.ones(len(true))
+    for code, (has, given) in enumerate(zip(true.T, said.T, strict=True)):
+        both = (np.column_stack([1 - one, one]) for one in (has, given))
+        probabilities = _given_answer(study, *both)
+        moves = weights * np.column_stack(
+            [given, ones, (wrong == (has != given)) * (2 * given - 1)]
+        )
+        for label, probability in enumerate(probabilities):
+            left = (label - probabilities[1])[:, None] * moves
             others.append(OtherLabel(probability, left, cells[[code, count + code, -1]]))
-        if not said[:, code].any():
-            left = weights[:, None] * np.column_stack([true[:, code], np.ones(len(true))])
-            others.append(OtherLabel(1 / len(true), left, cells[[code, 2 * count + code]]))
-    return Mistakes(np.zeros((len(true), len(cells))), others)
+        if not given.any():
+            left = weights * np.column_stack([has, ones])
+            others.append(OtherLabel(ones / len(true) ** 2, left, cells[[code, 2 * count + code]]))
+    return Mistakes(others)
