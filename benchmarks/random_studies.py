@@ -21,9 +21,10 @@ DESIGNS = (
     "selection",
     "whole clusters",
     "partial clusters",
+    "rounds",
 )
-ROUNDS, ROUND_SHARES = "rounds", (0.3, 0.2, 0.25, 0.25)
-LLMS = ("useless", "biased", "good", "nearly exact")
+ROUND_SHARES = (0.3, 0.2, 0.25, 0.25)
+LLMS = ("useless", "biased", "good", "nearly exact", "sure and wrong")
 REGION_SHARES = np.array([0.45, 0.3, 0.17, 0.08])
 
 
@@ -47,9 +48,12 @@ def cut(*shares: float, values: Any = None) -> Callable[[np.ndarray], np.ndarray
     return lambda trait: names[np.digitize(trait, edges)]
 
 
-def in_rounds(labeling: dl.Labeling, truth: pd.Series | pd.DataFrame, labels: int) -> dl.Result:
+def in_rounds(labeling: dl.Labeling, truth: Any, labels: int, skipped: Any = ()) -> dl.Result:
     for share in ROUND_SHARES:
-        labeling.record(truth.loc[labeling.draw(round(share * labels))])
+        rows = labeling.draw(round(share * labels))
+        if (is_skipped := rows.isin(skipped)).any():
+            labeling.skip(rows[is_skipped], "another language")
+        labeling.record(truth.loc[rows[~is_skipped]])
     return labeling.result()
 
 
@@ -71,6 +75,9 @@ ESTIMANDS = {
     "share": Estimand("y ~ 1", cut(0.65), {}),
     "rare share": Estimand("y ~ 1", cut(0.92), {}),
     "shares": Estimand("y ~ 1", cut(0.4, 0.25, 0.2, 0.1), {"family": "shares"}),
+    "class of 2%": Estimand("y ~ 1", cut(0.98), {}),
+    "shares with one of 2%": Estimand("y ~ 1", cut(0.5, 0.3, 0.18), {"family": "shares"}),
+    "nearly constant subgroup": Estimand("y ~ 1", cut(0.8), {"by": "low"}),
     "linear": Estimand("y ~ x + half", STARS, {}),
     "logistic": Estimand("y ~ x", cut(0.6), LOGISTIC),
     "multinomial": Estimand("y ~ x", cut(0.35, 0.35), {"family": "multinomial"}),
@@ -78,6 +85,10 @@ ESTIMANDS = {
         "y ~ x", lambda trait: np.floor(np.exp(0.7 + 0.6 * trait)), {"family": "poisson"}, False
     ),
     "median": Estimand("y ~ 1", lambda trait: trait, {"family": dl.Quantile(0.5)}, False),
+    "upper quantile": Estimand("y ~ 1", np.exp, {"family": dl.Quantile(0.9)}, False),
+    "quantile regression": Estimand(
+        "y ~ x", lambda trait: trait, {"family": dl.Quantile(0.25)}, False
+    ),
     "own equation": Estimand(
         "y ~ x", lambda trait: trait, {"family": dl.EstimatingEquation(expectile)}, False
     ),
@@ -101,6 +112,15 @@ ESTIMANDS = {
         "y ~ x + half", cut(0.6), LOGISTIC, derive=dl.Result.marginal_effects
     ),
     "difference": Estimand("y ~ 1", STARS, {"by": "half"}, derive=dl.Result.differences),
+    "ratio": Estimand(
+        "y ~ 1",
+        cut(0.6),
+        {"by": "half"},
+        derive=lambda fit: fit.transform(lambda p: p.iloc[0] / p.iloc[1]),
+    ),
+    "validation of numbers": Estimand(
+        "y ~ 1", lambda trait: trait, {}, False, derive=dl.Result.validation
+    ),
     "several codes": Estimand("y + code ~ 1", cut(0.7), {"family": "shares"}, second_label="code"),
     "coders' mean": Estimand("mean(y, again) ~ x", STARS, {}, second_label="again"),
     "validation table": Estimand(
@@ -117,6 +137,7 @@ class Recipe:
     labels: int
     weighted: bool
     target: str
+    skips: bool
 
     @classmethod
     def drawn(cls, rng: np.random.Generator, designs: Sequence[str]) -> "Recipe":
@@ -127,6 +148,7 @@ class Recipe:
             int(np.exp(rng.uniform(np.log(50), np.log(500)))),
             bool(rng.random() < 0.5),
             str(rng.choice(["population", "corpus"])),
+            bool(rng.random() < 0.25),
         )
 
 
@@ -140,6 +162,7 @@ class RandomStudy:
         self._members = self._table.groupby("cluster").indices
         self._corpus = self._sample() if recipe.target == "corpus" else None
         rows = np.arange(POPULATION) if self._corpus is None else self._corpus
+        rows = rows[~self._table["foreign"].to_numpy()[rows]]
         weights = "weight" if self._corpus is not None and recipe.weighted else None
         options = {"method": "classical", "weights": weights, **self.estimand.options}
         with warnings.catch_warnings(action="ignore"):
@@ -160,10 +183,11 @@ class RandomStudy:
             names.append(second)
             if (guess := f"{second} guess") in data:
                 qs = {"y": q, second: dl.Distributions.from_points(data[guess])}
-        if self.recipe.design == ROUNDS:
+        if self.recipe.design == "rounds":
             return self.estimand.derive(self._in_rounds(data, names, qs, given))
         is_labeled, design = self._labeling(data, q)
-        data[names] = data[names].where(pd.Series(is_labeled), axis=0)
+        data[names] = data[names].where(is_labeled & ~data["foreign"], axis=0)
+        data["dippi_skipped"] = np.where(is_labeled & data["foreign"], "another language", "")
         return self.estimand.derive(dl.infer(self.estimand.formula, data, qs, **given, **design))
 
     def _in_rounds(self, data: pd.DataFrame, names: list[str], q: Any, given: dict) -> dl.Result:
@@ -171,7 +195,7 @@ class RandomStudy:
         labeling = dl.Labeling(
             self.estimand.formula, data.drop(columns=names), q, seed=seed, annotated=names, **given
         )
-        return in_rounds(labeling, data[names], self.recipe.labels)
+        return in_rounds(labeling, data[names], self.recipe.labels, data.index[data["foreign"]])
 
     def _population(self) -> tuple[pd.DataFrame, dl.Distributions]:
         rng, recipe = self._rng, self.recipe
@@ -202,6 +226,10 @@ class RandomStudy:
         table["income"] = trait + 0.5 * x + rng.normal(size=POPULATION)
         table["income guess"] = 1 + table["income"] + rng.normal(size=POPULATION)
         table["weight"] = np.exp(-0.5 * np.clip(0.6 * shared[1] + 0.8 * shared[2], -2, 2))
+        # A fifth of the rows, in which a high label is very rare.
+        table["low"] = trait + 0.7 * rng.normal(size=POPULATION) < -1
+        # Coders skip about 3% of the rows, and these have higher labels than the rest.
+        table["foreign"] = recipe.skips & (trait + 2 * rng.normal(size=POPULATION) > 4.2)
         q = self._answers(trait, table)
         table["code"] = 1.0 * (table["income"] > 1.5)
         table["code guess"] = expit(2 * table["income guess"] - 5)
@@ -220,6 +248,9 @@ class RandomStudy:
             "useless": noise,
             "biased": 0.5 + 0.6 * trait + 0.6 * noise - 0.3 * table["x"].to_numpy(),
             "good": 0.92 * trait + 0.38 * noise,
+            "sure and wrong": np.where(
+                rng.random(POPULATION) < 0.1, -2.5 * np.sign(trait), 0.92 * trait + 0.38 * noise
+            ),
         }[self.recipe.llm]
         if not self.estimand.has_few_values:
             return dl.Distributions.from_points(self.estimand.label(seen))
@@ -275,11 +306,13 @@ class RandomStudy:
 
 
 def assess(
-    number: int, draws: int, seed: int = 0, designs: Sequence[str] = DESIGNS
+    number: int, draws: int, seed: int = 0, designs: Sequence[str] = DESIGNS, again: bool = False
 ) -> dict[str, Any]:
-    """How the study of this number fares."""
+    """How the study of this number fares; with `again`, on draws that it has not had before."""
     rng = np.random.default_rng([seed, number])
     study = RandomStudy(Recipe.drawn(rng, designs), rng)
+    if again:
+        rng.bit_generator.advance(2**64)
     runs, said = [], Counter()
     with warnings.catch_warnings(action="ignore", category=dl.DippiWarning):
         for _ in range(draws):
@@ -288,14 +321,15 @@ def assess(
             except dl.InputError as error:
                 said[f"refused: {str(error)[:40]}"] += 1
                 continue
-            if study.term not in result.params:
-                said["the term is left out"] += 1
+            low, high = result.conf_int().reindex([study.term]).iloc[0]
+            if np.isnan(low):
+                said["the term has no interval"] += 1
                 continue
-            low, high = result.conf_int().loc[study.term]
             alone = np.ptp(result.classical.conf_int().loc[study.term])
             runs.append([low <= study.truth <= high, bool(result.warnings), high - low, alone])
             said.update(warning[:40] for warning in result.warnings)
-    covered, warned, width, alone = np.mean(runs, axis=0)
+    covered, warned = np.mean(runs, axis=0)[:2]
+    width, alone = np.median(runs, axis=0)[2:]
     return {
         "study": number,
         **vars(study.recipe),

@@ -3,26 +3,28 @@
 from pathlib import Path
 
 from benchmarks import common
-from benchmarks.random_studies import DESIGNS, ROUNDS, assess
+from benchmarks.random_studies import DESIGNS, assess
 
 
-def run(number: int, draws: int, seed: int, designs: list[str]) -> list[dict]:
-    return [assess(number, draws, seed, designs)]
+def run(*job: object) -> list[dict]:
+    return [assess(*job)]
 
 
 def main() -> None:
     parser = common.arguments(__doc__, draws=400)
-    parser.add_argument("--studies", type=int, default=150)
-    parser.add_argument("--designs", nargs="+", choices=[*DESIGNS, ROUNDS], default=DESIGNS)
+    parser.add_argument("--studies", type=int, default=200)
+    parser.add_argument("--designs", nargs="+", choices=DESIGNS, default=DESIGNS)
     parser.add_argument("--save", type=Path, help="a CSV file for every study's figures")
+    parser.add_argument("--again", type=int, nargs="+", help="just these studies, on fresh draws")
     options = parser.parse_args()
     jobs = [
-        (number, options.draws, options.seed, options.designs) for number in range(options.studies)
+        (number, options.draws, options.seed, options.designs, bool(options.again))
+        for number in options.again or range(options.studies)
     ]
     table = common.in_parallel(run, jobs).set_index("study")
     if options.save:
         table.to_csv(options.save)
-    for trait in ("estimand", "design", "llm", "target", "weighted"):
+    for trait in ("estimand", "design", "llm", "target", "weighted", "skips"):
         figures = table.groupby(trait).agg(
             coverage=("coverage", "mean"),
             lowest=("coverage", "min"),

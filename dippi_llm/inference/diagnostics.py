@@ -56,7 +56,8 @@ def imbalance(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
 def many_skips(design: Design) -> list[str]:
     answered = design.answered
     share = answered.label_weights[np.isin(answered.labeled, design.skipped)].sum()
-    if share <= _MANY_SKIPS:
+    # A few skips among few labels often come to that share by chance.
+    if share <= _MANY_SKIPS + 2 * np.sqrt(_MANY_SKIPS * np.sum(answered.label_weights**2)):
         return []
     return [
         f"Coders skipped {counted(len(design.skipped), 'row')}, which stand for {share:.0%} of the "
