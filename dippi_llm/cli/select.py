@@ -112,10 +112,8 @@ def _next_round(
 
 
 def _show_progress(labeling: "dl.Labeling", width: float | None) -> None:
-    from dippi_llm.labeling import in_words
-
     try:
-        console.show(in_words(labeling.forecast(width), width))
+        console.show(str(labeling.forecast(width)))
     except InputError as error:
         console.show(f"There is no interval yet. {printable(error)}")
 

@@ -22,18 +22,28 @@ from dippi_llm.inference.postestimation.delta_method import (
     tangent,
 )
 from dippi_llm.inference.postestimation.multiplicity import Multiplicity
-from dippi_llm.study.design import Design
 from dippi_llm.study.study import Study
 
 
-def label_multiple(ratio: Array, allowance: Array, rate: Array | float, design: Design) -> Array:
+def delivered_variances(estimate: Estimate, alpha: float) -> Array:
+    """The variances whose normal intervals would be as wide as the estimate's own."""
+    return (np.ptp(estimate.interval(alpha), axis=0) / (2 * ndtri(1 - alpha / 2))) ** 2
+
+
+def evenness(probabilities: Array) -> float:
+    """The share of uniform labels' degrees of freedom that labels with these probabilities keep."""
+    return float(np.mean(probabilities**-2.0) ** 2 / np.mean(probabilities**-4.0))
+
+
+def label_multiple(ratio: Array, allowance: Array, rate: Array | float, units: float) -> Array:
     """How many times as many labels, alone, would give an interval of a certain width.
 
     That width, squared, is `ratio` times the present labels' normal interval's, and their own
-    interval's is `allowance` times it. The allowance fades as more units get labels. `rate` is the
-    share of a corpus that is labeled, and zero for a population.
+    interval's is `allowance` times it. The allowance fades as more rows or clusters get labels;
+    the share `units` of them has some now. `rate` is the share of a corpus that is labeled, and
+    zero for a population.
     """
-    low, high = 0 * ratio + design.labeled_unit_count / design.unit_count, 0 * ratio + 1
+    low, high = 0 * ratio + units, 0 * ratio + 1
     for _ in range(50):
         middle = (low + high) / 2
         inverse = rate + (1 - rate) * ratio / allowance**middle
@@ -72,7 +82,6 @@ class Fitted:
     is_sum_of_fits: bool = False
     # The covariance from as many labels alone, had they been drawn with equal probabilities.
     uniform: Estimate | None = None
-    # The share of such labels' degrees of freedom that the unequal probabilities leave.
     evenness: float = 1.0
     # For each term, what tables say beside it, or nothing.
     marks: Sequence[str] = ()
@@ -113,17 +122,15 @@ class Fitted:
         labels, rows = self.in_subgroups(design.labeled), self.in_subgroups(np.arange(design.size))
         # A corpus's variance goes with 1/labels − 1/rows, and is gone when all are labeled.
         rate = self.in_subgroups(design.answered.labeled) / rows * design.corpus_is_target
-        ours, alone = (
-            np.ptp(one.interval(alpha), axis=0) / (2 * ndtri(1 - alpha / 2))
-            for one in (self.estimate, self.classical)
-        )
+        ours, alone = (delivered_variances(one, alpha) for one in (self.estimate, self.classical))
         if self.uniform is None or self.estimate.ties is not None:
             return np.full(len(self.terms), np.nan)
         with np.errstate(all="ignore"):
-            ratio = (ours / self.uniform.standard_errors) ** 2
+            ratio = ours / self.uniform.standard_errors**2
             ratio *= np.maximum(1 + ablation / self.estimate.standard_errors**2, 1 / 4)
-            allowance = (alone / self.classical.standard_errors) ** (2 * self.evenness)
-            effective = labels * label_multiple(ratio, allowance, rate, design)
+            allowance = (alone / self.classical.standard_errors**2) ** self.evenness
+            units = design.labeled_unit_count / design.unit_count
+            effective = labels * label_multiple(ratio, allowance, rate, units)
         has_meaning = (ratio > 0) & (allowance > 0) & (np.array(self.marks) == "")
         return np.where(has_meaning, np.minimum(effective, rows), np.nan)
 

@@ -24,7 +24,7 @@ from dippi_llm.inference.diagnostics import (
 )
 from dippi_llm.inference.equation import NoSolutionError
 from dippi_llm.inference.estimators import fit_classical, fit_dippi, fit_ppi, fit_threefold
-from dippi_llm.inference.fitted import Fitted
+from dippi_llm.inference.fitted import Fitted, evenness
 from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.learning.basis import varies
 from dippi_llm.inference.learning.cross_fitting import make_folds
@@ -90,7 +90,6 @@ def _fit_one(
         plain = complete(prepared, {}, [], shown_in_a_prompt(qs, len(prepared)))
         alone = fit_classical(plain)
     classical = finished(alone)
-    squares = plain.design.inclusion_probabilities[plain.design.labeled] ** -2.0
     return Fitted(
         terms=study.terms,
         estimate=classical if corrected is None else finished(corrected),
@@ -101,7 +100,7 @@ def _fit_one(
         display_order=study.display_order,
         nulls=np.zeros(len(study.terms)),
         uniform=_variance_only(classical, _uniform_covariance(plain, alone)),
-        evenness=squares.mean() ** 2 / np.mean(squares**2),
+        evenness=evenness(plain.design.inclusion_probabilities[plain.design.labeled]),
         marks=marks(study, exact),
     )
 

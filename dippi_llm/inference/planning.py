@@ -1,6 +1,6 @@
 """`compare` and `plan_labels`: what a pilot's labels say about the precision of a larger study."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -13,7 +13,8 @@ from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, checks_keywords, listing, option, warn
 from dippi_llm.inference.api import infer
 from dippi_llm.inference.corrections import predict
-from dippi_llm.inference.estimators import fit_classical
+from dippi_llm.inference.estimators import fit_classical, fit_dippi
+from dippi_llm.inference.fitted import delivered_variances, evenness, label_multiple
 from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.learning.basis import Features, is_words, varies
 from dippi_llm.inference.postestimation.contrasts import read_aims, slopes
@@ -170,16 +171,10 @@ def comparison(pilot: Pilot, term: Any = None) -> pd.DataFrame:
     rng = np.random.default_rng(pilot.study.spec.seed)
     resamples = rng.multinomial(units, np.full(units, 1 / units), size=_RESAMPLES)
 
-    def worth(corrected: Array, counts: Array) -> Array:
-        per_label, per_text = pilot.variance_parts(alone, corrected)
-        labels = pilot.study.design.size
-        variance = counts @ (per_label / labels + per_text / pilot.corpus_size)
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return labels * np.exp(np.log(counts @ alone / variance).mean(axis=-1))
-
     rows = {}
     for name, one in pilot.qs.items():
         corrected, once = pilot.squared_influence(contrasts, [one]), np.ones(units)
+        worth = _effective_labels(pilot, contrasts, alone, one, corrected)
         low, high = np.nanquantile(worth(corrected, resamples), [alpha / 2, 1 - alpha / 2])
         from_mean = np.nan
         if not is_words(one):
@@ -201,6 +196,51 @@ def comparison(pilot: Pilot, term: Any = None) -> pd.DataFrame:
             rows[name]["cost_per_1000_rows"] = 1000 * one.usage["total_cost"] / len(one)
     table = pd.DataFrame.from_dict(rows, orient="index").rename_axis("name")
     return table.sort_values("effective_n", ascending=False, kind="stable") if rows else table
+
+
+def _effective_labels(
+    pilot: Pilot, contrasts: Array, alone: Array, q: Distributions, corrected: Array
+) -> Callable[[Array, Array], Array]:
+    """`Result.effective_n`, as a function of the units' squared influence and of their counts."""
+    study, design, size = pilot.study, pilot.study.design, pilot.corpus_size
+    share = design.size / size
+    rate = share * pilot.corpus_is_target
+    # With the rows taken as given, an interval shows what it adds to the variance from labeling.
+    rates = np.full(design.size, np.clip(rate, 1e-9, 0.999))
+    given = replace(study, design=replace(design, corpus_is_target=True, probability=rates))
+    classical = fit_classical(given)
+    ours = fit_dippi(given, [q], classical.params) if varies(q) else classical
+    ours, classical = (replace(one, ties=None).combined(contrasts) for one in (ours, classical))
+    if not pilot.corpus_is_target and (small := ours.small_sample):
+        # The texts are a sample too, and beside their variance the allowance is smaller.
+        of_texts = np.diag(np.maximum(pilot.variance_parts(alone, corrected)[1].sum(0), 0) / size)
+        ours = replace(
+            ours, cov=ours.cov + of_texts, small_sample=replace(small, cov=small.cov + of_texts)
+        )
+    added = delivered_variances(ours, study.spec.alpha) - ours.standard_errors**2
+    allowance = delivered_variances(classical, study.spec.alpha) / classical.standard_errors**2
+    allowance **= evenness(pilot.relative_rates)
+    labels = np.array([_labels_behind(study, contrast) for contrast in contrasts])
+
+    def worth(corrected: Array, counts: Array) -> Array:
+        per_label, per_text = pilot.variance_parts(alone, corrected)
+        uniform = counts @ (pilot.relative_rates[:, None] * alone)
+        variance = counts @ (per_label / design.size + per_text / size) + added - rate * uniform
+        ratio = np.maximum(variance, 0) / (uniform * (1 - min(rate, 0.999)))
+        multiple = np.minimum(label_multiple(ratio, allowance, rate, share), size / design.size)
+        return np.exp(np.log(labels * multiple).mean(axis=-1))
+
+    return np.errstate(divide="ignore", invalid="ignore")(worth)
+
+
+def _labels_behind(study: Study, contrast: Array) -> int:
+    """Those of the one subgroup that a contrast is about, or else all."""
+    by, width = study.regressors.by, len(study.regressors.base_columns)
+    counts = [] if by is None else by.value_counts(sort=False).tolist()
+    for own, count in zip(np.eye(len(counts), dtype=bool), counts, strict=True):
+        if not contrast[~study.terms_from(np.repeat(own, width))].any():
+            return int(count)
+    return study.design.size
 
 
 def _match_with_labels(pilot: Pilot, q: Distributions) -> dict[str, float]:

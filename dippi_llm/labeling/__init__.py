@@ -1,6 +1,5 @@
 """Getting labels from people. It stands on inference/, which draws the rows."""
 
-from dippi_llm.labeling.forecast import in_words
 from dippi_llm.labeling.sheets import (
     SKIP,
     label_columns,
@@ -13,7 +12,6 @@ from dippi_llm.labeling.sheets import (
 
 __all__ = [
     "SKIP",
-    "in_words",
     "label_columns",
     "label_name",
     "labeling_sheet",

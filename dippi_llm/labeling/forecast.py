@@ -26,6 +26,17 @@ class Forecast:
     labels: int
     width: float
     more: int | None
+    goal: float | None = None
+
+    def __repr__(self) -> str:
+        line = f"With {self.labels:,} labels the interval is {self.width:.3g} wide."
+        if self.goal is None:
+            return line
+        if self.more is None:
+            return f"{line} Labeling every row may not bring it to {self.goal:g}."
+        if self.more:
+            return f"{line} About {self.more:,} more should bring it to {self.goal:g}."
+        return f"{line} That meets the goal."
 
 
 def forecast(result: Result, priority: Priority, term: object, goal: float | None) -> Forecast:
@@ -68,15 +79,6 @@ def forecast(result: Result, priority: Priority, term: object, goal: float | Non
     return Forecast(
         labels, float(width), max(int(np.ceil(needed)), FEWEST_TO_STOP, labels + 1) - labels
     )
-
-
-def in_words(projected: Forecast, goal: float | None) -> str:
-    line = f"With {projected.labels:,} labels the interval is {projected.width:.3g} wide."
-    if projected.more:
-        return f"{line} About {projected.more:,} more should bring it to {goal:g}."
-    if projected.more == 0:
-        return f"{line} That meets the goal."
-    return line if goal is None else f"{line} Labeling every row may not bring it to {goal:g}."
 
 
 def _widths(result: Result, contrasts: Array) -> Array:

@@ -76,7 +76,7 @@ class State:
         return result
 
     def forecast(self, width: float | None) -> Forecast:
-        return forecast(self._analysis, self.priority, self._frame.term, width)
+        return replace(forecast(self._analysis, self.priority, self._frame.term, width), goal=width)
 
     def agreement(self, name: str) -> Agreement:
         history, study = self.history, self._study

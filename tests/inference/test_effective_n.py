@@ -107,3 +107,15 @@ def test_a_long_tail_is_not_taken_for_a_slip_but_a_code_is():
     ages = pd.DataFrame({"y": np.where(ROW == 4, 999, 20 + ROW % 60)})
     with pytest.warns(dl.DippiWarning, match="'999' in 1 row"):
         dl.infer("y ~ 1", ages, None, method="classical", family=family)
+
+
+@pytest.mark.parametrize("target", ["population", "corpus"])
+def test_compare_gives_the_figure_of_infer(target):
+    drawn = in_rounds(0, rounds=(100, 100)).to_frame()
+    for data, by, term in [
+        (drawn, None, "Intercept"),
+        (keeping(ROW < 500), "group", "Intercept | group=middle"),
+    ]:
+        expected = dl.infer("y ~ 1", data, Q, by=by, target=target).effective_n[term]
+        found = dl.compare("y ~ 1", data, Q, by=by, target=target, term=term).effective_n.iloc[0]
+        assert found == pytest.approx(expected, rel=0.12)

@@ -27,7 +27,8 @@ def test_compare_ranks_and_agrees_with_infer():
         np.corrcoef(Q.mean()[:300], DATA["stars"][:300])[0, 1]
     )
     assert table.loc["noise", "effective_n"] == pytest.approx(300, rel=0.05)
-    assert table.loc["perfect", "effective_n"] == pytest.approx(4000, rel=0.01)
+    # Every row's label, less the interval's allowance for mistakes that 300 labels could miss.
+    assert table.loc["perfect", "effective_n"] == pytest.approx(3960, rel=0.01)
 
 
 def test_compare_needs_only_the_labeled_rows():

@@ -315,6 +315,8 @@ def test_the_forecast_comes_true():
     labeled(labeling, DATA["y"], [labeling.forecast(goal).more])
     assert labeling.forecast(goal).width == pytest.approx(goal, rel=0.15)
     assert labeling.forecast(2 * goal).more == 0
+    assert str(labeling.forecast(2 * goal)).endswith("wide. That meets the goal.")
+    assert str(labeling.forecast(0.8 * goal)).endswith(f"more should bring it to {0.8 * goal:g}.")
     assert labeled(begin("y ~ 1"), DATA["y"]).forecast(0.05).more is None
 
 
