@@ -23,7 +23,8 @@ class Run:
 
     def matches(self, *results):
         expected = pd.concat([result.tidy() for result in results], ignore_index=True)
-        pd.testing.assert_frame_equal(pd.DataFrame(self.json), expected, rtol=1e-6)
+        found = pd.DataFrame(self.json).astype({"effective_n": float})
+        pd.testing.assert_frame_equal(found, expected, rtol=1e-6)
         return True
 
     def refused(self, *phrases):

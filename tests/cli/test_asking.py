@@ -59,7 +59,9 @@ def test_a_missing_extra_is_found_before_any_request(dippi, reviews, server, mon
 
 def test_nothing_is_asked_when_the_answers_could_not_matter(dippi, truth, reviews, server):
     run = dippi(f"{ANALYZE} --method classical --json")
-    assert run.matches(dl.infer("stars ~ age", reviews, None, method="classical"))
+    # The prompt's scale still counts, since an interval allows for its ends.
+    scale = dl.Distributions.from_probabilities([[0.2] * 5] * len(reviews), [1, 2, 3, 4, 5])
+    assert run.matches(dl.infer("stars ~ age", reviews, scale, method="classical"))
     truth.to_csv("reviews.csv")
     assert "no unlabeled rows" in dippi(ANALYZE).err
     assert dippi(f"{ANALYZE} --dry-run --json").json[0]["requests"] == 0

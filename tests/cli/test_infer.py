@@ -138,7 +138,7 @@ def test_control_characters_do_not_reach_the_terminal(dippi, reviews):
         ),
         ("--formula 'stars ~ 1' --method ppi --weights weight", "cannot honour --weights."),
         ("--formula 'stars ~ 1' --probabilities x_", "start with 'x_'"),
-        ("--formula 'stars ~ 1' --q reviews.csv", "not written by"),
+        ("--formula 'stars ~ 1' --q reviews.csv", "is not from q.export"),
         ("--formula 'stars ~ 1' --encoding nope", "no encoding 'nope'"),
         ("--formula 'stars ~ 1' -o reviews.csv", "also reads or writes"),
         ("--formula 'stars ~ 1' -o out.doc", ".xlsx"),
