@@ -9,28 +9,12 @@ import numpy as np
 
 from dippi_llm.arrays import Array
 from dippi_llm.errors import InputError
-from dippi_llm.families.limits import Ties
+from dippi_llm.families.limits import Ties, Woodruff
 
 OutcomeKind = Literal["number", "binary", "classes", "ordered classes", "preference"]
 
 # Large enough that Student's t is the normal distribution to every printed digit.
 NORMAL = 1e12
-
-
-@dataclass(frozen=True)
-class BreadNoise:
-    """The noise in a Jacobian that holds a density, which only labels near the fit inform."""
-
-    # Of one label's term in the density.
-    relative_variance: float
-    # How much each label bears on the parameters: (labels, parameters).
-    influence: Array
-
-    def df(self) -> Array:
-        # The variance goes with the density's inverse square.
-        squares = self.influence**2
-        shares = squares / np.maximum(squares.sum(axis=0), 1e-300)
-        return 1 / np.maximum(2 * self.relative_variance * np.sum(shares**2, axis=0), 1 / NORMAL)
 
 
 @dataclass(frozen=True)
@@ -136,6 +120,6 @@ class Family(ABC):
         """The Jacobian as the variance should use it."""
         return self.jacobian(theta, x, y, weights)
 
-    def bread_noise(self, theta: Array, x: Array, y: Array, weights: Array) -> BreadNoise | None:
-        """How noisy `bread` is, where it rests on few labels."""
+    def woodruff(self, theta: Array, x: Array, y: Array, weights: Array) -> Woodruff | None:
+        """Where the score is far from linear in θ, the map between their scales."""
         return None

@@ -62,6 +62,38 @@ class ShareLimits:
 
 
 @dataclass(frozen=True)
+class Woodruff:
+    """A quantile's interval is found for the share below it, and mapped back through the labels.
+
+    So it holds where the density changes across it, as in a tail. `influence` is each label's on
+    the parameters, if it moved from below to above; the other arrays have one column.
+    """
+
+    influence: Array
+    weights: Array
+    # The residuals in units of the estimate's kernel scale, that scale, and the density's terms.
+    residuals: Array
+    scale: Array
+    density: Array
+
+    def on_tangent(self, distances: Array) -> Array:
+        """How far each parameter's tangent would go to pass as many labels as `distances` do."""
+        moves = self.influence / self.weights
+        moves /= np.maximum(np.sum(self.influence * moves * self.density, axis=0), 1e-300)
+        passed = expit(distances * moves / self.scale - self.residuals) - expit(-self.residuals)
+        # A little of the tangent keeps an interval finite beyond the last label.
+        return 0.9 * np.sum(self.influence * passed, axis=0) + 0.1 * distances
+
+    def from_tangent(self, distances: Array) -> Array:
+        near, far = 0 * distances, 10 * distances
+        for _ in range(40):
+            middle = (near + far) / 2
+            is_short = np.abs(self.on_tangent(middle)) < np.abs(distances)
+            near, far = np.where(is_short, [middle, far], [near, middle])
+        return far
+
+
+@dataclass(frozen=True)
 class TiedGroup:
     """The labels behind one parameter, and the scales of its two kernels."""
 

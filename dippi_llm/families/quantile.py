@@ -8,8 +8,8 @@ from scipy.special import expit, ndtri
 
 from dippi_llm.arrays import Array, inverse, least_squares
 from dippi_llm.errors import InputError, option
-from dippi_llm.families.base import BreadNoise, Family, Model
-from dippi_llm.families.limits import TiedGroup, Ties
+from dippi_llm.families.base import Family, Model
+from dippi_llm.families.limits import TiedGroup, Ties, Woodruff
 
 
 @dataclass(frozen=True)
@@ -61,12 +61,13 @@ class SmoothedQuantile(Family):
     def bread(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
         return _derivative(theta, x, y, weights, self._smoothing.density(x))
 
-    def bread_noise(self, theta: Array, x: Array, y: Array, weights: Array) -> BreadNoise:
-        kernel = _kernel(theta, x, y, self._smoothing.density(x))
-        return BreadNoise(
-            relative_variance=float(weights @ (kernel / (weights @ kernel) - 1) ** 2),
-            influence=weights[:, None] * x @ inverse(self.bread(theta, x, y, weights)),
-        )
+    def woodruff(self, theta: Array, x: Array, y: Array, weights: Array) -> Woodruff | None:
+        if self.ties is not None:
+            return None
+        narrow, wide = self._smoothing.estimate(x), self._smoothing.density(x)
+        columns = weights, (y[:, 0] - x @ theta) / narrow, narrow, _kernel(theta, x, y, wide) / wide
+        influence = -weights[:, None] * x @ inverse(self.bread(theta, x, y, weights))
+        return Woodruff(influence, *(column[:, None] for column in columns))
 
 
 def _kernel(theta: Array, x: Array, y: Array, scale: Array) -> Array:
@@ -81,7 +82,7 @@ def _derivative(theta: Array, x: Array, y: Array, weights: Array, scale: Array) 
 _FEWEST_IN_TAIL = 5
 # Logistic kernel scales, as shares of the window. The estimate's is narrow, so that its bias is
 # negligible; the density's has the spread of a uniform kernel over the whole window.
-_ESTIMATE_SCALE = 0.15
+_ESTIMATE_SCALE = 0.1
 _DENSITY_SCALE = 1 / np.pi
 _MOST_UNEQUAL_SPREADS = 1000
 # The share of the labels near the quantile that may be one value, in a regression.

@@ -285,7 +285,7 @@ class _FixedEffects(_Outcome):
     def predict(self, qs: Sequence[Distributions]) -> Prediction:
         study, absorbed, labeled = self.study, self.study.absorbed, self.study.design.labeled
         assert absorbed is not None
-        of_llm = _llm_predictions(qs, study.design.size)
+        of_llm = llm_predictions(qs, study.design.size)
         inputs = np.column_stack([of_llm[labeled], study.labeled[0]])
         values, slopes = absorbed.removed_from(study.outcome.values, inputs)
         # Q's level means are a covariate, since Q may be more biased in some levels than in others.
@@ -301,7 +301,7 @@ class _FixedEffects(_Outcome):
         return Prediction(corrector, within, whole.covariance_share, stages)
 
 
-def _llm_predictions(qs: Sequence[Distributions], size: int) -> Array:
+def llm_predictions(qs: Sequence[Distributions], size: int) -> Array:
     """The Qs' own predictions, centred; their first principal components, if they are many."""
     measures = q_measures({str(number): q for number, q in enumerate(qs)}, slice(None))
     values = np.column_stack([np.empty((size, 0)), *(one[:, :-1] for one in measures.values())])

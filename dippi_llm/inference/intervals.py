@@ -122,6 +122,8 @@ class Estimate:
         tail = alpha / 2 if alternative == "two-sided" else alpha
         variances, slope, df = self.ingredients
         below, above = reach(variances, slope, stdtrit(df, 1 - tail)) + self._allowance
+        if curve := self.small_sample and self.small_sample.woodruff:
+            below, above = -curve.from_tangent(-below), curve.from_tangent(above)
         low, high = self.params - below, self.params + above
         if self.ties is not None:
             low, high = self.ties.widened(self.params, low, high)
@@ -135,9 +137,11 @@ class Estimate:
     def pvalues(self, null: Array | float, alternative: str = "two-sided") -> Array:
         """The level at which `interval` would just reach `null`."""
         variances, slope, df = self.ingredients
-        is_above, distance = null > self.params, np.abs(self.params - null)
+        is_above, distance = null > self.params, null - self.params
+        if curve := self.small_sample and self.small_sample.woodruff:
+            distance = curve.on_tangent(distance)
         slope, allowance = (np.where(is_above, up, down) for down, up in (slope, self._allowance))
-        distance = np.maximum(distance - allowance, 0)
+        distance = np.maximum(np.abs(distance) - allowance, 0)
         with np.errstate(divide="ignore", invalid="ignore"):
             at_null = np.maximum(variances + distance * slope, variances / 2)
             tail = stdtr(df, -distance / np.sqrt(np.maximum(at_null, 1e-300)))

@@ -1,6 +1,6 @@
 """`compare` and `plan_labels`: what a pilot's labels say about the precision of a larger study."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Unpack
 
@@ -12,12 +12,13 @@ from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, checks_keywords, listing, option, warn
 from dippi_llm.inference.api import infer
-from dippi_llm.inference.corrections import predict
+from dippi_llm.inference.corrections import llm_predictions, predict
 from dippi_llm.inference.estimators import fit_classical, fit_dippi
 from dippi_llm.inference.fitted import delivered_variances, evenness, label_multiple
 from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.learning.basis import Features, is_words, varies
 from dippi_llm.inference.postestimation.contrasts import read_aims, slopes
+from dippi_llm.inference.tilting import linear_fit
 from dippi_llm.inference.variance import label_influence, unit_parts
 from dippi_llm.study.formula import level_name
 from dippi_llm.study.prepare import (
@@ -46,6 +47,8 @@ class Pilot:
     relative_rates: Array
     has_partly_labeled_clusters: bool
     corpus_is_target: bool
+    # The share of the labels' variance that fixed effects would leave, were every row labeled.
+    within_levels: float = 1.0
 
     def focus(self, term: Any) -> tuple[list[str], Array]:
         """The names and weights of the contrasts in `term`; by default, the slopes."""
@@ -70,14 +73,29 @@ class Pilot:
         influence = label_influence(study, theta, predicted) @ contrasts.T
         return (1 + covariance_share) * unit_parts(design, influence)[0] ** 2
 
+    def from_labeling(
+        self, contrasts: Array, qs: list[Distributions], rate: float
+    ) -> list[Estimate]:
+        """With `qs` and without. The rows count as given, so all that varies is their labels."""
+        rates = np.full(self.study.design.size, np.clip(rate, 1e-9, 0.999))
+        design = replace(self.study.design, corpus_is_target=True, probability=rates)
+        given, qs = replace(self.study, design=design), [q for q in qs if varies(q)]
+        classical = fit_classical(given)
+        ours = fit_dippi(given, qs, classical.params) if qs else classical
+        return [replace(one, ties=None).combined(contrasts) for one in (ours, classical)]
+
     def variance_parts(self, alone: Array, corrected: Array) -> tuple[Array, Array]:
         """Each unit's part in A and B, where the variance is A / labels + B / texts."""
         labels = self.study.design.size
-        return labels * corrected, labels * self.relative_rates[:, None] * (alone - corrected)
+        of_texts = self.within_levels * alone - corrected
+        return labels * corrected, labels * self.relative_rates[:, None] * of_texts
 
 
 def read_pilot(
-    prepared: PreparedStudy, qs: Mapping[str, Distributions], corpus_size: float | None
+    prepared: PreparedStudy,
+    qs: Mapping[str, Distributions],
+    corpus_size: float | None,
+    on_all_rows: Sequence[Distributions] = (),
 ) -> Pilot:
     """`qs` cover the study's labeled rows. Without any, it serves to check the study."""
     labeled = np.flatnonzero(prepared.has_label[prepared.positions])
@@ -104,9 +122,23 @@ def read_pilot(
         corpus_size=corpus_size,
         relative_rates=np.bincount(units, rates) / np.bincount(units),
         corpus_is_target=prepared.spec.target == "corpus",
+        within_levels=_within_levels(study, on_all_rows),
         has_partly_labeled_clusters=design.clusters is not None
         and bool(np.isin(design.clusters[design.unlabeled], design.clusters[design.labeled]).any()),
     )
+
+
+def _within_levels(study: Study, qs: Sequence[Distributions]) -> float:
+    """A pilot has few labels in a level, but Q's mean there shows much of the level's effect."""
+    if study.absorbed is None or not qs:
+        return 1.0
+    design, (x, y), of_llm = study.design, study.labeled, llm_predictions(qs, study.design.size)
+    with_levels = np.hstack([x, (of_llm - study.absorbed.demeaned(of_llm))[design.labeled]])
+    weights = design.label_weights
+    left, whole = ((y - linear_fit(one, y, weights))[:, 0] ** 2 for one in (with_levels, x))
+    # With every row labeled, the spread of x is that of all rows and not the pilot's.
+    leverage = weights * np.mean(x**2 / (design.expected_weights @ study.x**2 + 1e-300), axis=1)
+    return min(float(weights @ left * leverage.sum() ** 2 / (leverage @ whole + 1e-300)), 1.0)
 
 
 def _pilot_of(spec: Spec, data: Any, q: Any, corpus_size: float | None) -> Pilot:
@@ -118,7 +150,8 @@ def _pilot_of(spec: Spec, data: Any, q: Any, corpus_size: float | None) -> Pilot
         covered = labeled if len(one) == len(labeled) else np.arange(len(prepared.data))
         check_rows_match(name, one, prepared.data.index[covered])
         on_labeled[name] = one[np.searchsorted(covered, wanted)]
-    return read_pilot(prepared, on_labeled, corpus_size)
+    whole = [one[prepared.positions] for one in qs.values() if len(one) == len(prepared.data)]
+    return read_pilot(prepared, on_labeled, corpus_size, whole)
 
 
 _RESAMPLES = 1000
@@ -205,12 +238,7 @@ def _effective_labels(
     study, design, size = pilot.study, pilot.study.design, pilot.corpus_size
     share = design.size / size
     rate = share * pilot.corpus_is_target
-    # With the rows taken as given, an interval shows what it adds to the variance from labeling.
-    rates = np.full(design.size, np.clip(rate, 1e-9, 0.999))
-    given = replace(study, design=replace(design, corpus_is_target=True, probability=rates))
-    classical = fit_classical(given)
-    ours = fit_dippi(given, [q], classical.params) if varies(q) else classical
-    ours, classical = (replace(one, ties=None).combined(contrasts) for one in (ours, classical))
+    ours, classical = pilot.from_labeling(contrasts, [q], rate)
     if not pilot.corpus_is_target and (small := ours.small_sample):
         # The texts are a sample too, and beside their variance the allowance is smaller.
         of_texts = np.diag(np.maximum(pilot.variance_parts(alone, corrected)[1].sum(0), 0) / size)
@@ -225,7 +253,8 @@ def _effective_labels(
     def worth(corrected: Array, counts: Array) -> Array:
         per_label, per_text = pilot.variance_parts(alone, corrected)
         uniform = counts @ (pilot.relative_rates[:, None] * alone)
-        variance = counts @ (per_label / design.size + per_text / size) + added - rate * uniform
+        variance = counts @ (per_label / design.size + per_text / size) + added
+        variance -= rate * pilot.within_levels * uniform
         ratio = np.maximum(variance, 0) / (uniform * (1 - min(rate, 0.999)))
         multiple = np.minimum(label_multiple(ratio, allowance, rate, share), size / design.size)
         return np.exp(np.log(labels * multiple).mean(axis=-1))
@@ -305,22 +334,23 @@ class _Forecast:
     per_text: float
     alone: float
     z: float
-    # What the small-sample corrections add to the width, times the root of the label count.
-    excess: float
+    # What the interval adds to a normal one, times the root of the label count: with the LLM,
+    # and without.
+    excess: Array
     # How far unseen mistakes make the interval reach down and up, times the label count.
     least_reach: Array
     # Infinite, unless the corpus is the target: its variance ends when every row is labeled.
     target_size: float
+    within_levels: float
 
-    def multiplier(self, labels: Array) -> Array:
-        return 2 * self.z * (1 + self.excess / np.sqrt(labels))
+    def multiplier(self, labels: Array, has_llm: Array | bool = True) -> Array:
+        return 2 * self.z * (1 + np.where(has_llm, *self.excess) / np.sqrt(labels))
 
     def width(self, labels: Array, texts: Array) -> Array:
         corrected = self.per_label / labels + self.per_text / np.maximum(texts, 1)
-        variance = (
-            np.where(texts > 0, corrected, self.alone / labels) - self.alone / self.target_size
-        )
-        reach = self.multiplier(labels) * np.sqrt(np.maximum(variance, 0)) / 2
+        corrected -= self.within_levels * self.alone / self.target_size
+        variance = np.where(texts > 0, corrected, self.alone * (1 / labels - 1 / self.target_size))
+        reach = self.multiplier(labels, texts > 0) * np.sqrt(np.maximum(variance, 0)) / 2
         least = self.least_reach[:, None] * (1 / labels - 1 / self.target_size)
         return np.maximum(reach, least).sum(axis=0)
 
@@ -389,7 +419,7 @@ def plan(
                     wanted = np.floor((budget - label_cost * labels) / llm_cost)
                 else:
                     room = (width / forecast.multiplier(labels)) ** 2 - forecast.per_label / labels
-                    room += forecast.alone / forecast.target_size
+                    room += forecast.within_levels * forecast.alone / forecast.target_size
                     wanted = np.ceil(max(forecast.per_text, 1e-300) / np.maximum(room, 0))
             texts = np.clip(wanted, labels, min(pilot.corpus_size, 1e15))
         # Each size is also tried with no LLM at all.
@@ -443,8 +473,10 @@ def _forecast(pilot: Pilot, term: Any, alpha: float) -> tuple[str, _Forecast]:
     corrected += max(least - corrected.sum(), 0) / len(corrected)
     alone += max(least - alone.sum(), 0) / len(alone)
     per_label, per_text = pilot.variance_parts(alone, corrected)
-    plain = replace(classical, mistakes=None)
-    excess = max(np.ptp(plain.interval(alpha)) / (2 * z * np.sqrt(alone.sum())) - 1, 0)
+    fits = pilot.from_labeling(contrast, [*pilot.qs.values()], 0)
+    delivered = np.ravel([delivered_variances(one, alpha) for one in fits])
+    variances = np.fmax([corrected.sum(), alone.sum()], [one.cov[0, 0] for one in fits])
+    excess = np.fmax(np.sqrt(delivered / variances) - 1, 0)
     if pilot.corpus_is_target and np.isinf(pilot.corpus_size):
         raise InputError(
             f"With {option('target', 'corpus')}, give its number of texts as "
@@ -458,6 +490,7 @@ def _forecast(pilot: Pilot, term: Any, alpha: float) -> tuple[str, _Forecast]:
         excess * np.sqrt(labels),
         least_reach=-np.log(alpha) * labels * mistakes,
         target_size=pilot.corpus_size if pilot.corpus_is_target else np.inf,
+        within_levels=pilot.within_levels,
     )
 
 

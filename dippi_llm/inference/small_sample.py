@@ -11,7 +11,8 @@ from scipy.special import chdtrc, fdtrc
 
 from dippi_llm.arrays import Array, sum_by, whitener
 from dippi_llm.errors import InputError
-from dippi_llm.families.base import NORMAL, BreadNoise
+from dippi_llm.families.base import NORMAL
+from dippi_llm.families.limits import Woodruff
 
 # Predictions within this share of the labels' range beyond its ends are no surprise.
 _NEAR = 0.25
@@ -87,7 +88,7 @@ class SmallSample:
     max_df: float
     df_per_unit: float
     working: WorkingModel
-    bread_noise: BreadNoise | None = None
+    woodruff: Woodruff | None = None
     # What the labels are: "classes", "ratings" or "amounts".
     labels: str = "amounts"
     # A factor by which `cov` may be too small. One interval's allowances absorb it, but a joint
@@ -98,14 +99,14 @@ class SmallSample:
     allowance: Array | None = None
 
     def combined(self, weights: Array) -> "SmallSample":
-        noise = self.bread_noise
+        curve = self.woodruff
         return replace(
             self,
             cov=weights @ self.cov @ weights.T,
             influence=self.influence @ weights.T,
             allowance=None if self.allowance is None else weights @ self.allowance @ weights.T,
             working=replace(self.working, loadings=self.working.loadings @ weights.T),
-            bread_noise=noise and replace(noise, influence=noise.influence @ weights.T),
+            woodruff=curve and replace(curve, influence=curve.influence @ weights.T),
         )
 
     @cached_property
@@ -120,12 +121,10 @@ class SmallSample:
     @cached_property
     def df(self) -> Array:
         """A class's variance follows from its share; any other has to be estimated."""
-        df, shares = np.full(len(self.cov), NORMAL), self.influence**2 / self.variances
-        if self.bread_noise is not None:
-            df = self.bread_noise.df()
         if self.labels == "classes" and self.working.clusters is None:
-            return np.maximum(df, 1)
-        df = np.minimum(df, self.working.df() / np.maximum(shares.sum(axis=0), 1e-6) ** 2)
+            return np.full(len(self.cov), NORMAL)
+        shares = self.influence**2 / self.variances
+        df = self.working.df() / np.maximum(shares.sum(axis=0), 1e-6) ** 2
         if self.may_have_long_tails:
             # Satterthwaite's: fewer when a few units carry the variance.
             relative_variance = np.maximum(len(shares) * shares.var(axis=0), 1 / NORMAL)

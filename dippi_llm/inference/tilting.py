@@ -81,6 +81,12 @@ class Mistakes:
             sizes.append(np.sum(parts * sides, (2, 3)) / np.maximum(parts.sum((2, 3)), 1e-300))
         return np.hstack(sizes)
 
+    @cached_property
+    def variances(self) -> Array:
+        """What the working model expects of the variance that comes from the labels."""
+        parts = (self._probabilities * moves * moves for _, moves in self._moves())
+        return np.concatenate([part.sum(axis=(1, 2)) for part in parts])
+
     def variance_slope(self, variances: Array, from_unlabeled: Array) -> Array:
         """What the variance gains for each unit that the truth lies below (row 0) or above."""
         slopes = np.zeros((2, len(variances)))
@@ -156,7 +162,7 @@ def possible_mistakes(
         regressors, labels = study.regressors.take(design.labeled), study.annotated[name].dropna()
         classes = study.classes_of_covariate(name)
         if classes is None:
-            possible = _numbers(labels.to_numpy(float), expected[name][:, 0], shares, ())
+            possible = possible_numbers(labels.to_numpy(float), expected[name][:, 0], shares, ())
         else:
             possible = list(zip(class_probabilities(expected[name], shares), classes, strict=True))
         variables.append([(p, regressors.with_values(name, v), y) for p, v in possible])
@@ -210,7 +216,9 @@ def _outcomes(
             for label, p in enumerate(own)
         ]
     if outcome.classes is None:
-        return [(p, v, ways[0]) for p, v in _numbers(y[:, 0], mean[:, 0], shares, outcome.ends)]
+        return [
+            (p, v, ways[0]) for p, v in possible_numbers(y[:, 0], mean[:, 0], shares, outcome.ends)
+        ]
     if outcome.reference is not None:
         mean, ways = np.column_stack([mean, 1 - mean.sum(axis=1)]), np.vstack([ways, 0 * ways[0]])
     return [(p, 1.0, way) for p, way in zip(class_probabilities(mean, shares), ways, strict=True)]
@@ -229,7 +237,7 @@ def class_probabilities(predicted: Array, shares: Array) -> Array:
     return (predicted + _SURPRISES / (len(shares) + _SURPRISES) * (anyhow - predicted)).T
 
 
-def _numbers(
+def possible_numbers(
     labels: Array, mean: Array, shares: Array, ends: Sequence[float]
 ) -> list[tuple[Array, Array]]:
     """A number is its prediction plus any row's residual, or by surprise any row's label."""

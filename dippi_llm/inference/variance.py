@@ -90,7 +90,7 @@ def sandwich(
         max_df=min(design.labeled_unit_count - spent, all_units * design.df_per_unit - 1),
         df_per_unit=design.df_per_unit,
         working=_working_model(study, residuals, bread, leverage.of_rows),
-        bread_noise=study.family.bread_noise(theta, *study.labeled, design.label_weights),
+        woodruff=study.family.woodruff(theta, *study.labeled, design.label_weights),
         labels=_kind_of_labels(study),
         # Probabilities are bent to stay within 0 and 1, and `_df_factor` is for straight lines.
         joint_inflation=labels / (labels - columns) if predicts_probabilities else 1.0,

@@ -3,10 +3,11 @@
 from dataclasses import dataclass, replace
 
 import numpy as np
-from scipy.special import ndtri
+from scipy.special import stdtrit
 
 from dippi_llm.arrays import Array
 from dippi_llm.inference import Result
+from dippi_llm.inference.intervals import reach
 from dippi_llm.labeling.priority import Priority, contrast_weights
 from dippi_llm.study.features import reference_rows
 
@@ -56,21 +57,23 @@ def forecast(result: Result, priority: Priority, term: object, goal: float | Non
     counts, shrinking, heaviest = _projection(result, priority)
     design = fitted.study.design.answered
     smooth = replace(estimate, ties=None, limits=None).combined(contrasts)
-    assert smooth.small_sample is not None and smooth.mistakes is not None
-    variance = smooth.small_sample.variances
+    small, mistakes = smooth.small_sample, smooth.mistakes
+    assert small is not None and mistakes is not None
+    variance, slope, df = smooth.ingredients
     # What would be left of the variance with every row labeled.
     lasting = 0 * variance
     if not design.corpus_is_target:
         totals = np.bincount(design.labeled_units, design.inclusion_probabilities[design.labeled])
         rates = totals / np.bincount(design.labeled_units)
-        lasting = np.maximum(variance - (1 - rates) @ smooth.small_sample.influence**2, 0)
-    z, steps = ndtri(1 - result.alpha / 2), np.s_[:, None, None]
-    low, high = replace(smooth, mistakes=None).interval(result.alpha)
-    excess = np.array([smooth.params - low, high - smooth.params]) / (z * np.sqrt(variance)) - 1
-    reach = z * np.sqrt(lasting + (variance - lasting) * shrinking[steps])
-    reach = reach * (1 + excess * np.sqrt(labels / counts)[steps])
-    least = -np.log(result.alpha) * smooth.mistakes.sizes * heaviest[steps]
-    widths = np.maximum(reach, least).sum(axis=1).max(axis=1)
+        lasting = np.maximum(variance - (1 - rates) @ small.influence**2, 0)
+    steps = np.s_[:, None, None]
+    t = stdtrit(df * (counts / labels)[steps], 1 - result.alpha / 2)
+    variances = lasting + (variance - lasting) * shrinking[steps]
+    if small.labels == "classes":
+        # Labels that missed a rare class, or the LLM's mistakes, will meet them later.
+        unseen = np.maximum(mistakes.variances - variance, 0)
+        variances += unseen * (shrinking * (1 - labels / counts))[steps]
+    widths = reach(variances, slope * heaviest[steps], t).sum(axis=1).max(axis=1)
     # Limits and ties, which this leaves out, are taken to keep their present share.
     widths *= width / widths[0]
     if not widths[-1] <= goal:
@@ -92,7 +95,7 @@ def _widths(result: Result, contrasts: Array) -> Array:
 def _projection(result: Result, priority: Priority) -> tuple[Array, Array, Array]:
     """Counts of labels from now up to all rows, and by how much each would shrink two things.
 
-    They are the variance that comes from labeling, and the pull of one unseen mistake.
+    They are the variance that comes from labeling, and the influence of one mistake.
     """
     design = result._fitted.study.design.answered
     rows = reference_rows(design.size)

@@ -24,7 +24,13 @@ from dippi_llm.inference.fitted import Fitted, TermLayout
 from dippi_llm.inference.intervals import Estimate, ShareLimits
 from dippi_llm.inference.postestimation.delta_method import Smooth
 from dippi_llm.inference.postestimation.llm_only import CodesGiven, LlmAnswers, llm_answers
-from dippi_llm.inference.tilting import Mistakes, OtherLabel, class_probabilities, linear_fit
+from dippi_llm.inference.tilting import (
+    Mistakes,
+    OtherLabel,
+    class_probabilities,
+    linear_fit,
+    possible_numbers,
+)
 from dippi_llm.inference.variance import sandwich
 from dippi_llm.study.formula import Formula, level_name
 from dippi_llm.study.outcome import Outcome, indicators
@@ -89,7 +95,7 @@ def _chosen(
     return next(iter(choices.values())) if name is None else choices[name]
 
 
-def _means(study: Study, values: Array) -> Estimate:
+def _means(study: Study, values: Array, mistakes: Mistakes, labels: str) -> Estimate:
     """Of `values`, which has a row for each label."""
     design = study.design
     y = np.zeros((design.size, values.shape[1]))
@@ -108,9 +114,9 @@ def _means(study: Study, values: Array) -> Estimate:
         absorbed=None,
         is_thin=np.zeros(1, dtype=bool),
     )
-    return replace(
-        sandwich(Equation(plain), design.label_weights @ values), mistakes=None, parts=None
-    )
+    means = sandwich(Equation(plain), design.label_weights @ values)
+    small = means.small_sample and replace(means.small_sample, labels=labels)
+    return replace(means, small_sample=small, mistakes=mistakes, parts=None)
 
 
 def _as_fitted(study: Study, estimate: Estimate, layout: TermLayout) -> Fitted:
@@ -133,8 +139,9 @@ def _of_classes(
     """`true` and `said` are indicators: (labels, classes)."""
     cells = np.column_stack([true * said, true, said, (true == said).all(axis=1)])
     mistakes = missed_codes(study, true, said) if are_codes else other_classes(study, cells)
-    means = replace(_means(study, cells), mistakes=mistakes)
+    means = _means(study, cells, mistakes, "classes")
     measures = Smooth(means, partial(_agreement, means.params[:-1] > 0, are_codes)).linear
+    measures = _with_rare_classes(measures)
 
     rows = [
         "overall",
@@ -148,6 +155,19 @@ def _of_classes(
     measures = replace(measures, limits=limits.combined(np.diag(1.0 + is_kappa), -1.0 * is_kappa))
     layout = TermLayout(terms, groups, np.arange(len(terms)), np.full(len(terms), np.nan))
     return _as_fitted(study, measures, layout)
+
+
+def _with_rare_classes(measures: Estimate) -> Estimate:
+    """A class that is all right or all wrong shows no variance. Its bound counts as two SEs."""
+    assert measures.mistakes is not None and measures.small_sample is not None
+    errors = measures.standard_errors.reshape(-1, len(_OF_CLASSES))[1:]
+    bounds = np.minimum(3 * measures.mistakes.sizes.max(axis=0), 1)[len(_OF_CLASSES) :]
+    of_means = np.sum((bounds.reshape(errors.shape) / 2) ** 2 * (errors < 1e-9), axis=0)
+    of_means /= np.maximum(np.isfinite(errors).sum(axis=0), 1) ** 2
+    # Precision, recall and F1 are the means over classes.
+    added = np.diag(np.pad(of_means[1:4], (1, len(measures.params) - 4)))
+    small = replace(measures.small_sample, cov=measures.small_sample.cov + added)
+    return replace(measures, small_sample=small)
 
 
 def _agreement(occurs: Array, are_codes: bool, means: Array) -> Array:
@@ -182,26 +202,27 @@ def _of_numbers(study: Study, given: LlmAnswers) -> Fitted:
         one.to_numpy(float)[study.design.labeled] for one in (given.labels, given.answers)
     )
     has_answer, error = np.isfinite(said), said - true
-    true, said = true - true.mean(), said - np.nanmean(said)
-    moments = [
-        has_answer,
-        error,
-        np.abs(error),
-        error**2,
-        true,
-        said,
-        true**2,
-        said**2,
-        true * said,
+    design, said = study.design, np.where(has_answer, said, np.nanmean(said))
+
+    def moments(labels: Array) -> Array:
+        gap, y, x = said - labels, labels - true.mean(), said - said.mean()
+        return (has_answer * np.array([y**0, gap, np.abs(gap), gap**2, y, x, y**2, x**2, x * y])).T
+
+    expected = linear_fit(said, true[:, None], design.label_weights)[:, 0]
+    weights = (design.label_weights * design.finite_population_correction)[:, None]
+    others = [
+        OtherLabel(probability, weights * moments(labels), np.eye(9))
+        for probability, labels in possible_numbers(true, expected, design.label_weights, ())
     ]
-    means = _means(study, np.where(has_answer, moments, 0).T)
+    means = _means(study, moments(true), Mistakes(others), "amounts")
     nulls = np.array([0, np.nan, np.nan, 0])
     layout = TermLayout(list(_OF_NUMBERS), [""], np.arange(len(nulls)), nulls)
     is_exact = not error[has_answer].any()
     if is_exact:
         return _as_fitted(study, Smooth(means, _errors).linear, layout)
-    unbounded = Smooth(means, lambda values: _unbounded(_errors(values))).linear
-    return _as_fitted(study, unbounded, layout).through(_bounded, layout)
+    # The working model holds on the scale of means, so the root is taken of the interval's ends.
+    squared = Smooth(means, lambda values: _errors(values) ** np.array([1, 1, 2, 1])).linear
+    return _as_fitted(study, squared, layout).through(_bounded, layout)
 
 
 def _errors(means: Array) -> Array:
@@ -210,13 +231,8 @@ def _errors(means: Array) -> Array:
     return np.array([error, absolute, np.sqrt(squared), (true_said - true * said) / spread])
 
 
-def _unbounded(measures: Array) -> Array:
-    correlation = np.clip(measures[3], -1 + 1e-12, 1 - 1e-12)
-    return np.array([measures[0], *np.log(measures[1:3]), np.arctanh(correlation)])
-
-
 def _bounded(values: Array) -> Array:
-    return np.array([values[0], *np.exp(values[1:3]), np.tanh(values[3])])
+    return np.clip(values, [-np.inf, 0, 0, -1], [np.inf, np.inf, np.inf, 1]) ** [1, 1, 0.5, 1]
 
 
 def _given_answer(study: Study, true: Array, said: Array) -> Array:
