@@ -167,6 +167,7 @@ def report(table: str, folder: Path, n: int, records: pd.DataFrame) -> None:
         bias=("error", lambda error: error.mean() / error.std()),
         coverage=("covers", "mean"),
         width=("width", "mean"),
+        implied=("width", lambda width: (width.median() / 3.92) ** 2),
         labels=("labels", "mean"),
         warned=("warned", "mean"),
     )
@@ -183,11 +184,16 @@ def report(table: str, folder: Path, n: int, records: pd.DataFrame) -> None:
         ours["worth"] = scores.loc["alone", "mse"] / ours["mse"]
     elif table != "stopping":
         alone = {(True, t.name, t.term): labels_alone(t, n) for t in CORPORA[table](folder)}
-        ours["worth"] = ours.index.map(lambda key: alone.get(key, np.nan)) / ours["mse"]
-    for aimed, part in ours.drop(columns="mse").groupby("aimed"):
+        yardstick = ours.index.map(lambda key: alone.get(key, np.nan))
+        ours["worth"], ours["delivered"] = yardstick / ours["mse"], yardstick / ours["implied"]
+        ours["uniform_delivered"] = yardstick / scores.loc["uniform", "implied"].reindex(ours.index)
+        ours["uniform_coverage"] = scores.loc["uniform", "coverage"]
+    for aimed, part in ours.drop(columns=["mse", "implied"]).groupby("aimed"):
         part = part.droplevel("aimed").dropna(axis=1, how="all")
         overall = part.agg(["mean", "min", "max"])
-        ratios = part.columns.intersection(["worth", "against_uniform", "width"])
+        ratios = part.columns.intersection(
+            ["worth", "delivered", "uniform_delivered", "against_uniform", "width"]
+        )
         overall.loc["mean", ratios] = part[ratios].agg(common.geometric_mean)
         common.show(part, f"{table}: terms {'' if aimed else 'not '}aimed at")
         common.show(overall, "Over tasks (geometric means for ratios)")

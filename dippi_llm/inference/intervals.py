@@ -181,6 +181,9 @@ class Estimate:
             # Student's t is for the estimated variance, and the model's slope is no part of that.
             damping = _DAMPING * (ndtri(0.975) / stdtrit(small.df, 0.975)) ** 2
             slope = damping * mistakes.variance_slope(variances, from_unlabeled)
+            if small.labels == "covariates":
+                # The tilt would end on the one covariate value that fits its outcome worst.
+                slope = np.minimum(slope, damping * mistakes.sizes)
         if small.labels == "ratings":
             # Their mean does not fix their variance, so it is less sure to fall.
             slope = np.maximum(slope, slope / 2)

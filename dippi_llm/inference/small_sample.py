@@ -89,7 +89,7 @@ class SmallSample:
     df_per_unit: float
     working: WorkingModel
     woodruff: Woodruff | None = None
-    # What the labels are: "classes", "ratings" or "amounts".
+    # What the labels are: "classes", "ratings", "amounts", or predicted "covariates".
     labels: str = "amounts"
     # A factor by which `cov` may be too small. One interval's allowances absorb it, but a joint
     # test would add it up over its hypotheses.
@@ -116,7 +116,7 @@ class SmallSample:
     @property
     def may_have_long_tails(self) -> bool:
         """A working model for single labels knows neither clusters' totals nor amounts' tails."""
-        return self.working.clusters is not None or self.labels == "amounts"
+        return self.working.clusters is not None or self.labels in ("amounts", "covariates")
 
     @cached_property
     def df(self) -> Array:

@@ -91,7 +91,7 @@ def sandwich(
         df_per_unit=design.df_per_unit,
         working=_working_model(study, residuals, bread, leverage.of_rows),
         woodruff=study.family.woodruff(theta, *study.labeled, design.label_weights),
-        labels=_kind_of_labels(study),
+        labels="covariates" if expected and study.annotates_covariate else _kind_of_labels(study),
         # Probabilities are bent to stay within 0 and 1, and `_df_factor` is for straight lines.
         joint_inflation=labels / (labels - columns) if predicts_probabilities else 1.0,
     )
