@@ -42,6 +42,8 @@ def run_page(page, folder):
     ids=lambda page: page.name,
 )
 def test_python_blocks_run(page, server, tmp_path):
+    guess = server.answers
+    server.answers = lambda asked: {"A": 0.6, "B": 0.4} if "\nB. " in asked else guess(asked)
     run_page(page, tmp_path)
 
 
