@@ -17,7 +17,7 @@ from tests.support.exhaustive import exhaustive_scores, llama_server
 
 ROW = pd.DataFrame(
     {
-        "text": ["Yes, I paid $250 for it."],
+        "text": ["Yes, I paid $250 for it, and I love it. Five stars."],
         "target": "bicycles",
         "question": "Do you own a bicycle?",
         "age": 41,
