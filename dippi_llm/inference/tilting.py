@@ -205,6 +205,12 @@ def _outcomes(
         return list(zip(probabilities, (-np.inf, np.inf), [ways[0]] * 2, strict=True))
     if mean is None:
         mean = family.mean(theta, x) if isinstance(family, Glm) else linear_fit(x, y, shares)
+        if (strata := study.design.post_strata) is not None:
+            # The strata's weights are fixed, so their differences are no part of the error.
+            own = strata[study.design.labeled]
+            counts, totals = np.bincount(own), np.maximum(np.bincount(own, shares), 1e-300)
+            gaps = sum_by(own, shares[:, None] * (y - mean), len(counts)) / totals[:, None]
+            mean = mean + (gaps * (counts / (counts + _SURPRISES))[:, None])[own]
     if study.absorbed is not None:
         # A label varies on its own scale, whatever was then taken from it.
         y, mean = outcome.values, mean + outcome.values - y
