@@ -123,12 +123,8 @@ class SmallSample:
         """A class's variance follows from its share; any other has to be estimated."""
         if self.labels == "classes" and self.working.clusters is None:
             return np.full(len(self.cov), NORMAL)
-        shares = self.influence**2 / self.variances
-        df = self.working.df() / np.maximum(shares.sum(axis=0), 1e-6) ** 2
-        if self.may_have_long_tails:
-            # Satterthwaite's: fewer when a few units carry the variance.
-            relative_variance = np.maximum(len(shares) * shares.var(axis=0), 1 / NORMAL)
-            df = np.minimum(df, 2 * self.df_per_unit / relative_variance)
+        from_labels = np.sum(self.influence**2, axis=0) / self.variances
+        df = self.working.df() / np.maximum(from_labels, 1e-6) ** 2
         return np.clip(df, 1, max(self.max_df, 1))
 
     def joint_df(self) -> float:
@@ -142,10 +138,10 @@ class SmallSample:
         """How fast the variance would grow as the truth moved down (row 0) or up, by its skew.
 
         A sample that missed its share of a long tail has both too small an estimate and too small
-        a variance. The third moment counts half, since the degrees of freedom cover the rest.
+        a variance. This is the slope from tilting the units' own influence, and not a model's.
         """
         third_moment = np.einsum("ij,ij,ij->j", *[self.influence] * 3)
-        return np.maximum([-third_moment, third_moment], 0) / (2 * self.variances)
+        return np.maximum([-third_moment, third_moment], 0) / self.variances
 
 
 def without_extrapolation(
