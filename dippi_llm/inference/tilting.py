@@ -244,9 +244,13 @@ def class_probabilities(predicted: Array, shares: Array) -> Array:
 
 
 def possible_numbers(
-    labels: Array, mean: Array, shares: Array, ends: Sequence[float]
+    labels: Array, mean: Array, shares: Array, ends: Sequence[float], *, is_squared: bool = False
 ) -> list[tuple[Array, Array]]:
-    """A number is its prediction plus any row's residual, or by surprise any row's label."""
+    """A number is its prediction plus any row's residual, or by surprise any row's label.
+
+    If errors will be squared, a surprise is one of the quartiles. The tilt would otherwise end on
+    the highest label beside the lowest prediction, and count every unseen mistake as that one.
+    """
     low, high, ones = min(labels.min(), *ends, np.inf), max(labels.max(), *ends, -np.inf), mean**0
     if low < high and np.isin(labels, [low, high]).all():
         probabilities = class_probabilities(np.column_stack([high - mean, mean - low]), shares)
@@ -254,7 +258,8 @@ def possible_numbers(
     surprise = _SURPRISES / (len(labels) + _SURPRISES)
     unseen = [(1 / len(labels), end) for end in ends if not labels.min() <= end <= labels.max()]
     possible = [((1 - surprise) * p, mean + v) for p, v in _typical_values(labels - mean, shares)]
-    possible += [(surprise * p, v * ones) for p, v in [*_typical_values(labels, shares), *unseen]]
+    unrelated = (_quartiles if is_squared else _typical_values)(labels, shares)
+    possible += [(surprise * p, v * ones) for p, v in [*unrelated, *unseen]]
     total = sum(p for p, _ in possible)
     return [(p / total * ones, np.clip(v, low, high)) for p, v in possible]
 
@@ -265,3 +270,9 @@ def _typical_values(values: Array, weights: Array) -> list[tuple[float, float]]:
     codes = np.floor(steps + 0.5 + 1e-7).astype(int)
     shares, totals = np.bincount(codes, weights), np.bincount(codes, weights * values)
     return list(zip(shares[shares > 0], totals[shares > 0] / shares[shares > 0], strict=True))
+
+
+def _quartiles(values: Array, weights: Array) -> list[tuple[float, float]]:
+    """The middle of the lower half and of the upper half, with their shares."""
+    quartiles = np.quantile(values, [0.25, 0.75], weights=weights, method="inverted_cdf")
+    return [(0.5, value) for value in quartiles]

@@ -210,10 +210,8 @@ def _of_numbers(study: Study, given: LlmAnswers) -> Fitted:
 
     expected = linear_fit(said, true[:, None], design.label_weights)[:, 0]
     weights = (design.label_weights * design.finite_population_correction)[:, None]
-    others = [
-        OtherLabel(probability, weights * moments(labels), np.eye(9))
-        for probability, labels in possible_numbers(true, expected, design.label_weights, ())
-    ]
+    possible = possible_numbers(true, expected, design.label_weights, (), is_squared=True)
+    others = [OtherLabel(p, weights * moments(labels), np.eye(9)) for p, labels in possible]
     means = _means(study, moments(true), Mistakes(others), "amounts")
     nulls = np.array([0, np.nan, np.nan, 0])
     layout = TermLayout(list(_OF_NUMBERS), [""], np.arange(len(nulls)), nulls)
