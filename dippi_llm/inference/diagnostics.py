@@ -26,6 +26,9 @@ _FEW_IN_SUBGROUP = 10
 _OPEN_SCALE = 25
 # Cochran's rule asks for 25, for intervals that make no allowance for skewness.
 _LABELS_PER_SQUARED_SKEWNESS = 16
+# Groeneveld and Meeden's skewness of a lognormal whose logarithm has an SD of 1.2. Intervals from
+# 100 labels hold up to about there.
+_LONG_TAIL = 2 / 3
 
 
 def imbalance(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
@@ -142,7 +145,10 @@ def long_tail(study: Study) -> list[str]:
         return []
     deviations = y - weights @ y
     skewness = (weights @ (deviations**2 * deviations)) / (weights @ deviations**2) ** 1.5
-    if len(y) > _LABELS_PER_SQUARED_SKEWNESS * skewness**2:
+    # One large label can raise the third moment, so a steadier measure must agree.
+    from_median = y - np.quantile(y, 0.5, weights=weights, method="inverted_cdf")
+    is_long = abs(weights @ from_median) > _LONG_TAIL * (weights @ np.abs(from_median))
+    if not is_long or len(y) > _LABELS_PER_SQUARED_SKEWNESS * skewness**2:
         return []
     return [
         f"The labels have a long tail (skewness {skewness:.1f}), and {len(y):,} may have missed "
