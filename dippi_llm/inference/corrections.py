@@ -26,7 +26,13 @@ from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError
 from dippi_llm.families.glm import Glm
 from dippi_llm.families.quantile import SmoothedQuantile
-from dippi_llm.inference.equation import Correction, Imputation, ImputedScores, PredictedScores
+from dippi_llm.inference.equation import (
+    Correction,
+    Equation,
+    Imputation,
+    ImputedScores,
+    PredictedScores,
+)
 from dippi_llm.inference.learning.basis import q_measures
 from dippi_llm.inference.learning.cross_fitting import Coding, Target, Transform, make_folds
 from dippi_llm.inference.learning.learner import Learner, Stage, ridge_folds
@@ -45,6 +51,7 @@ from dippi_llm.study.variables import code_of
 # Gauss–Hermite points and weights, which match a normal distribution's first five moments.
 _NORMAL_NODES = ((-np.sqrt(3), 1 / 6), (0.0, 2 / 3), (np.sqrt(3), 1 / 6))
 _ESTIMATOR_FOLDS = 10
+_PILOT_STEPS = 2
 # The loss weight of a row whose outcome is average, relative to the outcome's variance.
 _LEAST_LOSS_WEIGHT = 0.3
 _MOST_LLM_PREDICTIONS = 4
@@ -320,6 +327,18 @@ class _BelowQuantile(Corrector):
         values = family.share_below(self.pilot, *study.labeled)
         transform = Transform(study.labeled[1], self._expected)
         return self._target_of(values, study.x, transform=transform, bounds=(0, 1))
+
+    def predict(self, qs: Sequence[Distributions]) -> Prediction:
+        """Rows between the pilot and the quantile are predicted on the wrong side of it.
+
+        So the pilot is first moved nearer. Solving exactly would overshoot where labels are sparse.
+        """
+        study, nearer = self.study, self
+        for _ in range(_PILOT_STEPS):
+            equation = Equation(study, Corrector.predict(nearer, qs).correction())
+            step = Equation(study).bread(nearer.pilot) @ equation.value(nearer.pilot)
+            nearer = _BelowQuantile(study, nearer.pilot + step)
+        return Corrector.predict(nearer, qs)
 
     def correction(self, predictions: Array) -> Correction:
         assert isinstance(self.study.family, SmoothedQuantile)

@@ -49,3 +49,35 @@ def test_an_upper_quantile_gets_woodruffs_interval_and_its_p_values():
     np.testing.assert_allclose(limits, stats.lognorm(1).ppf(levels), rtol=0.04)
     for limit in limits:
         assert result.contrast(f"Intercept = {limit}").pvalues.iloc[0] == pytest.approx(0.05)
+
+
+def test_an_upper_quantile_is_found_when_the_labels_alone_are_far_off():
+    amounts = stats.lognorm(1).ppf((np.arange(1500) + 0.5) / 1500)
+    truth, q, errors = np.quantile(amounts, 0.9), dl.Distributions.from_points(amounts), []
+    for seed in range(20):
+        is_labeled = np.random.default_rng(seed).permutation(1500) < 150
+        data = pd.DataFrame({"y": np.where(is_labeled, amounts, np.nan)})
+        result = dl.infer("y ~ 1", data, q, family=dl.Quantile(0.9), target="corpus")
+        errors.append([one.params.iloc[0] - truth for one in (result, result.classical)])
+    ours, of_labels = np.sqrt(np.mean(np.square(errors), axis=0))
+    assert ours < of_labels / 4
+
+
+def test_one_large_error_is_bounded_as_one_rare_event_is():
+    y = np.append(np.random.default_rng(0).normal(size=199), 1000)
+    with pytest.warns(dl.DippiWarning):
+        high = alone(y).conf_int().iloc[0, 1]
+    assert high == pytest.approx(stats.gamma(2).ppf(0.975) * 1000 / 200, rel=0.1)
+
+
+def test_unseen_errors_lower_a_correlation_no_further_than_six_reversed_labels_would():
+    y, noise = np.random.default_rng(0).normal(size=(2, 150))
+    q = dl.Distributions.from_points(y + 0.3 * noise)
+    table = dl.infer("y ~ 1", pd.DataFrame({"y": y}), q, method="classical").validation()
+    loss = table.params["correlation"] - table.conf_int().loc["correlation", 0]
+    assert 2 * 2 / 150 < loss < 2 * 6 / 150
+
+
+def test_moderately_skewed_amounts_seldom_draw_a_warning(recwarn):
+    samples = np.random.default_rng(0).lognormal(0, 0.6, (60, 55))
+    assert sum(bool(alone(y).warnings) for y in samples) <= 2
