@@ -7,7 +7,10 @@ from typing import Any, Literal
 
 import numpy as np
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+)
 from dippi_llm.errors import InputError
 from dippi_llm.families.limits import Ties, Woodruff
 
@@ -41,7 +44,8 @@ class Family(ABC):
     """A score U(θ; x, y) whose population mean is zero at the estimand.
 
     `x` is (rows, columns) and `y` is (rows, outcomes): one column for a number, one indicator
-    column for each class of a categorical label.
+    column for each class of a categorical label. With subgroups or systems x may be sparse, and
+    then so may the score.
     """
 
     name: str
@@ -89,7 +93,7 @@ class Family(ABC):
 
     def design_matrix(self, x: Array, parameters: int) -> Array:
         """The columns that each outcome has a coefficient for; ones, if θ is not of that shape."""
-        return x if parameters == x.shape[1] else np.ones((len(x), 1))
+        return x if parameters == x.shape[1] else np.ones((x.shape[0], 1))
 
     @abstractmethod
     def start(self, x: Array, y: Array, weights: Array) -> Array:
@@ -109,6 +113,10 @@ class Family(ABC):
             f"The {self.name} family does not say what it predicts. Write the prediction as a "
             "function of the coefficients, and pass that to transform()."
         )
+
+    def derivative(self, theta: Array, x: Array, shares: Matrix) -> Array | None:
+        """That of `(predict(θ, x).T @ shares).ravel()` in θ, if a numerical one would be slow."""
+        return None
 
     def verify(self, theta: Array, x: Array, y: Array, weights: Array) -> None:  # noqa: B027
         """Refuse a solution whose interval would be wrong."""

@@ -5,8 +5,15 @@ from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
+from scipy.sparse import csr_array, issparse
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+    dense,
+    in_blocks,
+    largest,
+)
 from dippi_llm.errors import InputError, option
 from dippi_llm.families.base import Family, Model
 
@@ -71,11 +78,15 @@ class CustomFamily(Family):
         return np.tile(start, len(self.groups))
 
     def score(self, theta: Array, x: Array, y: Array) -> Array:
-        scores = np.zeros((len(x), len(theta)))
+        scores, groups = np.zeros((len(y), len(self.names))), np.zeros(len(y), dtype=int)
         for rows, block, columns in self._blocks(x):
             returned = self.equation.score(theta[block], columns, y[rows, 0])
-            scores[rows, block] = _shaped(returned, "score", len(columns), len(self.names))
-        return scores
+            scores[rows] = _shaped(returned, "score", len(columns), len(self.names))
+            groups[rows] = block.start // len(self.names)
+        if len(self.groups) == 1:
+            return scores
+        scores = in_blocks(scores, groups, len(self.groups))
+        return scores if issparse(x) else dense(scores)
 
     def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
         if self.equation.jacobian is None:
@@ -94,8 +105,8 @@ class CustomFamily(Family):
         other = np.roll(np.sort(y, axis=0), len(y) // 2)
         with np.errstate(all="ignore"):
             ends = 0.3 * self.score(theta, x, y) + 0.7 * self.score(theta, x, other)
-            gap = np.abs(self.score(theta, x, 0.3 * y + 0.7 * other) - ends)
-            self.linear_in_y = bool((gap <= 1e-9 * np.abs(ends).max(axis=0)).all())
+            gap = abs(self.score(theta, x, 0.3 * y + 0.7 * other) - ends)
+            self.linear_in_y = bool((largest(gap) <= 1e-9 * largest(abs(ends))).all())
 
     def verify(self, theta: Array, x: Array, y: Array, weights: Array) -> None:
         """A wrong Jacobian can still lead to the root, and would then give a wrong interval."""
@@ -112,22 +123,28 @@ class CustomFamily(Family):
         # A coefficient on a large covariate needs a small step.
         units = np.ones(len(theta))
         if len(theta) == x.shape[1]:
-            units /= np.maximum(np.abs(x).max(axis=0), 1)
+            units /= np.maximum(largest(abs(x)), 1)
         steps = _DIFFERENCE_STEP * np.maximum(np.abs(theta), units)
+        # Subgroups share no row, so one parameter of each can move at once.
+        size, places = len(self.names), np.arange(len(theta))
         differences = [
             self.total(theta + move, x, y, weights) - self.total(theta - move, x, y, weights)
-            for move in np.diag(steps)
+            for move in steps * (places % size == np.arange(size)[:, None])
         ]
-        return np.column_stack(differences) / (2 * steps)
+        is_own = places[:, None] // size == places // size
+        return np.tile(np.column_stack(differences), len(self.groups)) * is_own / (2 * steps)
 
-    def _blocks(self, x: Array) -> Iterator[tuple[Any, slice, Array]]:
+    def _blocks(self, x: Matrix) -> Iterator[tuple[Any, slice, Array]]:
         """Each subgroup's rows, its part of θ and its part of x."""
         size, width = len(self.names), x.shape[1] // len(self.groups)
-        for group in range(len(self.groups)):
-            columns = x[:, group * width : (group + 1) * width]
-            rows = columns[:, 0] != 0 if len(self.groups) > 1 else slice(None)
-            if len(columns[rows]):
-                yield rows, slice(group * size, (group + 1) * size), columns[rows]
+        if len(self.groups) == 1:
+            yield slice(None), slice(0, size), dense(x)
+            return
+        intercepts = csr_array(x[:, ::width].T)
+        for group, rows in enumerate(np.split(intercepts.indices, intercepts.indptr[1:-1])):
+            if len(rows):
+                columns = dense(x[rows][:, group * width : (group + 1) * width])
+                yield rows, slice(group * size, (group + 1) * size), columns
 
 
 def _shaped(returned: Any, what: str, *shape: int) -> Array:

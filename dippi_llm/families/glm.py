@@ -4,9 +4,20 @@ from abc import abstractmethod
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.sparse import issparse
 from scipy.special import expit, logit
 
-from dippi_llm.arrays import Array, least_squares
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+    chunks,
+    cross,
+    dense,
+    gram,
+    least_squares,
+    row_products,
+    scaled,
+)
 from dippi_llm.errors import InputError, option
 from dippi_llm.families.base import Family, Model, OutcomeKind
 
@@ -33,8 +44,7 @@ class Glm(Family):
         return np.zeros(x.shape[1] * y.shape[1])
 
     def score(self, theta: Array, x: Array, y: Array) -> Array:
-        residuals = y - self.mean(theta, x)
-        return (residuals[:, :, None] * x[:, None, :]).reshape(len(x), -1)
+        return row_products(y - self.mean(theta, x), x)
 
     def total(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
         return (((y - self.mean(theta, x)).T * weights) @ x).ravel()
@@ -42,10 +52,6 @@ class Glm(Family):
 
 def _predictor(theta: Array, x: Array) -> Array:
     return x @ theta.reshape(-1, x.shape[1]).T
-
-
-def gram(x: Array, weights: Array) -> Array:
-    return (x.T * weights) @ x
 
 
 class Linear(Glm):
@@ -147,11 +153,24 @@ class Multinomial(Glm):
         return np.column_stack([mean, 1 - mean.sum(axis=1)])
 
     def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
-        p = self.mean(theta, x).T
-        classes = range(len(p))
-        return -np.block(
-            [[gram(x, weights * p[j] * ((j == k) - p[k])) for k in classes] for j in classes]
-        )
+        p = self.mean(theta, x)
+        return _softmax_derivative(p, p, scaled(x, weights), x)
+
+    def derivative(self, theta: Array, x: Array, shares: Matrix) -> Array:
+        p = self.predict(theta, x)
+        return -_softmax_derivative(p, p[:, :-1], shares, x)
+
+
+def _softmax_derivative(p: Array, free: Array, factors: Matrix, x: Matrix) -> Array:
+    """Σ p_k (free_j − [j = k]) factors ⊗ x over the rows, in blocks by k and then j."""
+    (_, classes), (_, height), (_, width) = free.shape, factors.shape, x.shape
+    total = np.zeros((p.shape[1], height, classes, width))
+    for rows in [slice(None)] if issparse(x) else chunks(len(p)):
+        own, left = x[rows], row_products(p[rows], factors[rows])
+        total += cross(left, row_products(free[rows], own)).reshape(total.shape)
+        diagonal = cross(left, own).reshape(-1, height, width)
+        total[range(classes), :, range(classes)] -= diagonal[:classes]
+    return total.reshape(-1, classes * width)
 
 
 class Poisson(Glm):
@@ -201,7 +220,7 @@ class PoissonWithOffset(Poisson):
         return super().mean(np.append(theta, 1), x)
 
     def start(self, x: Array, y: Array, weights: Array) -> Array:
-        exposure = np.exp(x[:, -1:])
+        exposure = np.exp(dense(x[:, -1:]))
         rates = (y / exposure + y.sum() / exposure.sum()) / 2
         return least_squares(x[:, :-1], np.log(rates), weights).ravel()
 

@@ -6,10 +6,16 @@ from itertools import pairwise
 import numpy as np
 from scipy.special import expit, logit
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    gram,
+    row_products,
+    scaled,
+    side_by_side,
+)
 from dippi_llm.errors import InputError
 from dippi_llm.families.base import Family, Model
-from dippi_llm.families.glm import Glm, Logistic, gram
+from dippi_llm.families.glm import Glm, Logistic
 
 
 class Ordinal(Glm):
@@ -47,7 +53,7 @@ class Ordinal(Glm):
         return [*names[~self._is_intercept], *cuts]
 
     def design_matrix(self, x: Array, parameters: int) -> Array:
-        return np.ones((len(x), 1))
+        return np.ones((x.shape[0], 1))
 
     def mean(self, theta: Array, x: Array) -> Array:
         return np.diff(expit(self._log_odds(theta, x)), prepend=0, append=1)
@@ -58,9 +64,8 @@ class Ordinal(Glm):
 
     def score(self, theta: Array, x: Array, y: Array) -> Array:
         by_cut = self._by_cut(theta, x, y)
-        of_cuts = by_cut[:, :, None] * x[:, None, self._is_intercept]
-        of_slopes = -by_cut.sum(axis=1, keepdims=True) * x[:, ~self._is_intercept]
-        return np.column_stack([of_slopes, of_cuts.reshape(len(x), -1)])
+        of_slopes = scaled(x[:, ~self._is_intercept], -by_cut.sum(axis=1))
+        return side_by_side([of_slopes, row_products(by_cut, x[:, self._is_intercept])])
 
     def total(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
         return weights @ self.score(theta, x, y)
@@ -70,15 +75,14 @@ class Ordinal(Glm):
         below, closeness = expit(log_odds), _closeness(log_odds)
         at_cuts = weights[:, None] * (y[:, :-1] + y[:, 1:]) * below * (1 - below)
         between = weights[:, None] * y * closeness * (1 + closeness)
-        total, before = np.zeros((len(theta), len(theta))), 0.0
-        for cut in range(log_odds.shape[1]):
+        total, before = np.zeros((len(theta), len(theta))), None
+        of_slopes, groups = -x[:, ~self._is_intercept], x[:, self._is_intercept]
+        for cut, unit in enumerate(np.eye(log_odds.shape[1])):
             # The derivative of this cut's log-odds.
-            change = np.zeros((len(x), len(theta)))
-            change[:, : self._slopes] = -x[:, ~self._is_intercept]
-            groups = self._is_intercept.sum()
-            change[:, self._slopes + cut * groups + np.arange(groups)] = x[:, self._is_intercept]
-            total -= gram(change, at_cuts[:, cut]) + gram(change - before, between[:, cut])
-            before = change  # type: ignore[assignment]
+            change = side_by_side([of_slopes, row_products(np.tile(unit, (len(y), 1)), groups)])
+            gap = change if before is None else change - before
+            total -= gram(change, at_cuts[:, cut]) + gram(gap, between[:, cut])
+            before = change
         return total
 
     def _log_odds(self, theta: Array, x: Array) -> Array:

@@ -5,7 +5,10 @@ x is 1 for the first system and −1 for the second. y is 1 if the first won, an
 
 import numpy as np
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    scaled,
+)
 from dippi_llm.families.base import Family, Model
 from dippi_llm.families.glm import Logistic
 
@@ -29,10 +32,8 @@ class BradleyTerry(Logistic):
         return cls(len(model.columns), len(model.groups))
 
     def __init__(self, systems: int, groups: int) -> None:
+        # Its part in the equation is zero at the solution, so the score can do without it.
         self._centring = np.kron(np.eye(groups), np.full((systems, systems), systems**-2.0))
-
-    def score(self, theta: Array, x: Array, y: Array) -> Array:
-        return super().score(theta, x, y) - self._centring @ theta
 
     def total(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
         return super().total(theta, x, y, weights) - weights.sum() * self._centring @ theta
@@ -51,13 +52,13 @@ class WinRate(Family):
     linear_in_y = True
 
     def design_matrix(self, x: Array, parameters: int) -> Array:
-        return np.abs(x)
+        return abs(x)
 
     def start(self, x: Array, y: Array, weights: Array) -> Array:
         return np.full(x.shape[1], 0.5)
 
     def score(self, theta: Array, x: Array, y: Array) -> Array:
-        return x * (y - 0.5) - np.abs(x) * (theta - 0.5)
+        return scaled(x, y[:, 0] - 0.5) - abs(x) * (theta - 0.5)
 
     def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
-        return -np.diag(weights @ np.abs(x))
+        return -np.diag(weights @ abs(x))

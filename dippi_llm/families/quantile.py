@@ -6,7 +6,15 @@ from numbers import Real
 import numpy as np
 from scipy.special import expit, ndtri
 
-from dippi_llm.arrays import Array, inverse, least_squares
+from dippi_llm.arrays import (
+    Array,
+    dense,
+    distinct_rows,
+    gram,
+    inverse,
+    least_squares,
+    row_products,
+)
 from dippi_llm.errors import InputError, option
 from dippi_llm.families.base import Family, Model
 from dippi_llm.families.limits import TiedGroup, Ties, Woodruff
@@ -53,7 +61,7 @@ class SmoothedQuantile(Family):
         return expit((x @ theta - y[:, 0]) / self._smoothing.estimate(x))[:, None]
 
     def score(self, theta: Array, x: Array, y: Array) -> Array:
-        return x * (self.level - self.share_below(theta, x, y))
+        return row_products(self.level - self.share_below(theta, x, y), x)
 
     def jacobian(self, theta: Array, x: Array, y: Array, weights: Array) -> Array:
         return _derivative(theta, x, y, weights, self._smoothing.estimate(x))
@@ -76,7 +84,7 @@ def _kernel(theta: Array, x: Array, y: Array, scale: Array) -> Array:
 
 
 def _derivative(theta: Array, x: Array, y: Array, weights: Array, scale: Array) -> Array:
-    return -(x.T * (weights * _kernel(theta, x, y, scale) / scale)) @ x
+    return -gram(x, weights * _kernel(theta, x, y, scale) / scale)
 
 
 _FEWEST_IN_TAIL = 5
@@ -112,10 +120,12 @@ class Smoothing:
 def smoothing_for(level: float, x: Array, y: Array, weights: Array, has_slopes: bool) -> Smoothing:
     """The smoothing for labeled rows `x` and the labels `y`, one number a row."""
     _check_tail(level, y, weights, f"{len(y)} labels")
-    patterns, codes = np.unique(x, axis=0, return_inverse=True)
-    if len(patterns) == x.shape[1]:
+    firsts, codes = distinct_rows(x)
+    if len(firsts) == x.shape[1]:
+        patterns, places = np.unique(dense(x[firsts]), axis=0, return_inverse=True)
+        codes = places.ravel()[codes]
         # Reversed, the patterns of by= come in the order of their parameters.
-        members = [codes.ravel() == code for code in reversed(range(len(patterns)))]
+        members = [codes == code for code in reversed(range(len(patterns)))]
         smoothing = _for_each_group(level, patterns[::-1], members, y, weights)
         if not (smoothing.ties and has_slopes):
             return smoothing

@@ -21,7 +21,13 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtr
 
-from dippi_llm.arrays import Array, Rows
+from dippi_llm.arrays import (
+    Array,
+    Rows,
+    dense,
+    row_products,
+    side_by_side,
+)
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError
 from dippi_llm.families.glm import Glm
@@ -128,7 +134,7 @@ class Corrector(ABC):
     def predict(self, qs: Sequence[Distributions]) -> Prediction:
         target, design = self.target, self.study.design
         if design.clusters is not None and design.labeled_unit_count == design.unit_count:
-            x = self.study.labeled[0]
+            x = self.study.x[design.labeled]
             leverage = Leverage(design, x, design.label_weights, design.labeled)
             if len(leverage.directions_of_one_cluster()):
                 # Folds of whole clusters could not learn the terms that x has for each cluster.
@@ -179,7 +185,7 @@ class Corrector(ABC):
     ) -> Prediction:
         """Predict `values` apart from the model, as one part of the target."""
         if not np.ptp(values, axis=0).any():
-            return Prediction(self, np.tile(values[0], (len(covariates), 1)), 0, {})
+            return Prediction(self, np.tile(values[0], (covariates.shape[0], 1)), 0, {})
         if coding is None and values.shape[1] == 1:
             coding = Coding(pd.Series(values[:, 0]), partial(_coded, None))
         return self._cross_fit(self._target_of(values, covariates, coding=coding), qs)
@@ -298,7 +304,7 @@ class _FixedEffects(_Outcome):
         # Q's level means are a covariate, since Q may be more biased in some levels than in others.
         fitted = of_llm @ slopes[: of_llm.shape[1]]
         level_means = fitted - absorbed.demeaned(fitted, _DEMEANING_TOLERANCE)
-        whole = self._predict_variable(values, np.column_stack([study.x, level_means]), qs)
+        whole = self._predict_variable(values, side_by_side([study.x, level_means]), qs)
 
         within = absorbed.demeaned(whole.values, _DEMEANING_TOLERANCE)
         between, y = (whole.values - within)[labeled], np.zeros_like(study.y)
@@ -342,7 +348,7 @@ class _BelowQuantile(Corrector):
 
     def correction(self, predictions: Array) -> Correction:
         assert isinstance(self.study.family, SmoothedQuantile)
-        return PredictedScores(self.study.x * (self.study.family.level - predictions))
+        return PredictedScores(row_products(self.study.family.level - predictions, self.study.x))
 
     def _expected(self, rows: Rows, mean: Array, sd: float) -> Array:
         return ndtr(((self.study.x[rows] @ self.pilot)[:, None] - mean) / sd)
@@ -365,7 +371,7 @@ class _Score(Corrector):
         return {None: linear_fit(np.hstack([x, predictions]), y, weights)}
 
     def _expected(self, rows: Rows, mean: Array, sd: float) -> Array:
-        x, seen = self.study.x[rows], self.study.labeled[1]
+        x, seen = dense(self.study.x[rows]), self.study.labeled[1]
         # Within the labels' range, because the user's score may be undefined outside it.
         nodes = [(np.clip(mean + z * sd, seen.min(), seen.max()), w) for z, w in _NORMAL_NODES]
         scores = sum(w * self.study.family.score(self.pilot, x, y) for y, w in nodes)
@@ -394,7 +400,7 @@ class _SeveralVariables(Corrector):
     def _make_target(self) -> Target:
         covariates = self.study.x[:, self.study.known_columns]
         if not self._imputes_outcome:
-            covariates = np.column_stack([covariates, self.study.y])
+            covariates = side_by_side([covariates, self.study.y])
         return self._target_of(np.hstack(self._values), covariates)
 
     def predict(self, qs: Sequence[Distributions]) -> Prediction:

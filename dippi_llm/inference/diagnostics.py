@@ -3,8 +3,13 @@
 from collections.abc import Mapping
 
 import numpy as np
+from scipy.sparse import csr_array, issparse
 
-from dippi_llm.arrays import Array, sum_by
+from dippi_llm.arrays import (
+    Array,
+    dense,
+    sum_by,
+)
 from dippi_llm.cells.missing import CODE, detached_codes
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, counted, listing, option
@@ -40,8 +45,9 @@ def imbalance(study: Study, qs: Mapping[str, Distributions]) -> list[str]:
     rows = balance.rows
     names = np.array([*study.regressors.columns, "the offset"][: study.x.shape[1]])
     known = study.known_columns
-    x = study.x[rows][:, known]
-    measures = dict(zip(map(repr, names[known].tolist()), x.T[:, :, None], strict=True))
+    columns = study.x[rows].T
+    columns = csr_array(columns) if issparse(columns) else columns
+    measures = {repr(str(names[j])): columns[[j]].T for j in np.flatnonzero(known)}
     if not study.annotates_outcome:
         measures["the outcome"] = study.y[rows]
     measures |= q_measures(qs, rows) | study.auxiliary.measures(rows)
@@ -260,7 +266,7 @@ class Balance:
     def differing(self, measures: Mapping[str, Array]) -> list[str]:
         """The names of the measures, and of the design's own, that chance cannot account for."""
         measures = {**measures, **self._design_measures()}
-        return [name for name, values in measures.items() if self._differs(values)]
+        return [name for name, values in measures.items() if self._differs(dense(values))]
 
     def _design_measures(self) -> dict[str, Array]:
         design, measures = self._design, {}

@@ -13,8 +13,17 @@ from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
+from scipy.sparse import issparse
 
-from dippi_llm.arrays import Array, chunks, inverse
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+    chunks,
+    dense_if_small,
+    gram,
+    inverse,
+    scaled,
+)
 from dippi_llm.errors import InputError
 from dippi_llm.families.base import Family
 from dippi_llm.study.study import Study
@@ -24,8 +33,8 @@ _MOST_HALVINGS = 40
 
 
 class Correction(Protocol):
-    def values(self, theta: Array) -> Array:
-        """h(θ), in a fresh array: (all rows, parameters)."""
+    def values(self, theta: Array) -> Matrix:
+        """h(θ): (all rows, parameters), sparse if x is."""
 
     def total(self, theta: Array, weights: Array) -> Array:
         """Σ w_k h_k(θ): (parameters,)."""
@@ -38,10 +47,10 @@ class Correction(Protocol):
 class PredictedScores:
     """Scores predicted at a pilot estimate, which therefore do not move with θ."""
 
-    scores: Array
+    scores: Matrix
 
-    def values(self, theta: Array) -> Array:
-        return self.scores.copy()
+    def values(self, theta: Array) -> Matrix:
+        return self.scores
 
     def total(self, theta: Array, weights: Array) -> Array:
         return weights @ self.scores
@@ -54,7 +63,7 @@ class PredictedScores:
 class Imputation:
     """Every row with its annotated variable filled in one way, and that way's probability."""
 
-    x: Array
+    x: Matrix
     y: Array
     probability: Array | float = 1.0
 
@@ -66,15 +75,14 @@ class ImputedScores:
     family: Family
     imputations: Sequence[Imputation]
 
-    def values(self, theta: Array) -> Array:
-        size = len(self.imputations[0].x)
-        values = np.zeros((size, len(theta)))
+    def values(self, theta: Array) -> Matrix:
+        total = None
         for imputed in self.imputations:
-            probability = np.broadcast_to(imputed.probability, size)[:, None]
-            for rows in chunks(size):
-                scores = self.family.score(theta, imputed.x[rows], imputed.y[rows])
-                values[rows] += probability[rows] * scores
-        return values
+            scores = self.family.score(theta, imputed.x, imputed.y)
+            if np.any(imputed.probability != 1):
+                scores = scaled(scores, np.broadcast_to(imputed.probability, len(imputed.y)))
+            total = scores if total is None else total + scores
+        return total
 
     def total(self, theta: Array, weights: Array) -> Array:
         return self._summed(self.family.total, theta, weights)
@@ -84,14 +92,15 @@ class ImputedScores:
         return self._summed(derivative, theta, weights)
 
     def _summed(self, function: Callable[..., Array], theta: Array, weights: Array) -> Array:
-        parts = []
+        total: Any = 0
         for imputed in self.imputations:
             shares = weights * imputed.probability
-            parts += [
-                function(theta, imputed.x[rows], imputed.y[rows], shares[rows])
-                for rows in chunks(len(weights))
-            ]
-        return np.sum(parts, axis=0)
+            if issparse(imputed.x):
+                total += function(theta, imputed.x, imputed.y, shares)
+                continue
+            for rows in chunks(len(weights)):
+                total += function(theta, imputed.x[rows], imputed.y[rows], shares[rows])
+        return total
 
 
 class NoSolutionError(InputError):
@@ -159,13 +168,15 @@ class Equation:
     def _scale(self, theta: Array, inverted: Array) -> Array:
         """The size of one row's influence on each parameter, so that convergence has no units."""
         x, y, weights = self._labeled
-        influence = np.sqrt(weights @ (self.study.family.score(theta, x, y) @ inverted.T) ** 2)
+        meat = gram(self.study.family.score(theta, x, y), weights)
+        influence = np.sqrt(np.abs(np.sum(inverted @ meat * inverted, axis=1)))
         # Rounding sets the limit where the fit is exact.
         return np.maximum(influence, 1e-4 * np.abs(theta) + 1e-6 * influence.max() + 1e-300)
 
     @cached_property
-    def _labeled(self) -> tuple[Array, Array, Array]:
-        return *self.study.labeled, self.study.design.label_weights
+    def _labeled(self) -> tuple[Matrix, Array, Array]:
+        study, labeled = self.study, self.study.design.labeled
+        return dense_if_small(study.x[labeled]), study.y[labeled], study.design.label_weights
 
     @cached_property
     def _correction_weights(self) -> Array:

@@ -15,7 +15,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from dippi_llm.arrays import Array, covariance, inverse, least_squares
+from dippi_llm.arrays import (
+    Array,
+    Rows,
+    covariance,
+    dense,
+    inverse,
+    least_squares,
+)
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing, option
 from dippi_llm.families.glm import Glm
@@ -115,32 +122,38 @@ def fit_ppi(study: Study, q: Distributions, pilot: Array) -> Estimate:
             return (
                 rectifier + power * least_squares(study.x[unlabeled], predicted[unlabeled])
             ).T.ravel()
-        scaled = ImputedScores(family, [Imputation(study.x, predicted, power)])
-        return Equation(study, scaled, unlabeled / unlabeled.sum()).solve(pilot)
+        damped = ImputedScores(family, [Imputation(study.x, predicted, power)])
+        return Equation(study, damped, unlabeled / unlabeled.sum()).solve(pilot)
 
-    def influences(theta: Array) -> tuple[Array, Array]:
-        """Of the labels on the labeled rows, and of the point predictions on all rows."""
+    def influences(theta: Array, rows: Rows) -> tuple[Array, Array, Array]:
+        """Of labels and predictions on labeled rows, and the predictions' spread on `rows`."""
         if isinstance(family, Glm):
             bread = -inverse(imputed.jacobian(theta, design.row_weights, for_variance=True))
         else:
             bread = Equation(study).bread(theta)
-        return family.score(theta, *study.labeled) @ bread.T, imputed.values(theta) @ bread.T
+        scores = imputed.values(theta)
+        of_labels = family.score(theta, *study.labeled) @ bread.T
+        return (
+            of_labels,
+            scores[design.labeled] @ bread.T,
+            bread @ covariance(scores[rows]) @ bread.T,
+        )
 
     power = 1.0
     if spec.method == "ppi++":
         # ppi_py tunes from PPI's estimate, which in a nonlinear model may not exist.
         theta = solve(power) if family.is_least_squares else pilot
         for _ in range(_TUNING_ROUNDS):
-            of_labels, of_llm = influences(theta)
-            shared = np.trace(covariance(of_labels, of_llm[design.labeled])) * (n - 1) / n
-            spread = (1 + ratio) * np.trace(covariance(of_llm))
+            of_labels, of_llm, cov = influences(theta, slice(None))
+            shared = np.trace(covariance(of_labels, of_llm)) * (n - 1) / n
+            spread = (1 + ratio) * np.trace(cov)
             power = float(np.clip(shared / spread, 0, 1)) if spread > 0 else 0.0
             theta = solve(power)
     else:
         theta = solve(power)
-    of_labels, of_llm = influences(theta)
-    variance = covariance(of_labels - power * of_llm[design.labeled])
-    variance += ratio * covariance(power * of_llm[unlabeled])
+    of_labels, of_llm, cov = influences(theta, unlabeled)
+    variance = covariance(of_labels - power * of_llm)
+    variance += ratio * power**2 * cov
     return Estimate(theta, variance / n, ties=family.ties)
 
 
@@ -222,7 +235,7 @@ def _predicted_scores(
         inputs = learner_inputs(target, qs, features, auxiliary)
         known = inputs[design.labeled], target.values, design.label_weights
         predictions = fit_estimator(spec.learner, *known, spec.seed)(inputs)
-    return corrector.correction(predictions).values(pilot)
+    return dense(corrector.correction(predictions).values(pilot))
 
 
 def _calibration(scores: Array, predicted: Array) -> Array:

@@ -5,7 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from dippi_llm.arrays import Array, sum_by
+from dippi_llm.arrays import (
+    Array,
+    sum_by,
+)
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, option
 from dippi_llm.inference.corrections import is_dippi_only
@@ -81,7 +84,7 @@ def _fit_one(
     corrected = (
         None
         if (exact | study.is_left_empty).all()
-        else _corrected(study, [*qs.values()], alone, cautions)
+        else _corrected(study, [*study.serving_codes(qs).values()], alone, cautions)
     )
     cautions += extrapolations(corrected, alone)
     plain = study

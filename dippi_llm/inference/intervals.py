@@ -15,7 +15,10 @@ from functools import cached_property
 import numpy as np
 from scipy.special import ndtri, stdtr, stdtrit
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+)
 from dippi_llm.errors import InputError
 from dippi_llm.families.limits import ShareLimits, Ties
 from dippi_llm.inference.small_sample import NORMAL, SmallSample, f_test
@@ -47,7 +50,7 @@ class Estimate:
     # What `cov` would gain had the learner stopped at the LLM, the columns or the text.
     ablations: dict[str, Array] = field(default_factory=dict)
     # The sampled units and their parts in `cov`, until no other estimate is to be added to this.
-    parts: tuple[Array, Array] | None = None
+    parts: tuple[Array, Matrix] | None = None
     # Combinations of the thin subgroups' terms, one a row, which have no estimate at all.
     empty: Array | None = None
     # How the parameters would move if the predictions that lie beyond all labels were mistakes.

@@ -117,7 +117,7 @@ def read_pilot(
     units = design.labeled_units
     return Pilot(
         study=alone,
-        qs={name: q[~withheld[labeled]] for name, q in qs.items()},
+        qs={name: q[~withheld[labeled]] for name, q in study.serving_codes(qs).items()},
         classical=fit_classical(alone),
         corpus_size=corpus_size,
         relative_rates=np.bincount(units, rates) / np.bincount(units),

@@ -9,7 +9,13 @@ from functools import cached_property
 import numpy as np
 from scipy.special import chdtrc, fdtrc
 
-from dippi_llm.arrays import Array, sum_by, whitener
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+    cross,
+    sum_by,
+    whitener,
+)
 from dippi_llm.errors import InputError
 from dippi_llm.families.base import NORMAL
 from dippi_llm.families.limits import Woodruff
@@ -33,7 +39,7 @@ class WorkingModel:
     even where those units' residuals happen to be small.
     """
 
-    rows: Array
+    rows: Matrix
     loadings: Array
     # For each label, its cluster (None without clusters) and its leverage.
     clusters: Array | None
@@ -41,7 +47,7 @@ class WorkingModel:
 
     def df(self) -> Array:
         """Bell and McCaffrey's degrees of freedom for each parameter."""
-        variances = np.zeros((len(self.rows), self.loadings.shape[2]))
+        variances = np.zeros((self.rows.shape[0], self.loadings.shape[2]))
         for loading in self.loadings:
             variances += (self.rows @ loading) ** 2
         variances = self._by_unit(variances)
@@ -51,7 +57,7 @@ class WorkingModel:
 
     def cov(self) -> Array:
         """Up to a factor."""
-        return np.einsum("kcp,kcq->pq", self.loadings, self.rows.T @ self.rows @ self.loadings)
+        return np.einsum("kcp,kcq->pq", self.loadings, cross(self.rows, self.rows) @ self.loadings)
 
     def joint_df(self) -> float:
         """The degrees of freedom of a Wishart distribution that is as noisy as the covariance.

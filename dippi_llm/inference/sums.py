@@ -11,7 +11,11 @@ from itertools import combinations
 import numpy as np
 import pandas as pd
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    cross,
+    dummies,
+)
 from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.tilting import Mistakes, OtherLabel
 from dippi_llm.study.design import Design
@@ -65,8 +69,8 @@ def added(estimates: Sequence[Estimate], designs: Sequence[Design]) -> Estimate:
     first, smalls = estimates[0], [one.small_sample for one in estimates if one.small_sample]
     shared = np.zeros_like(first.cov)
     for one, other in combinations(zip(estimates, designs, strict=True), 2):
-        cross = _covariance(*one, *other)
-        shared += cross + cross.T
+        between = _covariance(*one, *other)
+        shared += between + between.T
     units = np.concatenate([design.units_with_labels for design in designs])
     units = np.unique(units, return_inverse=True)[1]
     influence = np.zeros((units.max() + 1, len(first.params)))
@@ -103,24 +107,21 @@ def added(estimates: Sequence[Estimate], designs: Sequence[Design]) -> Estimate:
 def _covariance(one: Estimate, design: Design, other: Estimate, others_design: Design) -> Array:
     assert one.parts is not None and other.parts is not None
     _, here, there = np.intersect1d(one.parts[0], other.parts[0], return_indices=True)
-    cross = one.parts[1][here].T @ other.parts[1][there]
+    shared = cross(one.parts[1][here], other.parts[1][there])
     if not design.corpus_is_target:
-        return cross
+        return shared
     if not len(here) or design.unit_count != others_design.unit_count:
-        return 0 * cross
+        return 0 * shared
     # In a given corpus, two draws go together only as far as they overlap more than by chance.
     first, second = (len(d.units_with_labels) / d.unit_count for d in (design, others_design))
     both = len(here) / design.unit_count
-    return cross * max(1 - first * second / both, 0) / np.sqrt((1 - first) * (1 - second))
+    return shared * max(1 - first * second / both, 0) / np.sqrt((1 - first) * (1 - second))
 
 
 def _all_mistakes(each: Sequence[Mistakes]) -> Mistakes:
     """Each variable's labeled rows, one after the other."""
-    ends, others = np.cumsum([0, *(len(one.others[0].left) for one in each)]), []
+    ends, others = np.cumsum([0, *(len(one.others[0].probability) for one in each)]), []
     for one, start, end in zip(each, ends, ends[1:], strict=False):
-        around = (start, ends[-1] - end)
-        others += [
-            OtherLabel(np.pad(x.probability, around), np.pad(x.left, (around, (0, 0))), x.right)
-            for x in one.others
-        ]
+        placed = dummies(np.arange(start, end), ends[-1]).T.tocsr()
+        others += [OtherLabel(placed @ x.probability, placed @ x.left, x.right) for x in one.others]
     return Mistakes(others)

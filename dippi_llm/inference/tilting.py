@@ -6,12 +6,22 @@ differ from the estimate. A score interval uses the variance there, as Wilson's 
 """
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
+import pandas as pd
+from scipy.sparse import csr_array, issparse
 
-from dippi_llm.arrays import Array, least_squares, sum_by
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+    dense,
+    dummies,
+    least_squares,
+    scaled,
+    sum_by,
+)
 from dippi_llm.families.glm import Glm
 from dippi_llm.families.quantile import SmoothedQuantile
 from dippi_llm.study.study import Study
@@ -35,7 +45,7 @@ class OtherLabel:
 
     # For each row.
     probability: Array
-    left: Array
+    left: Matrix
     right: Array
 
 
@@ -50,9 +60,10 @@ class Mistakes:
     others: Sequence[OtherLabel]
 
     def combined(self, weights: Array) -> "Mistakes":
-        return Mistakes(
-            [OtherLabel(one.probability, one.left, one.right @ weights.T) for one in self.others]
-        )
+        # A number's values share one array, and go on doing so.
+        rights = {id(one.right): one.right for one in self.others}
+        rights = {key: right @ weights.T for key, right in rights.items()}
+        return Mistakes([replace(one, right=rights[id(one.right)]) for one in self.others])
 
     def in_whole_clusters(self, units: Array, terms: Array) -> "Mistakes":
         """With a mask of terms on which a mistake strikes all of a cluster's labels at once."""
@@ -60,7 +71,7 @@ class Mistakes:
         others = [
             OtherLabel(
                 np.bincount(units, one.probability) / counts,
-                sum_by(units, one.left, len(counts)),
+                dummies(units, len(counts)).T.tocsr() @ one.left,
                 one.right,
             )
             for one in self.others
@@ -75,33 +86,37 @@ class Mistakes:
         Each possible mistake counts by the variance that it would add, so the large ones decide.
         """
         sizes = []
-        for _, moves in self._moves():
+        for _, probabilities, moves in self._moves():
             sides = np.maximum([-moves, moves], 0)
-            parts = self._probabilities * sides * sides
+            parts = probabilities * sides * sides
             sizes.append(np.sum(parts * sides, (2, 3)) / np.maximum(parts.sum((2, 3)), 1e-300))
         return np.hstack(sizes)
 
     @cached_property
     def variances(self) -> Array:
         """What the working model expects of the variance that comes from the labels."""
-        parts = (self._probabilities * moves * moves for _, moves in self._moves())
+        parts = (probabilities * moves * moves for _, probabilities, moves in self._moves())
         return np.concatenate([part.sum(axis=(1, 2)) for part in parts])
 
     def variance_slope(self, variances: Array, from_unlabeled: Array) -> Array:
         """What the variance gains for each unit that the truth lies below (row 0) or above."""
         slopes = np.zeros((2, len(variances)))
-        for terms, moves in self._moves():
+        for terms, probabilities, moves in self._moves():
             for side, signed in enumerate((-moves, moves)):
-                slopes[side, terms] = self._tilted(signed, variances[terms], from_unlabeled[terms])
+                slopes[side, terms] = self._tilted(
+                    probabilities, signed, variances[terms], from_unlabeled[terms]
+                )
         return slopes
 
-    def _tilted(self, moves: Array, variances: Array, from_unlabeled: Array) -> Array:
+    def _tilted(
+        self, probabilities: Array, moves: Array, variances: Array, from_unlabeled: Array
+    ) -> Array:
         """Newton's method on the logarithm of the shift, until it is `_Z` standard errors."""
         units = np.maximum(np.abs(moves).max(axis=(1, 2)), 1e-150)
         moves, variances = moves / units[:, None, None], variances / units / units
         rest = np.minimum(from_unlabeled / units / units, 1e100)
         # A term owes nothing to the codes and variables that do not move it.
-        chances = self._probabilities * (np.abs(moves).max(axis=2, keepdims=True) > 1e-9) + 1e-300
+        chances = probabilities * (np.abs(moves).max(axis=2, keepdims=True) > 1e-9) + 1e-300
         mass, parts = chances.sum(axis=1), chances * moves * moves
         before = parts.sum(axis=(1, 2)) + 1e-300
         # Labels that vary less than the model says may lack a few of its mistakes, and so must it.
@@ -133,18 +148,58 @@ class Mistakes:
             ]
         return slopes * units
 
-    @cached_property
-    def _probabilities(self) -> Array:
-        return np.array([one.probability for one in self.others])
+    def _moves(self) -> Iterator[tuple[slice, Array, Array]]:
+        """For a few terms at a time, the probabilities and the influence less its mean.
 
-    def _moves(self) -> Iterator[tuple[slice, Array]]:
-        """For a few terms at a time, the influence less its mean: (terms, labels' values, rows)."""
-        shares = self._probabilities / self._probabilities.sum(axis=0)
-        count = max(_CHUNK // shares.size, 1)
-        for start in range(0, self.others[0].right.shape[1], count):
+        Both are (terms, labels' values, rows). Values that move these terms alike count as one,
+        and so do the rows that cannot move a term, as those of other subgroups cannot.
+        """
+        others, every = self.others, np.array([one.probability for one in self.others])
+        probe = np.random.default_rng(0).random(every.shape[1])
+        signatures = np.array([probe @ one.left @ one.right for one in others]) + 0.0
+        reach, width = None, every.shape[1]
+        if all(issparse(one.left) for one in others):
+            reach = csr_array(sum(one.right != 0 for one in others).T, dtype=float)
+            reach = reach @ csr_array(sum(abs(one.left) for one in others).T)
+            if 2 * (width := np.diff(reach.indptr).max() + 1) > every.shape[1]:
+                reach, width = None, every.shape[1]
+        count = max(_CHUNK // (len(others) * width), 1)
+        for start in range(0, signatures.shape[1], count):
             terms = slice(start, start + count)
-            moves = np.stack([one.right[:, terms].T @ one.left.T for one in self.others], axis=1)
-            yield terms, moves - np.einsum("vi,tvi->ti", shares, moves)[:, None]
+            kinds = pd.factorize(np.array([row.tobytes() for row in signatures[:, terms]], object))[
+                0
+            ]
+            distinct = [others[first] for first in np.unique(kinds, return_index=True)[1]]
+            probabilities = (kinds == np.arange(len(distinct))[:, None]) @ every
+            if reach is None:
+                moves = np.stack([(one.left @ one.right[:, terms]).T for one in distinct], axis=1)
+                probabilities = probabilities[None]
+            else:
+                probabilities, moves = _within_reach(reach[terms], distinct, terms, probabilities)
+            totals = np.maximum(probabilities.sum(axis=1, keepdims=True), 1e-300)
+            yield (
+                terms,
+                probabilities,
+                moves - np.sum(probabilities / totals * moves, 1, keepdims=True),
+            )
+
+
+def _within_reach(
+    reach: Matrix, others: Sequence[OtherLabel], terms: slice, probabilities: Array
+) -> tuple[Array, Array]:
+    """Probabilities and influence on the rows that each term has in `reach`, and last the rest."""
+    counts = np.diff(reach.indptr)
+    term = np.repeat(np.arange(len(counts)), counts)
+    place = np.arange(reach.nnz) - reach.indptr[term]
+    kept, moves = np.zeros((2, len(counts), len(others), counts.max() + 1))
+    kept[term, :, place] = probabilities[:, reach.indices].T
+    kept[..., -1] = np.maximum(probabilities.sum(axis=1) - kept.sum(axis=2), 0)
+    for value, one in enumerate(others):
+        left = one.left[reach.indices]
+        rows = np.repeat(np.arange(reach.nnz), np.diff(left.indptr))
+        products = left.data * one.right[:, terms][left.indices, term[rows]]
+        moves[term, value, place] = np.bincount(rows, products, reach.nnz)
+    return kept, moves
 
 
 def possible_mistakes(
@@ -156,7 +211,7 @@ def possible_mistakes(
     """
     design, family, (x, y) = study.design, study.family, study.labeled
     shares = design.label_weights
-    weights = (shares * design.finite_population_correction)[:, None]
+    weights = shares * design.finite_population_correction
     variables = []
     for name in study.annotated_covariates if expected else ():
         regressors, labels = study.regressors.take(design.labeled), study.annotated[name].dropna()
@@ -170,26 +225,31 @@ def possible_mistakes(
         outcomes = _outcomes(study, theta, expected.get(None))
         if family.is_residual_times_x and not variables:
             # Then many classes need no array each.
-            rows = weights * study.design_matrix[design.labeled]
+            rows = study.design_matrix[design.labeled]
             loadings = bread.T.reshape(y.shape[1], rows.shape[1], -1)
+            ways = {way.tobytes(): way for *_, way in outcomes}
+            rights = {key: np.tensordot(way, loadings, 1) for key, way in ways.items()}
             return Mistakes(
                 [
-                    OtherLabel(p, rows * np.reshape(size, (-1, 1)), np.tensordot(way, loadings, 1))
+                    OtherLabel(p, scaled(rows, weights * size), rights[way.tobytes()])
                     for p, size, way in outcomes
                 ]
             )
         variables.append(
             [(p, x, np.outer(size * np.ones(len(y)), way)) for p, size, way in outcomes]
         )
-    others, actual = list[OtherLabel](), family.score(theta, x, y)
+    others, actual, right = list[OtherLabel](), family.score(theta, x, y), bread.T
     for possible_rows in variables:
-        with np.errstate(all="ignore"):
-            scores = np.array([family.score(theta, *row) for _, *row in possible_rows])
-        # A user's own score may be undefined at an end of the scale.
-        scores = np.where(np.isfinite(scores), scores, actual)
-        probabilities = np.array([row[0] for row in possible_rows])
-        scores -= np.einsum("vi,vip->ip", probabilities, scores)
-        others += map(OtherLabel, probabilities, weights * scores, [bread.T] * len(scores))
+        scores = []
+        for _, own_x, own_y in possible_rows:
+            with np.errstate(all="ignore"):
+                score = family.score(theta, dense(own_x), own_y)
+            # A user's own score may be undefined at an end of the scale.
+            score = np.where(np.isfinite(score), score, actual)
+            scores.append(csr_array(score) if issparse(study.x) else score)
+        both = [(row[0], score) for row, score in zip(possible_rows, scores, strict=True)]
+        mean = sum(scaled(score, p) for p, score in both)
+        others += [OtherLabel(p, scaled(score - mean, weights), right) for p, score in both]
     return Mistakes(others)
 
 

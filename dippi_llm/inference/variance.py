@@ -12,7 +12,19 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from dippi_llm.arrays import Array, sum_by
+from dippi_llm.arrays import (
+    Array,
+    Factored,
+    Matrix,
+    Rows,
+    cross,
+    dense,
+    dense_if_small,
+    diagonal_blocks,
+    dummies,
+    scaled,
+    sum_by,
+)
 from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.small_sample import SmallSample, WorkingModel
@@ -46,15 +58,16 @@ def sandwich(
     if equation.correction is not None:
         scores = equation.correction.values(theta)
         predicted = scores[design.labeled]
-        # Column by column in memory, which makes each pass over many rows much faster.
-        of_rows = (_absorbed_factor(study, design.size) * equation.bread(theta) @ scores.T).T
-        of_rows -= design.row_weights @ of_rows
-        of_rows *= design.row_weights[:, None]
+        loadings = _absorbed_factor(study, design.size) * equation.bread(theta).T
+        of_rows = Factored([(scaled(scores, design.row_weights), loadings)])
+        of_rows = of_rows.plus(
+            design.row_weights[:, None], -(design.row_weights @ scores @ loadings)[None]
+        )
     residuals = _residuals(study, theta, predicted)
     of_labels = design.label_weights[:, None] * residuals @ bread.T
     factor = _df_factor(study, out_of_fold=predicted is not None)
     parts, units = unit_parts(design, factor * of_labels, of_rows)
-    cov = parts.T @ parts
+    cov = cross(parts, parts)
 
     # Out-of-fold residuals already show each label's full influence, but not each cluster's.
     adjusted, without_se, all_units = parts, None, design.units_by_stratum.sum()
@@ -62,7 +75,7 @@ def sandwich(
         outcomes = np.eye(len(theta) // x.shape[1])
         without_se = np.kron(outcomes, leverage.directions_of_one_cluster())
         if predicted is None:
-            adjusted = leverage.jackknifed(parts / factor, units)
+            adjusted = leverage.jackknifed(*unit_parts(design, of_labels))
         else:
             adjusted = Leverage(design, x, design.expected_weights, slice(None)).jackknifed(
                 parts, units
@@ -71,9 +84,9 @@ def sandwich(
         left_out = of_labels / np.maximum(1 - leverage.of_rows, 1e-6)[:, None]
         jackknife = _df_factor(study, out_of_fold=True) * np.sqrt(1 - 1 / all_units)
         adjusted = unit_parts(design, jackknife * left_out)[0]
-    adjusted_cov = cov if adjusted is parts else adjusted.T @ adjusted
+    adjusted_cov = cov if adjusted is parts else cross(adjusted, adjusted)
     holding = design.answered.units_with_labels
-    influence = adjusted if len(units) == len(holding) else adjusted[holding]
+    influence = dense(adjusted if len(units) == len(holding) else adjusted[holding])
 
     if covariance_share:
         added = covariance_share * labeling_covariance(study, theta, predicted)
@@ -136,31 +149,35 @@ def labeling_covariance(study: Study, theta: Array, predicted: Array | None) -> 
 
 
 def unit_parts(
-    design: Design, of_labels: Array, of_rows: Array | None = None
-) -> tuple[Array, Array]:
+    design: Design, of_labels: Array, of_rows: Factored | None = None
+) -> tuple[Matrix, Array]:
     """Parts whose cross-product is the total's covariance, and the unit that each belongs to.
 
-    The total adds `of_labels` over labeled rows and `of_rows` over all rows. Both are centred,
-    and `of_rows` is overwritten. Units that add nothing may be left out. Those that lie outside
-    a subset come last, as one unit for each stratum.
+    The total adds `of_labels` over labeled rows and `of_rows` over all rows. Both are centred.
+    Units that add nothing may be left out. Those that lie outside a subset
+    come last, as one unit for each stratum.
     """
     if isinstance(design, DesignWithSkips):
         # A skipped row was drawn like any other, and its own score is zero.
         answered = design.answered.labeled
         of_answers = np.zeros((len(answered), of_labels.shape[1]))
         if of_rows is not None:
-            of_answers = of_rows[answered] * design.second_phase_shares[:, None]
-            of_rows[answered] -= of_answers
+            of_answers = scaled(dense(of_rows[answered]), design.second_phase_shares)
+            of_rows = scaled(
+                of_rows, 1 - np.bincount(answered, design.second_phase_shares, design.size)
+            )
         of_answers[design.is_labeled] += of_labels
         return unit_parts(design.answered, of_answers, of_rows)
     groups = design.balanced_groups if design.post_strata is None else design.post_strata
+    terms = [] if of_rows is None else [*of_rows.terms]
     if groups is not None:
         of_labels, group_means = _centred_in(groups, of_labels, design)
         if not design.corpus_is_target:
-            expected = design.row_weights[:, None] * group_means[groups]
-            of_rows = expected if of_rows is None else of_rows + expected
+            terms.append(
+                (scaled(dummies(groups, len(group_means)), design.row_weights), group_means)
+            )
     counts = design.units_by_stratum
-    if design.corpus_is_target or (of_rows is None and design.strata is None):
+    if design.corpus_is_target or (not terms and design.strata is None):
         # With the rows given, all that is random is which of them were labeled.
         factor = (
             design.finite_population_correction
@@ -171,24 +188,23 @@ def unit_parts(
         if design.clusters is not None:
             parts = sum_by(design.labeled_units, parts, design.labeled_unit_count)
         return parts, design.units_with_labels
-    if of_rows is None:
-        of_rows = np.zeros((design.size, of_labels.shape[1]))
-    of_rows[design.labeled] += of_labels
-    if design.clusters is not None:
-        of_rows = sum_by(design.clusters, of_rows, design.unit_count)
-    units = np.arange(design.unit_count)
+    total = Factored([*terms, (dummies(design.labeled, design.size).T, of_labels)])
     # Units count as drawn with replacement within strata.
-    factors = np.sqrt(counts / (counts - 1))[:, None]
+    stratum, factors = design.stratum_of_units, np.sqrt(counts / (counts - 1))
+    of_units = factors[stratum]
+    if design.strata is not None and np.any(design.units_outside):
+        stratum = np.append(stratum, np.arange(len(counts)))
+        of_units = np.append(of_units, factors * np.sqrt(design.units_outside))
+    if design.clusters is not None or len(stratum) > design.size:
+        own = np.arange(design.size) if design.clusters is None else design.clusters
+        members = dummies(own, len(stratum)).T
+        total = total.with_lefts(lambda left: members @ left)
     if design.strata is None:
-        of_rows *= factors
-        return of_rows, units
-    stratum = design.stratum_of_units
-    means = sum_by(stratum, of_rows, len(counts)) / counts[:, None]
-    parts = (of_rows - means[stratum]) * factors[stratum]
-    if not np.any(design.units_outside):
-        return parts, units
-    outside = -means * factors * np.sqrt(design.units_outside).reshape(-1, 1)
-    return np.vstack([parts, outside]), np.concatenate([units, len(units) + np.arange(len(counts))])
+        total = Factored([(left, factors[0] * right) for left, right in total.terms])
+    else:
+        strata = dummies(stratum, len(counts))
+        total = scaled(total.plus(strata, -cross(total, strata).T / counts[:, None]), of_units)
+    return dense_if_small(total), np.arange(len(stratum))
 
 
 def _centred_in(groups: Array, of_labels: Array, design: Design) -> tuple[Array, Array]:
@@ -204,8 +220,10 @@ def _centred_in(groups: Array, of_labels: Array, design: Design) -> tuple[Array,
     return centred * np.sqrt(1 + lost)[:, None], means
 
 
-def _residuals(study: Study, theta: Array, predicted: Array | None) -> Array:
-    residuals = study.family.score(theta, *study.labeled) - (0 if predicted is None else predicted)
+def _residuals(study: Study, theta: Array, predicted: Matrix | None) -> Array:
+    residuals = study.family.score(theta, *study.labeled)
+    if predicted is not None:
+        residuals = residuals - dense(predicted)
     return residuals - study.design.label_weights @ residuals
 
 
@@ -237,9 +255,11 @@ def _absorbed_factor(study: Study, rows: int) -> float:
 def _working_model(study: Study, residuals: Array, bread: Array, leverage: Array) -> WorkingModel:
     design = study.design
     x = study.design_matrix[design.labeled]
+    rows = scaled(x, design.label_weights * np.sqrt(design.finite_population_correction))
     # A score is x times a residual for each outcome, and those residuals may be correlated.
     by_outcome = np.ones((1, 1))
     if residuals.shape[1] > x.shape[1]:
+        x = dense(x)
         norms = np.maximum(np.linalg.norm(x, axis=0), 1e-150)
         readers = np.linalg.pinv(x / norms, rcond=1e-9).T / norms * x.any(axis=0)
         by_outcome = np.einsum("ioc,ic->io", residuals.reshape(len(x), -1, x.shape[1]), readers)
@@ -247,7 +267,6 @@ def _working_model(study: Study, residuals: Array, bread: Array, leverage: Array
     sizes, directions = np.linalg.eigh(by_outcome.T @ by_outcome)
     root = directions * np.sqrt(np.maximum(sizes, 0) / max(sizes.max(), 1e-300))
     loadings = np.tensordot(root.T, bread.T.reshape(len(root), x.shape[1], -1), axes=1)
-    rows = (design.label_weights * np.sqrt(design.finite_population_correction))[:, None] * x
     clusters = None if design.clusters is None else design.labeled_units
     return WorkingModel(rows, loadings, clusters, leverage)
 
@@ -255,61 +274,78 @@ def _working_model(study: Study, residuals: Array, bread: Array, leverage: Array
 class Leverage:
     """The hat matrix of a regression on `x` with `weights`. `x` holds the design's `rows`."""
 
-    def __init__(self, design: Design, x: Array, weights: Array, rows: Array | slice) -> None:
-        self._design, self._rows = design, rows
-        weighted = x * np.sqrt(weights)[:, None]
-        scale = np.linalg.norm(weighted, axis=0)
-        scale[scale == 0] = 1
-        triangle = np.linalg.qr(weighted / scale, mode="r")
-        _, sizes, directions = np.linalg.svd(triangle)
-        # Strengths that add up to zero, and empty subgroups, leave x short of full rank.
-        kept = sizes > 1e-9 * sizes[0]
-        self._root = sizes[kept, None] * directions[: len(kept)][kept] * scale
-        self._inverse_root = np.linalg.pinv(self._root, rcond=0)
-        self._basis = weighted @ self._inverse_root
-        self.of_rows: Array = np.einsum("ij,ij->i", self._basis, self._basis)
+    def __init__(self, design: Design, x: Matrix, weights: Array, rows: Array | slice) -> None:
+        self._design, self._rows, self._width = design, rows, x.shape[1]
+        self._blocks = [_Block(*one) for one in diagonal_blocks(scaled(x, np.sqrt(weights)))]
+        self.of_rows: Array = np.zeros(len(weights))
+        for block in self._blocks:
+            self.of_rows[block.rows] = np.einsum("ij,ij->i", block.basis, block.basis)
 
-    def jackknifed(self, parts: Array, units: Array) -> Array:
+    def jackknifed(self, parts: Matrix, units: Array) -> Matrix:
         """What leaving out each cluster would do, with the rest of its stratum weighted up."""
-        design = self._design
-        clusters, grams = self._heavy_clusters()
-        places = np.flatnonzero(np.isin(units, clusters))
-        grams = grams[np.searchsorted(clusters, units[places])]
-        if not len(places):
+        design, clusters = self._design, self._clusters
+        is_heavy = np.bincount(clusters, self.of_rows) > _LOW_LEVERAGE
+        if not len(places := np.flatnonzero(np.isin(units, np.flatnonzero(is_heavy)))):
             return parts
-        if not design.corpus_is_target:
-            strata, own = np.unique(design.stratum_of_units[units[places]], return_inverse=True)
-            totals = np.eye(len(self._root))[None]
-            if design.strata is not None:
-                totals = _grams(self._basis, design.strata[self._rows], strata)
-            counts = design.units_by_stratum[strata][own, None, None]
-            grams = (counts * grams - totals[own]) / (counts - 1)
-        kept, directions = np.linalg.eigh(np.eye(len(self._root)) - grams)
-        factors = np.where(kept > _EXACT_FIT, 1 / np.maximum(kept, _EXACT_FIT), 0)
+        strata, own = np.unique(design.stratum_of_units[units[places]], return_inverse=True)
+        counts = design.units_by_stratum[strata][own, None, None]
+        of_rows = design.stratum_of_units[clusters]
         # θ holds one block of coefficients for each outcome.
-        blocks = parts[places].reshape(len(places), -1, len(self._inverse_root)) @ self._root.T
-        blocks = (blocks @ directions * factors[:, None]) @ directions.transpose(0, 2, 1)
-        corrected = parts.copy()
-        corrected[places] = (blocks @ self._inverse_root.T).reshape(len(places), -1)
-        return corrected
+        given = dense(parts[places]).reshape(len(places), -1, self._width)
+        corrected = np.zeros_like(given)
+        for block in self._blocks:
+            grams = block.grams(clusters, units[places])
+            if not design.corpus_is_target:
+                grams = (counts * grams - block.grams(of_rows, strata)[own]) / (counts - 1)
+            kept, directions = np.linalg.eigh(np.eye(len(block.root)) - grams)
+            factors = np.where(kept > _EXACT_FIT, 1 / np.maximum(kept, _EXACT_FIT), 0)
+            turned = given[..., block.columns] @ block.root.T @ directions * factors[:, None]
+            corrected[..., block.columns] = turned @ directions.mT @ block.inverse_root.T
+        placed, corrected = dummies(places, len(units)).T, corrected.reshape(len(places), -1)
+        others = scaled(parts, 1.0 - np.bincount(places, minlength=len(units)))
+        if isinstance(others, Factored):
+            return others.plus(placed, corrected)
+        return others + placed @ corrected
 
     def directions_of_one_cluster(self) -> Array:
         """The changes in the coefficients that only a single cluster could notice."""
-        shares, directions = np.linalg.eigh(self._heavy_clusters(least=0.99)[1])
-        return directions.transpose(0, 2, 1)[shares > 1 - _EXACT_FIT] @ self._inverse_root.T
+        found, clusters = [np.zeros((0, self._width))], self._clusters
+        for block in self._blocks:
+            totals = np.bincount(clusters[block.rows], self.of_rows[block.rows])
+            grams = block.grams(clusters, np.flatnonzero(totals > 0.99))
+            shares, directions = np.linalg.eigh(grams)
+            changes = directions.mT[shares > 1 - _EXACT_FIT] @ block.inverse_root.T
+            found.append(np.zeros((len(changes), self._width)))
+            found[-1][:, block.columns] = changes
+        return np.vstack(found)
 
-    def _heavy_clusters(self, least: float = _LOW_LEVERAGE) -> tuple[Array, Array]:
+    @property
+    def _clusters(self) -> Array:
         assert self._design.clusters is not None
-        clusters = self._design.clusters[self._rows]
-        heavy = np.flatnonzero(np.bincount(clusters, self.of_rows) > least)
-        return heavy, _grams(self._basis, clusters, heavy)
+        return self._design.clusters[self._rows]
 
 
-def _grams(basis: Array, codes: Array, wanted: Array) -> Array:
-    """The cross-product of the rows with each wanted code."""
-    order = np.flatnonzero(np.isin(codes, wanted))
-    order = order[np.argsort(codes[order], kind="stable")]
-    starts, ends = (np.searchsorted(codes[order], wanted, side) for side in ("left", "right"))
-    rows, size = basis[order], basis.shape[1]
-    grams = [rows[start:end].T @ rows[start:end] for start, end in zip(starts, ends, strict=True)]
-    return np.reshape(grams, (-1, size, size))
+class _Block:
+    """Some rows and columns of x, whose `values` are an orthonormal `basis` times `root`."""
+
+    def __init__(self, rows: Rows, columns: Rows, values: Array) -> None:
+        self.rows, self.columns = rows, columns
+        scale = np.linalg.norm(values, axis=0)
+        scale[scale == 0] = 1
+        _, sizes, directions = np.linalg.svd(np.linalg.qr(values / scale, mode="r"))
+        # Strengths that add up to zero leave x short of full rank.
+        kept = sizes > 1e-9 * sizes[0]
+        self.root = sizes[kept, None] * directions[: len(kept)][kept] * scale
+        self.inverse_root = np.linalg.pinv(self.root, rcond=0)
+        self.basis = values @ self.inverse_root
+
+    def grams(self, codes: Array, wanted: Array) -> Array:
+        """The cross-product of the basis's rows with each wanted code."""
+        codes = codes[self.rows]
+        order = np.argsort(codes, kind="stable")
+        starts, ends = (np.searchsorted(codes[order], wanted, side) for side in ("left", "right"))
+        rows, grams = self.basis[order], np.zeros((len(wanted), len(self.root), len(self.root)))
+        for place in np.flatnonzero(starts < ends):
+            own = rows[starts[place] : ends[place]]
+            grams[place] = own.T @ own
+        return grams

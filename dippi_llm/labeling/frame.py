@@ -8,7 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    Factored,
+    dense_if_small,
+)
 from dippi_llm.cells.conventions import PROBABILITY
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, option, recorded_warnings
@@ -63,7 +67,10 @@ class SamplingFrame:
         # Terms that are named after classes are known only once there are labels.
         term = term if spec.traits.has_a_term_per_column else None
         contrasts = contrast_weights(term, regressors.columns)
-        found = linear_leverage(x - x.mean(axis=0) if spec.formula.absorbed else x, contrasts)
+        if spec.formula.absorbed:
+            centred = Factored([(x, np.eye(x.shape[1]))])
+            x = dense_if_small(centred.plus(np.ones((x.shape[0], 1)), -x.mean(axis=0)[None]))
+        found = linear_leverage(x, contrasts)
         leverage = np.full(len(study), found.min())
         leverage[is_complete] = found
         return leverage
@@ -72,7 +79,7 @@ class SamplingFrame:
         """The learner on labels by row. Raises `InputError` if they are too few."""
         with recorded_warnings(hold_back=True):
             study = complete(self.study.with_labels(labels, probability), self.qs, [])
-            return Refit(study, [*self.qs.values()])
+            return Refit(study, [*study.serving_codes(self.qs).values()])
 
     def earlier_probability(self, done: Array, given: Any, measures: Mapping[str, Array]) -> Array:
         """Of the labels so far: `given`, or by quota, or in the table, or equal in each stratum.

@@ -13,7 +13,14 @@ from typing import Any
 
 import numpy as np
 
-from dippi_llm.arrays import Array, least_squares
+from dippi_llm.arrays import (
+    Array,
+    Factored,
+    Matrix,
+    cross,
+    least_squares,
+    row_squares,
+)
 from dippi_llm.distributions import Distributions
 from dippi_llm.inference.corrections import predict
 from dippi_llm.inference.equation import Equation
@@ -157,12 +164,19 @@ def initial_priority(
     return Priority(size, sort_key(next(iter(qs.values()))))
 
 
-def linear_leverage(x: Array, contrasts: Array) -> Array:
+def linear_leverage(x: Matrix, contrasts: Array) -> Array:
     """How far a unit residual on each row would move the contrasts, in a linear regression."""
-    influence = (x @ least_squares(x.T @ x, contrasts.T)) ** 2
-    return np.sqrt(
-        np.mean(influence / np.maximum(influence.mean(axis=0), 1e-300), axis=1) + _LEVERAGE_FLOOR
-    )
+    squares = cross(x, x)
+    slopes = least_squares(squares, contrasts.T)
+    sizes = np.sqrt(np.maximum(np.sum(squares @ slopes * slopes, axis=0) / x.shape[0], 1e-300))
+    return np.sqrt(_squared_lengths(x, slopes / sizes) / len(sizes) + _LEVERAGE_FLOOR)
+
+
+def _squared_lengths(x: Matrix, right: Array) -> Array:
+    """Of the rows of `x @ right`, which may be too large to hold."""
+    if right.shape[1] > len(right):
+        right = np.linalg.qr(right.T, mode="r").T
+    return row_squares(x @ right if isinstance(x, Factored) else Factored([(x, right)]))
 
 
 class Refit:
@@ -208,44 +222,55 @@ class Refit:
         equal = 1 / (np.bincount(groups)[groups] * len(is_thin))
         return np.where(is_thin[groups, 0], equal, shares * (1 - is_thin.mean()))
 
-    def _influence(self, predictions: Array, contrasts: Array) -> Array:
-        return self._corrector.correction(predictions).values(self._theta) @ contrasts
+    def _scores(self, predictions: Array) -> Matrix:
+        return self._corrector.correction(predictions).values(self._theta)
+
+    def _of_outcomes(self, contrasts: Array) -> Array | None:
+        """Each row's squared influence for one more of each column of y, if that is a constant."""
+        study, x = self._study, self._study.design_matrix
+        if not study.family.is_residual_times_x or study.annotates_covariate:
+            return None
+        blocks = contrasts.reshape(-1, x.shape[1], contrasts.shape[1])
+        return np.column_stack([_squared_lengths(x, block) for block in blocks])
 
     def _from_numbers(self, contrasts: Array) -> Array:
         """Each output is moved by one standard deviation, down and up."""
         predictions = self._predictions
         errors = residual_variances(self._target, predictions, self._qs, self._folds)
+        if (squares := self._of_outcomes(contrasts)) is not None:
+            return np.sum(errors[:, : squares.shape[1]] * squares, axis=1)
         variances = np.zeros(len(predictions))
         for output, unit in enumerate(np.eye(predictions.shape[1])):
             step = np.sqrt(errors[:, [output]]) * unit
-            change = self._influence(predictions + step, contrasts)
-            change -= self._influence(predictions - step, contrasts)
-            variances += np.sum(change**2, axis=1) / 4
+            change = self._scores(predictions + step) - self._scores(predictions - step)
+            variances += _squared_lengths(change, contrasts) / 4
         return variances
 
     def _from_classes(self, contrasts: Array) -> Array:
         probabilities = class_probabilities(self._target, self._predictions)
-        expected, variances = (
-            self._influence(probabilities, contrasts),
-            np.zeros(len(probabilities)),
-        )
+        expected, variances = self._scores(probabilities), np.zeros(len(probabilities))
+        if (squares := self._of_outcomes(contrasts)) is not None:
+            mean = _squared_lengths(expected - self._scores(0 * probabilities), contrasts)
+            total = np.sum(probabilities[:, : squares.shape[1]] * squares, axis=1)
+            return np.maximum(total - (2 - probabilities.sum(axis=1)) * mean, 0)
         for number, certain in enumerate(np.eye(probabilities.shape[1])):
-            influence = self._influence(np.broadcast_to(certain, probabilities.shape), contrasts)
-            variances += probabilities[:, number] * np.sum((influence - expected) ** 2, axis=1)
+            scores = self._scores(np.broadcast_to(certain, probabilities.shape))
+            variances += probabilities[:, number] * _squared_lengths(scores - expected, contrasts)
         return variances
 
     def _from_typical_labels(self, contrasts: Array) -> Array:
         """A user's own score has no known residual variance, so only the covariates count."""
         study, y = self._study, self._study.labeled[1]
         with np.errstate(all="ignore"):
-            influence = [
+            scores = [
                 study.family.score(self._theta, study.x, np.broadcast_to(label, study.y.shape))
-                @ contrasts
                 for label in np.quantile(y, _TYPICAL_LABELS, axis=0, method="nearest")
             ]
-        return np.nan_to_num(np.var(influence, axis=0).sum(axis=1), posinf=0)
+            mean = sum(scores) / len(scores)
+            squares = [_squared_lengths(one - mean, contrasts) for one in scores]
+        return np.nan_to_num(np.mean(squares, axis=0), posinf=0)
 
     def _key(self, contrasts: Array) -> Array:
         if contrasts.shape[1] > 1 and self._target.is_classes:
             return self._predictions.argmax(axis=1) + self._predictions.max(axis=1)
-        return self._influence(self._predictions, contrasts[:, 0])
+        return self._scores(self._predictions) @ contrasts[:, 0]

@@ -14,7 +14,13 @@ import pandas as pd
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 
-from dippi_llm.arrays import Array, least_squares
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+    covariance,
+    dense,
+    least_squares,
+)
 from dippi_llm.errors import InputError, listing
 from dippi_llm.study.design import Design
 from dippi_llm.study.table import Table
@@ -57,15 +63,15 @@ class FixedEffects:
             count += 0 if is_nested else int(codes.max())
         return count
 
-    def covariates_within(self, x: Array, names: Sequence[str]) -> Array:
-        within = self.demeaned(x)
-        sizes = np.linalg.norm(x - x.mean(axis=0), axis=0) + 1e-6 * np.linalg.norm(x, axis=0)
-        if (absorbed := np.linalg.norm(within, axis=0) < 1e-7 * sizes).any():
+    def check_varying(self, x: Matrix, within: Matrix, names: Sequence[str]) -> None:
+        """Refuse columns of x of which nothing is left `within` the levels."""
+        spread = np.sqrt(np.maximum(np.diag(covariance(x)), 0) * x.shape[0])
+        sizes = spread + 1e-6 * np.sqrt((x**2).sum(axis=0))
+        if (absorbed := np.sqrt((within**2).sum(axis=0)) < 1e-7 * sizes).any():
             raise InputError(
                 f"The fixed effects absorb {listing(np.array(names)[absorbed])}, which does not "
                 "vary within their levels. Drop it from the formula."
             )
-        return within
 
     def demeaned(self, values: Array, tolerance: float = 1e-11) -> Array:
         """Each column less its weighted regression on the levels, by conjugate gradients."""
@@ -96,7 +102,7 @@ class FixedEffects:
             on_all_rows = np.zeros((design.size, y.shape[1]))
             on_all_rows[design.labeled] = y
             return self.demeaned(on_all_rows)[design.labeled], np.zeros((covariates.shape[1], 1))
-        inputs = np.column_stack([covariates, np.ones(len(y))])
+        inputs = np.column_stack([dense(covariates), np.ones(len(y))])
         effects = np.zeros((len(self.levels), len(y)))
         for _ in range(_SWEEPS):
             slopes = least_squares(inputs, y - effects.sum(axis=0)[:, None], design.label_weights)

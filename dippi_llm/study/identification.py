@@ -1,19 +1,42 @@
 """Whether the labeled rows can determine every coefficient and its variance."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import issparse
 from scipy.sparse.csgraph import connected_components
 
-from dippi_llm.arrays import Array, least_squares
+from dippi_llm.arrays import (
+    Array,
+    dense,
+    diagonal_blocks,
+    least_squares,
+)
 from dippi_llm.errors import InputError, counted, listing, option
+
+# The limits on a study's size. A prompt offers no more labels, and a result holds a covariance
+# for each pair of terms. docs/models.md states them.
+MOST_CLASSES = 1001
+MOST_TERMS = 10_000
 
 _SPARE_LABELS = 4
 _FEW_LABELS = 30
 _LABELS_PER_COEFFICIENT = 8
 _FEW_IN_CATEGORY = 5
 _RANK_TOLERANCE = 1e-7
+
+
+def check_size(columns: int, classes: int = 1) -> None:
+    """`columns` counts those of x, and `classes` those that have a term for each."""
+    if classes > MOST_CLASSES:
+        raise InputError(f"A study can have {MOST_CLASSES:,} classes, not {classes:,}. Merge some.")
+    if columns * classes > MOST_TERMS:
+        raise InputError(
+            f"This study has {columns * classes:,} terms, and a result holds {MOST_TERMS:,}. Merge "
+            f"classes or subgroups, or estimate a part at a time with {option('subset')}."
+        )
 
 
 def check_label_count(labels: int, coefficients: int, cautions: list[str]) -> None:
@@ -47,7 +70,7 @@ def check_categories(values: pd.Series, labeled: Array, cautions: list[str]) -> 
 
 def check_systems(x: Array, columns: Sequence[str], labeled: Array, cautions: list[str]) -> None:
     """Each system in pairwise preferences needs labeled comparisons of its own."""
-    counts, names = np.abs(x[labeled]).sum(axis=0), np.array(columns)
+    counts, names = abs(x[labeled]).sum(axis=0), np.array(columns)
     remedy = f"Label more of its comparisons, or leave them out with {option('subset')}."
     if (counts < 2).any():
         raise InputError(f"{listing(names[counts < 2])} has hardly a labeled comparison. {remedy}")
@@ -62,7 +85,7 @@ def check_connected(x: Array, columns: Sequence[str], labeled: Array, systems: i
     """Strengths compare only systems that have met, if only through others."""
     for start in range(0, len(columns), systems):
         own = slice(start, start + systems)
-        plays, names = np.abs(x[labeled, own]), np.array(columns[own])
+        plays, names = abs(x[labeled][:, own]), np.array(columns[own])
         count, group = connected_components(plays.T @ plays, directed=False)
         if count > 1:
             raise InputError(
@@ -74,17 +97,23 @@ def check_connected(x: Array, columns: Sequence[str], labeled: Array, systems: i
 
 def check_columns(x: Array, columns: Sequence[str], rows: Array, has_clusters: bool) -> None:
     """Refuse collinear terms, and terms that hang on one row."""
-    labeled = x[rows]
-    basis, dependent = _first_dependent(labeled)
-    if dependent is not None:
-        everywhere = _first_dependent(x)[1] == dependent
-        raise InputError(_collinearity(labeled, columns, dependent, everywhere))
-    # A row with leverage one is fitted exactly, so its residual says nothing of the variance.
-    alone = np.flatnonzero(np.sum(basis**2, axis=1) > 1 - _RANK_TOLERANCE)
-    if len(alone) and not has_clusters:
-        involved = _involved(labeled, basis @ basis[alone[0]], columns)
+    labeled, names = x[rows], np.array(columns, dtype=object)
+    # A column of zeros is in no block, and is checked as one of its own.
+    zeros = np.flatnonzero(abs(labeled).sum(axis=0) == 0)[:1, None] if issparse(x) else []
+    lonely = None
+    for _, own, block in chain(
+        ((None, one, np.zeros((1, 1))) for one in zeros), diagonal_blocks(labeled)
+    ):
+        basis, dependent = _first_dependent(block)
+        if dependent is not None:
+            everywhere = _first_dependent(dense(x[:, own]))[1] == dependent
+            raise InputError(_collinearity(block, names[own].tolist(), dependent, everywhere))
+        # A row with leverage one is fitted exactly, so its residual says nothing of the variance.
+        if len(alone := np.flatnonzero(np.sum(basis**2, axis=1) > 1 - _RANK_TOLERANCE)):
+            lonely = lonely or _involved(block, basis @ basis[alone[0]], names[own].tolist())
+    if lonely and not has_clusters:
         raise InputError(
-            f"Only one labeled row informs {listing(involved)}, so its variance cannot be "
+            f"Only one labeled row informs {listing(lonely)}, so its variance cannot be "
             "estimated. Merge rare categories, drop the term, or label more rows."
         )
 
@@ -92,7 +121,8 @@ def check_columns(x: Array, columns: Sequence[str], rows: Array, has_clusters: b
 def _first_dependent(x: Array) -> tuple[Array, int | None]:
     norms = np.linalg.norm(x, axis=0)
     basis, triangle = np.linalg.qr(x / np.where(norms > 0, norms, 1))
-    dependent = np.flatnonzero(np.abs(np.diag(triangle)) < _RANK_TOLERANCE)
+    sizes = np.pad(np.abs(np.diag(triangle)), (0, x.shape[1] - len(triangle)))
+    dependent = np.flatnonzero(sizes < _RANK_TOLERANCE)
     return basis, int(dependent[0]) if len(dependent) else None
 
 

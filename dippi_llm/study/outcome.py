@@ -11,13 +11,13 @@ from dippi_llm.arrays import Array
 from dippi_llm.cells.spelling import match_classes
 from dippi_llm.errors import InputError, listing, option, recorded_warnings, suggestion
 from dippi_llm.study.formula import level_name
+from dippi_llm.study.identification import MOST_CLASSES
 from dippi_llm.study.spec import Spec
 from dippi_llm.study.table import is_categorical
 from dippi_llm.study.variables import Variable
 
-_MOST_CLASSES = 200
-# More numbers than this, nearly all different, are measurements.
-_MOST_NUMBERS = 50
+# More numbers than this, nearly all different, are measurements, and more words are free text.
+_MOST_NUMBERS, _MOST_WORDS = 50, 200
 
 
 @dataclass(frozen=True)
@@ -93,8 +93,8 @@ def check_choices(choices: Sequence[Any], variable: Variable, spec: Spec) -> Non
 def classes_of(values: pd.Series) -> list[Any]:
     """The distinct labels, in order."""
     classes = values.astype("category").cat.remove_unused_categories().cat.categories.tolist()
-    is_measured = _holds_numbers(values) and len(classes) > max(_MOST_NUMBERS, len(values) * 0.9)
-    if len(classes) > _MOST_CLASSES or is_measured:
+    most = _MOST_NUMBERS if _holds_numbers(values) else _MOST_WORDS
+    if len(classes) > min(MOST_CLASSES, max(most, len(values) * 0.9)):
         raise InputError(
             f"{values.name!r} has {len(classes)} different values, too many to be classes. Merge "
             "them, or treat it as a number."

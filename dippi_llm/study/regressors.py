@@ -1,6 +1,6 @@
 """The formula's right side as a matrix."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
@@ -13,7 +13,13 @@ import pandas as pd
 from formulaic import ModelSpec
 from formulaic.parser.types import Term
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+    dummies,
+    in_blocks,
+    side_by_side,
+)
 from dippi_llm.cells.spelling import name_key
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing, option
@@ -31,7 +37,7 @@ from dippi_llm.study.table import Table, is_categorical
 
 @dataclass(frozen=True)
 class Regressors:
-    """Builds x: the formula's columns, in one block for each subgroup if there are subgroups."""
+    """Builds x: the formula's columns, in a sparse block for each subgroup if there are any."""
 
     spec: ModelSpec
     frame: pd.DataFrame
@@ -87,9 +93,10 @@ class Regressors:
             for level in levels
         ]
 
-    @property
+    @cached_property
     def columns(self) -> list[str]:
-        return [column + group for group in self.groups for column in self.base_columns]
+        names = self.base_columns
+        return [column + group for group in self.groups for column in names]
 
     def categorical_variables(self) -> list[str]:
         """The variables that hold classes: words, and numbers in C()."""
@@ -141,10 +148,14 @@ class Regressors:
 
     def _in_blocks(self, x: Array, offset: Array | None) -> Array:
         if self.by is not None:
-            blocks = np.zeros((len(x), len(self.groups), x.shape[1]))
-            blocks[np.arange(len(x)), self.by.cat.codes] = x
-            x = blocks.reshape(len(x), -1)
-        return x if offset is None else np.column_stack([x, offset])
+            x = in_blocks(x, self.by.cat.codes.to_numpy(), len(self.groups))
+        return x if offset is None else side_by_side([x, offset[:, None]])
+
+    def changed(self, x: Matrix, change: Callable[[Array], Array]) -> Matrix:
+        """x after a `change` to the formula's columns, which sees all subgroups' rows at once."""
+        if self.by is not None:
+            x = x @ np.tile(np.eye(len(self.base_columns)), (len(self.groups), 1))
+        return self._in_blocks(change(x), None)
 
 
 def absorbed_margins(formula: Formula, frame: pd.DataFrame, table: Table) -> list[Term]:
@@ -226,10 +237,8 @@ class PairRegressors(Regressors):
 
     def _base_matrix(self, frame: pd.DataFrame) -> tuple[Array, Array | None]:
         places = pd.Index(self.systems, dtype=object)
-        x, rows = np.zeros((len(frame), len(places))), np.arange(len(frame))
-        for sign, (_, column) in zip((1, -1), frame.items(), strict=True):
-            x[rows, places.get_indexer(column.astype(object))] += sign
-        return x, None
+        first, second = (places.get_indexer(column.astype(object)) for _, column in frame.items())
+        return dummies(first, len(places)) - dummies(second, len(places)), None
 
 
 def first_wins(labels: pd.Series, sides: pd.DataFrame) -> pd.Series:

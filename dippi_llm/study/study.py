@@ -7,9 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.sparse import csr_array
 
-from dippi_llm.arrays import Array
-from dippi_llm.distributions import Distributions
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+    dense,
+    distinct_rows,
+    dummies,
+    side_by_side,
+)
+from dippi_llm.cells.spelling import match_classes
+from dippi_llm.distributions import Distributions, with_provenance
 from dippi_llm.errors import InputError, listing, option
 from dippi_llm.families.base import Family, Model
 from dippi_llm.families.limits import ShareLimits
@@ -22,6 +31,7 @@ from dippi_llm.study.identification import (
     check_columns,
     check_connected,
     check_label_count,
+    check_size,
     check_systems,
 )
 from dippi_llm.study.outcome import Outcome, check_family, classes_of, code_outcome
@@ -29,7 +39,7 @@ from dippi_llm.study.prepare import PreparedStudy, known_rows, shown_in_a_prompt
 from dippi_llm.study.regressors import Regressors, expanded_variables, first_wins, thin_subgroups
 from dippi_llm.study.spec import Spec
 from dippi_llm.study.table import Table, is_categorical
-from dippi_llm.study.variables import Variable
+from dippi_llm.study.variables import Variable, code_of
 
 
 @dataclass(frozen=True)
@@ -46,7 +56,7 @@ class Study:
     design: Design
     regressors: Regressors
     outcome: Outcome
-    x: Array
+    x: Matrix
     y: Array
     labels: pd.Series
     auxiliary: Auxiliary
@@ -91,15 +101,15 @@ class Study:
 
     @cached_property
     def labeled(self) -> tuple[Array, Array]:
-        """x and y on the labeled rows."""
-        return self.x[self.design.labeled], self.y[self.design.labeled]
+        """x and y on the labeled rows, both dense."""
+        return dense(self.x[self.design.labeled]), self.y[self.design.labeled]
 
     @property
     def free_columns(self) -> int:
         return int(np.sum(~self.is_thin))
 
     @cached_property
-    def design_matrix(self) -> Array:
+    def design_matrix(self) -> Matrix:
         return self.family.design_matrix(self.x, len(self.terms))
 
     def terms_from(self, columns: Array) -> Array:
@@ -141,7 +151,8 @@ class Study:
         """Those of shares; or of a scale, if the model has a mean for each group."""
         if self.share_limits or not (scale := self.outcome.scale) or not self.spec.is_linear:
             return self.share_limits
-        cells = np.unique(self.labeled[0][:, ~self.is_thin], axis=0)
+        x = self.labeled[0]
+        cells = x[distinct_rows(x)[0]][:, ~self.is_thin]
         if self.absorbed or cells.shape[0] != cells.shape[1] or not np.isin(cells, [0, 1]).all():
             return None
         from_means = np.eye(len(self.terms))
@@ -176,6 +187,16 @@ class Study:
         own = self.prepared.variables.get(variable)
         return self.formula.value_labels.get(variable, {}) if own is None else own.names
 
+    def serving_codes(self, qs: Mapping[str, Distributions]) -> dict[str, Distributions]:
+        """`qs`, of which one that is named for a code is about that code, whoever made it."""
+        codes, marked = self.outcome.classes or [], dict(qs)
+        if self.outcome.are_codes:
+            for (name, q), place in zip(qs.items(), match_classes([*qs], codes), strict=True):
+                is_of_one_code = q.support is None or len(q.support) <= 2
+                if place is not None and is_of_one_code and code_of(q) is None:
+                    marked[name] = with_provenance(q, code=codes[place])
+        return marked
+
     def with_options(self, **changes: Any) -> "Study":
         """With other choices for the learner."""
         return replace(self, spec=replace(self.spec, **changes))
@@ -184,13 +205,12 @@ class Study:
         return replace(self, design=self.design.with_labeled(labeled))
 
     def labeled_alone(self) -> "Study":
-        x, y = self.labeled
         return replace(
             self,
             design=self.design.labeled_alone(),
             regressors=self.regressors.take(self.design.labeled),
-            x=x,
-            y=y,
+            x=self.x[self.design.labeled],
+            y=self.y[self.design.labeled],
             labels=self.known_labels,
             auxiliary=self.auxiliary.take(self.design.labeled),
             further_labels={n: v.iloc[self.design.labeled] for n, v in self.further_labels.items()},
@@ -237,6 +257,9 @@ def complete(
         str(values.name), is_comparison=spec.formula.outcome_is_comparison
     )
     outcome = code_outcome(values, response, spec)
+    check_size(
+        len(regressors.columns), outcome.values.shape[1] if spec.traits.has_terms_per_class else 1
+    )
     y = np.zeros((len(table), outcome.values.shape[1]))
     y[known] = outcome.values
     table.check_finite(y, [response.name] * y.shape[1])
@@ -270,10 +293,14 @@ def complete(
 def _known_covariates(prepared: PreparedStudy) -> Array:
     """With a level for each subgroup, which x lacks if it has fixed effects or no intercept."""
     by = prepared.by
-    levels = np.ones((len(prepared), 1)) if by is None else pd.get_dummies(by).to_numpy(float)
+    levels = (
+        np.ones((len(prepared), 1))
+        if by is None
+        else dummies(by.cat.codes.to_numpy(), len(by.cat.categories))
+    )
     if prepared.annotated_covariates:
         return levels
-    return np.hstack([levels, prepared.model_matrix[1]])
+    return side_by_side([levels, prepared.model_matrix[1]])
 
 
 def check_estimable(prepared: PreparedStudy, *, has_family: bool = True) -> None:
@@ -284,7 +311,13 @@ def check_estimable(prepared: PreparedStudy, *, has_family: bool = True) -> None
     if prepared.annotated_covariates:
         _check_absorbing(prepared)
     elif has_family or not prepared.spec.formula.has_offset:
-        _right_side(prepared, prepared.table, prepared.design, np.arange(len(prepared)), [])
+        rows = np.arange(len(prepared))
+        regressors = _right_side(prepared, prepared.table, prepared.design, rows, [])[0]
+        variable, classes = prepared.variables.get(prepared.spec.formula.bare_outcome or ""), 1
+        if variable and has_family and prepared.spec.traits.has_terms_per_class:
+            offered = (len(one.values or ()) for one in variable.formats)
+            classes = max(classes, len(set(variable.codes)), *offered)
+        check_size(len(regressors.columns), classes)
 
 
 def _right_side(
@@ -321,16 +354,17 @@ def _right_side(
         check_categories(by.cat.remove_categories(by.cat.categories[thin]), rows, [])
     is_thin = np.repeat(thin, width)
     used, names = np.flatnonzero(~is_thin), np.array(regressors.columns)
-    if thin.any() or formula.absorbed:
-        x = x.copy()
-        x[:, np.flatnonzero(is_thin)] = 0
+    if by is not None and thin.any():
+        is_kept = np.append(~is_thin, [True] * regressors.has_offset).astype(float)
+        x = csr_array(x * is_kept)
     check_label_count(len(rows), len(used), [])
 
     absorbed = None
     _check_absorbing(prepared)
     if formula.absorbed:
         absorbed = FixedEffects.read(formula.absorbed, table, by, design)
-        x[:, used] = absorbed.covariates_within(x[:, used], names[used].tolist())
+        whole, x = x, regressors.changed(x, absorbed.demeaned)
+        absorbed.check_varying(whole[:, used], x[:, used], names[used].tolist())
     if is_pairwise:
         check_systems(x, names.tolist(), rows, cautions)
         if not family.terms_are_shares:

@@ -7,7 +7,10 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    dense,
+)
 from dippi_llm.errors import InputError, either, listing, option, suggestion
 
 
@@ -120,9 +123,9 @@ class Table:
     def check_finite(self, values: Array, names: list[str]) -> None:
         if np.isfinite(values.sum()):
             return
-        for name, column in zip(names, values.T, strict=True):
+        for place, name in enumerate(names):
             self.refuse_rows(
-                ~np.isfinite(column),
+                ~np.isfinite(dense(values[:, [place]])[:, 0]),
                 f"{name!r} is infinite or undefined",
                 "Correct those values; the logarithm of zero is a common cause.",
             )

@@ -15,8 +15,25 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.linalg import block_diag
+from scipy.sparse import issparse
 
-from dippi_llm.arrays import Array, Rows, chunks, least_squares, whitener
+from dippi_llm.arrays import (
+    Array,
+    Factored,
+    Matrix,
+    Rows,
+    chunks,
+    covariance,
+    cross,
+    dense,
+    dense_if_small,
+    largest,
+    least_squares,
+    scaled,
+    side_by_side,
+    whitener,
+)
 from dippi_llm.cells.spelling import match_classes
 from dippi_llm.distributions import AnswerFormat, Distributions
 from dippi_llm.distributions.features import centred_logs
@@ -257,43 +274,80 @@ class Basis:
             if matched is not None:
                 self.matches[len(self._summarisers) - 1] = matched
         self._scalings: dict[tuple[int, str], tuple[Array, Array, Array]] = {}
-        self._whitener: Array | None = None
         self._knots: dict[int, Array] = {}
         self._label_fits: dict[int, tuple[Array, float]] = {}
         reference = reference_rows(design.size)
         if len(reference) < design.size:
             reference = np.union1d(reference, design.labeled)
         self._labeled_in_reference = np.searchsorted(reference, design.labeled)
+        self._fit_whitening(target.covariates[reference])
         # This first pass also fixes the scalings, knots and fits that later calls reuse.
-        built = self._build(reference)
-        sizes = [len(values) for values in built.values()]
-        self.sources = np.repeat([source for source, _ in built], sizes)
-        self.blocks = np.repeat([block for _, block in built], sizes)
-        matrix = np.vstack(list(built.values())).T
-        self.labeled = matrix[self._labeled_in_reference]
+        lefts, plain, products = self._build(reference)
+        # Features that involve the covariates are `left @ right`, and are never worked out.
+        constant = np.eye(len(self._whitening), 1)
+        rights = [np.hstack([constant, self._whitening]), *map(np.eye, map(len, plain.values()))]
+        rights += [
+            self._standard_product(*pair) for pair in zip(lefts[2::2], lefts[3::2], strict=True)
+        ]
+        names = [(SHARED, "covariates"), *plain, *((source, "interaction") for source in products)]
+        sizes = [right.shape[1] for right in rights]
+        self.sources = np.repeat([source for source, _ in names], sizes)
+        self.blocks = np.repeat([block for _, block in names], sizes)
+        self._rights = np.split(
+            block_diag(*rights), np.cumsum([one.shape[1] for one in lefts[:-1]])
+        )
+        matrix = dense_if_small(Factored([*zip(lefts, self._rights, strict=True)]))
+        labeled = matrix[self._labeled_in_reference]
+        self.labeled = dense_if_small(labeled) if issparse(target.covariates) else dense(labeled)
         self._of_all_rows = matrix if len(reference) == design.size else None
 
-    def __call__(self, rows: Rows) -> Array:
+    def __call__(self, rows: Rows) -> Matrix:
         if self._of_all_rows is not None:
             return self._of_all_rows[rows]
-        return np.vstack(list(self._build(rows).values())).T
+        return Factored([*zip(self._build(rows)[0], self._rights, strict=True)])
 
-    def _build(self, rows: Rows) -> dict[tuple[int, str], Array]:
-        covariates = self._standard(SHARED, "covariates", self._target.covariates[rows].T)
-        # Uncorrelated, so that no prediction depends on which category is the reference.
-        if self._whitener is None:
-            self._whitener = whitener(covariates @ covariates.T / covariates.shape[1])
-        covariates = self._whitener @ covariates
-        built = {(SHARED, "covariates"): np.vstack([np.ones(covariates.shape[1]), covariates])}
+    def _fit_whitening(self, covariates: Matrix) -> None:
+        """Uncorrelated, so that no prediction depends on which category is the reference."""
+        count, means = covariates.shape[0], covariates.mean(axis=0)
+        varies = largest(covariates) + largest(-covariates) > 1e-9 * np.abs(means)
+        slopes = whitener(covariance(covariates[:, varies]) * (count - 1) / count).T
+        # Sparse covariates stay sparse, so the constant's row centres them.
+        self._centre = 0 * means if issparse(covariates) else means
+        self._whitening = np.zeros((1 + len(means), slopes.shape[1]))
+        self._whitening[1:][varies] = slopes
+        self._whitening[0] = (self._centre - means)[varies] @ slopes
+
+    def _standard_product(self, product: Matrix, answered: Array) -> Array:
+        """What centres the whitened covariates times a feature, and scales them together."""
+        count = max(answered.sum(), 1)
+        means = product.sum(axis=0) @ self._whitening / count
+        squares = np.sum(cross(product, product) @ self._whitening * self._whitening, axis=0)
+        variances = squares / count - means**2
+        varies = variances > 1e-10 * means**2
+        size = np.sqrt(variances[varies].mean()) if varies.any() else 1
+        return np.vstack([self._whitening, -means])[:, varies] / size
+
+    def _build(self, rows: Rows) -> tuple[list[Matrix], dict[tuple[int, str], Array], list[int]]:
+        """The left factors; by name, the blocks in the second; the sources of the pairs after."""
+        x = self._target.covariates[rows]
+        ones = np.ones((x.shape[0], 1))
+        x = side_by_side([ones, x]) if issparse(x) else np.vstack([ones.T, (x - self._centre).T]).T
+        plain, products, sources = {}, [], []
         if (baseline := self._target.baseline) is not None:
-            built[SHARED, "baseline"] = self._standard(SHARED, "baseline", baseline[rows].T)
-        for source in range(len(self._summarisers)):
-            blocks = self._blocks_of(source, rows, covariates)
-            built |= {(source, name): values for name, values in blocks.items()}
-        return built
+            plain[SHARED, "baseline"] = self._standard(SHARED, "baseline", baseline[rows].T)
+        for source, summariser in enumerate(self._summarisers):
+            summary = summariser(rows)
+            blocks, factors = self._blocks_of(source, summary, rows, x)
+            plain |= {(source, name): values for name, values in blocks.items()}
+            for factor in factors:
+                products += [scaled(x, factor), 1.0 * ~summary.failed[:, None]]
+                sources.append(source)
+        return [x, np.vstack([ones.T[:0], *plain.values()]).T, *products], plain, sources
 
-    def _blocks_of(self, source: int, rows: Rows, covariates: Array) -> dict[str, Array]:
-        summary = self._summarisers[source](rows)
+    def _blocks_of(
+        self, source: int, summary: Summary, rows: Rows, x: Matrix
+    ) -> tuple[dict[str, Array], Array]:
+        """A Q's own features, and those of them that the covariates are multiplied by."""
 
         def standard(name: str, values: Array, together: bool = False) -> Array:
             return self._standard(source, name, values, summary.failed, together)
@@ -307,7 +361,7 @@ class Basis:
         shape = standard("shape", summary.shape)
         if self._target.transform is not None:
             shape = np.vstack([prediction, shape])
-            prediction = standard("implied", self._implied(source, rows, covariates, prediction))
+            prediction = standard("implied", self._implied(source, rows, x, prediction))
         spread = standard("spread", summary.spread)
         products = [
             standard(f"prediction by spread {k}", row * prediction) for k, row in enumerate(spread)
@@ -319,26 +373,27 @@ class Basis:
                 knots = self._knots[source] = np.quantile(prediction, _KNOT_LEVELS)[:, None]
             blocks["curve"] = standard("curve", np.tanh(_STEEPNESS * (prediction - knots)))
             spread = np.vstack([spread, prediction])
-        for k, row in enumerate(spread):
-            products.append(standard(f"covariates by {k}", row * covariates, together=True))
         if products:
             blocks["interaction"] = np.vstack(products)
         # A failed row has the average of every feature, and this flag.
         blocks["failed"] = self._standard(source, "failed", summary.failed[None].astype(float))
-        return blocks
+        return blocks, spread
 
-    def _implied(self, source: int, rows: Rows, covariates: Array, prediction: Array) -> Array:
+    def _implied(self, source: int, rows: Rows, x: Matrix, prediction: Array) -> Array:
         """The target that follows from a straight-line recalibration of Q to the labels."""
         transform = self._target.transform
         assert transform is not None
-        inputs = np.vstack([np.ones(prediction.shape[1]), covariates, prediction]).T
+        right = np.hstack([np.eye(len(self._whitening), 1), self._whitening])
+        inputs = Factored(
+            [(side_by_side([x, prediction.T]), block_diag(right, np.eye(len(prediction))))]
+        )
         if source not in self._label_fits:
-            known, labels = inputs[self._labeled_in_reference], transform.labels
+            known, labels = dense(inputs[self._labeled_in_reference]), transform.labels
             slopes = least_squares(known, labels)
             spread = max(np.std(labels - known @ slopes), 1e-3 * labels.std(), 1e-300)
             self._label_fits[source] = slopes, float(spread)
         slopes, spread = self._label_fits[source]
-        return transform.expected(rows, inputs @ slopes, spread).T
+        return transform.expected(rows, dense(inputs @ slopes), spread).T
 
     def _standard(
         self,

@@ -12,7 +12,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.arrays import Array, Rows
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+    Rows,
+)
 from dippi_llm.errors import InputError
 from dippi_llm.study.design import Design
 
@@ -52,7 +56,7 @@ class Target:
     """`values` (labeled rows, outputs) is to be predicted from `covariates` (all rows) and Q."""
 
     values: Array
-    covariates: Array
+    covariates: Matrix
     design: Design
     # How much each labeled row's error matters to the estimates. They add up to one.
     loss_weights: Array

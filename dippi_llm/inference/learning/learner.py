@@ -16,7 +16,12 @@ from typing import Any
 
 import numpy as np
 
-from dippi_llm.arrays import Array, Rows, chunks
+from dippi_llm.arrays import (
+    Array,
+    Rows,
+    chunks,
+    dense,
+)
 from dippi_llm.distributions import Distributions
 from dippi_llm.inference.learning.basis import SHARED, Basis, CommonSlopes, Features
 from dippi_llm.inference.learning.cross_fitting import (
@@ -189,7 +194,8 @@ class Learner:
         beside = list(candidates_for(self._basis, beside=True)) if self._effects.names else []
         for prior, variances in auxiliary_candidates(self._effects.names):
             precision = self._effects.precision(variances)
-            shared = Ridges(self._basis.labeled, values, precision, self._folds)
+            features = dense(self._basis.labeled) if variances else self._basis.labeled
+            shared = Ridges(features, values, precision, self._folds)
             for candidate in beside if variances else alone:
                 fit, start = RidgeFit(shared, candidate.penalty), candidate.start
                 errors = fit.errors(columns[self._layers_of(start)].ravel())
@@ -247,9 +253,9 @@ class Learner:
         from_auxiliary = self._effects.predictor(duals)
 
         def predict(rows: Rows) -> Array:
-            dense = self._basis(rows)
+            features = self._basis(rows)
             values = self._origin[rows] + self._unit[rows] * (
-                dense @ slopes + from_auxiliary(rows, dense)
+                dense(features @ slopes) + from_auxiliary(rows, features)
             )
             for number, share in start_weights.items():
                 start = self._starts[number]

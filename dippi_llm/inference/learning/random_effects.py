@@ -10,7 +10,7 @@ from functools import cached_property
 import numpy as np
 from scipy.sparse import csr_array
 
-from dippi_llm.arrays import Array, Rows
+from dippi_llm.arrays import Array, Matrix, Rows, dense
 from dippi_llm.inference.learning.basis import Basis
 from dippi_llm.inference.learning.ridge import FromFeatures, FromKernel, Independent, Precision
 from dippi_llm.study.features import SparseFeatures
@@ -92,7 +92,7 @@ class RandomEffects:
         if sources:
             is_prediction = basis.blocks == "prediction"
             predictions = {
-                name: basis(one.reference)[:, is_prediction] for name, one in sources.items()
+                name: dense(basis(one.reference)[:, is_prediction]) for name, one in sources.items()
             }
             self._blocks = {
                 name: Block(sources[name], predictions[name], labeled) for name in sources
@@ -104,7 +104,7 @@ class RandomEffects:
                 self._component = np.zeros((len(is_prediction), 1))
                 self._component[is_prediction, 0] = directions[:, -1] / np.sqrt(sizes[-1])
                 self._blocks[_BY_PREDICTION] = self._blocks["columns"]
-                self._factors[_BY_PREDICTION] = basis.labeled @ self._component
+                self._factors[_BY_PREDICTION] = dense(basis.labeled @ self._component)
         self.names = list(self._blocks)
 
     def precision(self, variances: Variances) -> Precision:
@@ -125,10 +125,10 @@ class RandomEffects:
             for name, values in duals.items()
         }
 
-        def predict(rows: Rows, dense: Array) -> Array | float:
+        def predict(rows: Rows, features: Matrix) -> Array | float:
             return sum(
                 self._blocks[name].predict(rows, values)
-                * (dense @ self._component if name == _BY_PREDICTION else 1)
+                * (dense(features @ self._component) if name == _BY_PREDICTION else 1)
                 for name, values in slopes.items()
             )
 
@@ -142,8 +142,8 @@ class RandomEffects:
         return kernels
 
     def _dense(self, name: str) -> Array:
-        dense = self._blocks[name].dense
-        return dense * self._factors[name] if name in self._factors else dense
+        values = self._blocks[name].dense
+        return values * self._factors[name] if name in self._factors else values
 
     def _gram(self, left: str, right: str) -> Array:
         if left > right:

@@ -13,11 +13,12 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.linalg import blas, cho_solve, cholesky, lapack, solve_triangular
 
-from dippi_llm.arrays import Array, chunks
+from dippi_llm.arrays import Array, Matrix, chunks, cross, dense, row_squares, scaled
 from dippi_llm.inference.learning.cross_fitting import Folds, Target
 
 # With many labels, only some rows' pairs are added up.
 _MOST_PAIRS = 4_000_000
+_ROWS_AT_ONCE = 2000
 
 
 class Precision(ABC):
@@ -69,7 +70,7 @@ class Independent(Precision):
         self.diagonal = weights
 
     def times(self, values: Array) -> Array:
-        return self.diagonal[:, None] * values
+        return scaled(values, self.diagonal)
 
     def solve_within(self, rows: Array, less: Array, values: Array) -> Array:
         return _solve_diagonal_less(self.diagonal[rows][..., None], less, values)
@@ -115,19 +116,19 @@ def _solve_diagonal_less(diagonal: Array, low: Array, values: Array) -> Array:
     size, rank = low.shape[1:]
     if size <= rank:
         return np.linalg.solve(diagonal * np.eye(size) - low @ low.mT, values)
-    scaled, plain = low / diagonal, values / diagonal
-    return plain + scaled @ np.linalg.solve(np.eye(rank) - low.mT @ scaled, low.mT @ plain)
+    ratios, plain = low / diagonal, values / diagonal
+    return plain + ratios @ np.linalg.solve(np.eye(rank) - low.mT @ ratios, low.mT @ plain)
 
 
 class Ridges:
     """What regressions of `values` on some of `features` share under one `precision`."""
 
-    def __init__(self, features: Array, values: Array, precision: Precision, folds: Folds) -> None:
+    def __init__(self, features: Matrix, values: Array, precision: Precision, folds: Folds) -> None:
         self.precision, self.folds = precision, folds
         self.weighted_features = precision.times(features)
         self.weighted_values = precision.times(values)
-        self.gram = features.T @ self.weighted_features
-        self.moments = features.T @ self.weighted_values
+        self.gram = cross(features, self.weighted_features)
+        self.moments = cross(features, self.weighted_values)
 
 
 class RidgeFit:
@@ -144,15 +145,17 @@ class RidgeFit:
         """The out-of-fold errors of these columns of the values."""
         shared = self._shared
         explained = shared.weighted_features[:, self._used] @ self._root.T
-        fitted = explained @ (self._root @ shared.moments[:, columns][self._used])
+        fitted = dense(explained @ (self._root @ shared.moments[:, columns][self._used]))
         duals = shared.weighted_values[:, columns] - fitted
         if shared.folds.leave_one_out:
             diagonal = shared.precision.diagonal
-            left = diagonal - np.einsum("if,if->i", explained, explained)
+            left = diagonal - row_squares(explained)
             return duals / np.maximum(left, 1e-12 * diagonal)[:, None]
         errors = np.empty_like(duals)
-        for rows in shared.folds.by_size:
-            errors[rows] = shared.precision.solve_within(rows, explained[rows], duals[rows])
+        for folds in shared.folds.by_size:
+            for rows in np.array_split(folds, min(len(folds), folds.size // _ROWS_AT_ONCE + 1)):
+                less = dense(explained[rows.ravel()]).reshape(*rows.shape, -1)
+                errors[rows] = shared.precision.solve_within(rows, less, duals[rows])
         return errors
 
     def solve(self, values: Array) -> tuple[Array, Array]:
@@ -162,8 +165,8 @@ class RidgeFit:
         """
         features = self._shared.weighted_features
         slopes = np.zeros((features.shape[1], values.shape[1]))
-        slopes[self._used] = self._root.T @ (self._root @ (features.T @ values)[self._used])
-        return slopes, self._shared.precision.times(values) - features @ slopes
+        slopes[self._used] = self._root.T @ (self._root @ cross(features, values)[self._used])
+        return slopes, self._shared.precision.times(values) - dense(features @ slopes)
 
 
 def covariance_share(

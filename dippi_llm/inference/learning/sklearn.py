@@ -5,14 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from dippi_llm.arrays import Array, chunks
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+    chunks,
+    dense,
+    largest,
+    side_by_side,
+)
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError
 from dippi_llm.inference.learning.basis import Features, checked_features, mean_imputed
 from dippi_llm.inference.learning.cross_fitting import Folds, Target, moved_toward
 from dippi_llm.study.features import SparseFeatures
+from dippi_llm.study.identification import MOST_CLASSES
 
-_MOST_CLASSES, _MOST_VALUES = 200, 50
+_MOST_VALUES = 50
 _MOST_AUXILIARY_INPUTS = 50
 # How far toward the user's learner to move from the model without Q.
 _STEPS = np.array([0, 0.25, 0.5, 0.75, 1])
@@ -26,13 +34,13 @@ def learner_inputs(
 ) -> Array:
     """The covariates that vary, each Q's features and failed rows, and the columns and text."""
     covariates = target.covariates
-    columns = [covariates[:, np.ptp(covariates, axis=0) > 0]]
+    columns = [covariates[:, largest(covariates) > -largest(-covariates)]]
     for q in qs:
         columns.append(mean_imputed(checked_features(q, features), q.failed))
         if q.failed.any():
-            columns.append(q.failed)
-    columns += [_reduced(source, len(covariates)) for source in auxiliary.values()]
-    return np.column_stack(columns)
+            columns.append(1.0 * q.failed[:, None])
+    columns += [_reduced(source, target.design.size) for source in auxiliary.values()]
+    return side_by_side(columns)
 
 
 def _reduced(source: SparseFeatures, size: int) -> Array:
@@ -54,6 +62,8 @@ def fit_estimator(
     from sklearn.base import clone, is_classifier
     from sklearn.utils.validation import has_fit_parameter
 
+    inputs = dense(inputs)
+
     def fitted(labels: Array) -> Any:
         model = clone(learner)
         for name, value in model.get_params().items():
@@ -66,18 +76,23 @@ def fit_estimator(
 
     distinct, codes = np.unique(values, axis=0, return_inverse=True)
     if len(distinct) == 1 or not inputs.shape[1]:
-        return lambda new: np.tile(values.mean(axis=0), (len(new), 1))
+        return lambda new: np.tile(values.mean(axis=0), (new.shape[0], 1))
     if not is_classifier(learner):
         models = [fitted(column) for column in values.T]
-        return lambda new: np.column_stack([model.predict(new) for model in models])
-    most = _MOST_CLASSES if values.shape[1] > 1 else _MOST_VALUES
+        return _in_chunks(lambda new: np.column_stack([model.predict(new) for model in models]))
+    most = MOST_CLASSES if values.shape[1] > 1 else _MOST_VALUES
     if len(distinct) > most or not hasattr(learner, "predict_proba"):
         raise InputError(
             "A classifier can be the learner only if it has predict_proba and the label has few "
             "classes. Pass a regressor."
         )
     model = fitted(codes.ravel())
-    return lambda new: model.predict_proba(new) @ distinct
+    return _in_chunks(lambda new: model.predict_proba(new) @ distinct)
+
+
+def _in_chunks(predict: Callable[[Array], Array]) -> Callable[[Matrix], Array]:
+    """Not every estimator takes sparse inputs."""
+    return lambda new: np.vstack([predict(dense(new[rows])) for rows in chunks(new.shape[0])])
 
 
 def predict_with_estimator(

@@ -8,7 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    scaled,
+)
 from dippi_llm.cells.spelling import match_classes
 from dippi_llm.distributions import AnswerFormat, Distributions
 from dippi_llm.errors import InputError
@@ -194,7 +197,7 @@ def naive_estimates(
 
 
 def _shares_of(study: Study, answers: Array) -> Array:
-    weights = study.design.row_weights[:, None] * study.x
+    weights = scaled(study.x, study.design.row_weights)
     with np.errstate(invalid="ignore"):
         return ((np.nan_to_num(answers).T @ weights) / (np.isfinite(answers).T @ weights)).ravel()
 

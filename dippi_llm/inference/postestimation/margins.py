@@ -10,7 +10,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    Factored,
+    Matrix,
+    covariance,
+    cross,
+    dense,
+    dummies,
+    largest,
+    row_products,
+    scaled,
+)
 from dippi_llm.cells.spelling import match_classes
 from dippi_llm.errors import InputError, listing, option, suggestion
 from dippi_llm.families.limits import ShareLimits
@@ -20,7 +31,6 @@ from dippi_llm.inference.postestimation.delta_method import (
     Function,
     affine,
     composed,
-    derivatives,
     tangent,
 )
 from dippi_llm.inference.variance import label_influence, unit_parts
@@ -35,6 +45,8 @@ _STEP = 1e-4
 @dataclass(frozen=True)
 class Response:
     study: Study
+    # For each term, its places in the subgroups.
+    same_terms: Sequence[Array]
 
     @property
     def frame(self) -> pd.DataFrame:
@@ -65,7 +77,7 @@ class Response:
     @cached_property
     def steps(self) -> Array:
         study, columns = self.study, self.study.regressors.columns
-        sizes = np.abs(study.x[:, : len(columns)]).max(axis=0)
+        sizes = largest(abs(study.x[:, : len(columns)]))
         steps = np.full(len(study.terms), _STEP)
         for size in np.unique(sizes[(sizes > 0) & (sizes != 1)]):
             steps[study.terms_from(sizes == size)] /= size
@@ -123,14 +135,9 @@ class Response:
             frame[raised] = frame[raised] + 1
         return frame
 
-    def predictions(self, rows: Array, frame: pd.DataFrame) -> Function:
-        """As a function of θ: (rows, outcomes)."""
-        x = self._matrix(rows, frame)
-        return lambda theta: self.study.family.predict(theta, x)
-
-    def slopes(self, rows: Array, frame: pd.DataFrame, name: str) -> Function:
-        """The predictions' derivatives in a covariate, as a function of θ."""
-        x, (change, is_rough) = self._matrix(rows, frame), self._change_in_x(rows, frame, name)
+    def slopes(self, rows: Array, frame: pd.DataFrame, name: str) -> list[tuple[Matrix, float]]:
+        """Two values of x, and the factors that turn their predictions into a derivative."""
+        x, (change, is_rough) = self.matrix(rows, frame), self._change_in_x(rows, frame, name)
         if is_rough.any():
             terms = np.array([*self.study.regressors.columns, "the offset"])[: len(is_rough)]
             raise InputError(
@@ -138,10 +145,9 @@ class Response:
                 "where the data lie. Compare two of its values with "
                 f"predict({{{name!r}: [a, b]}}).differences(), and name the other variables here."
             )
-        step = _STEP / np.max(np.abs(change).max(axis=0) / np.maximum(x.std(axis=0), 1e-300))
-        up, down = x + step * change, x - step * change
-        predict = self.study.family.predict
-        return lambda theta: (predict(theta, up) - predict(theta, down)) / (2 * step)
+        spread = np.sqrt(np.maximum(np.diag(covariance(x)), 1e-300))
+        step = _STEP / np.max(largest(abs(change)) / spread)
+        return [(x + step * change, 0.5 / step), (x - step * change, -0.5 / step)]
 
     @cached_property
     def _categorical(self) -> list[str]:
@@ -161,21 +167,23 @@ class Response:
         def quotient(step: Array) -> Array:
             # A spline or a root may be undefined beyond the values that occur.
             low, high = np.clip([values - step, values + step], values.min(), values.max())
-            below, above = (self._matrix(rows, frame.assign(**{name: end})) for end in (low, high))
-            return (above - below) / (high - low)[:, None]
+            below, above = (self.matrix(rows, frame.assign(**{name: end})) for end in (low, high))
+            return scaled(above - below, 1 / (high - low))
 
         # At a jump or an infinite slope, the quotient grows as the step shrinks.
         change, wider = quotient(step), quotient(4 * step)
-        size = np.abs(change).mean(axis=0)
-        uses = ~self.study.regressors.columns_without(name) & self._matrix(rows, frame).any(axis=0)
-        return change, uses & ((size == 0) | (np.abs(change - wider).mean(axis=0) > 0.01 * size))
+        size = abs(change).mean(axis=0)
+        uses = ~self.study.regressors.columns_without(name) & (
+            largest(abs(self.matrix(rows, frame))) > 0
+        )
+        return change, uses & ((size == 0) | (abs(change - wider).mean(axis=0) > 0.01 * size))
 
-    def _matrix(self, rows: Array, frame: pd.DataFrame) -> Array:
+    def matrix(self, rows: Array, frame: pd.DataFrame) -> Matrix:
         if frame.columns.empty:
             return self.study.x[rows]
         regressors = replace(self.study.regressors.take(rows), frame=frame)
         x = regressors.with_values(frame.columns[0], frame.iloc[:, 0])
-        if not np.isfinite(x).all():
+        if not np.isfinite(x.sum()):
             raise InputError(
                 "The formula's terms are infinite or undefined at these values, as the logarithm "
                 "of zero is. Choose others."
@@ -194,19 +202,37 @@ class Scenario:
 
 @dataclass(frozen=True)
 class _Average:
-    """Over `rows`, each of which has a share of each subgroup."""
+    """Of the predictions at each x times its factor, over rows with `shares` of the subgroups."""
 
-    by_row: Function
-    rows: Array
-    shares: Array
+    model: Response
+    points: Sequence[tuple[Matrix, float]]
+    shares: Matrix
 
     def __call__(self, theta: Array) -> Array:
-        return (self.by_row(theta).T @ self.shares).ravel()
+        averages = self._by_row(theta).T @ self.shares
+        return np.where(self.shares.sum(axis=0) == 0, np.nan, averages).ravel()
 
-    def influence(self, theta: Array) -> Array:
-        values, shares = self.by_row(theta), np.nan_to_num(self.shares)
-        deviations = values[:, :, None] - values.T @ shares
-        return np.nan_to_num(deviations * shares[:, None, :]).reshape(len(values), -1)
+    def jacobian(self, theta: Array) -> Array:
+        model, (_, count) = self.model, self.shares.shape
+        parts = [model.study.family.derivative(theta, x, self.shares) for x, _ in self.points]
+        if parts[0] is not None:
+            return np.tensordot([factor for _, factor in self.points], np.array(parts), 1)
+        # Subgroups share no parameter, so one of each can move at once.
+        jacobian = np.zeros((len(model.classes) or 1, count, len(theta)))
+        for places in model.same_terms:
+            move = np.bincount(places, model.steps[places], len(theta))
+            change = (self(theta + move) - self(theta - move)).reshape(-1, count)
+            jacobian[:, range(count), places] = change / (2 * model.steps[places])
+        return jacobian.reshape(-1, len(theta))
+
+    def influence(self, theta: Array) -> Matrix:
+        values = np.nan_to_num(self._by_row(theta))
+        own_average = (self.shares != 0) @ (values.T @ self.shares).T
+        return row_products(values - own_average, self.shares)
+
+    def _by_row(self, theta: Array) -> Array:
+        predict = self.model.study.family.predict
+        return np.asarray(sum(factor * predict(theta, x) for x, factor in self.points))
 
 
 @dataclass(frozen=True)
@@ -230,7 +256,7 @@ class Averages:
             are_rows_given = is_known and not self._needs_labels(scenario)
             for name, estimate in estimates.items():
                 theta = estimate.params
-                pieces[name].append((average(theta), derivatives(average, theta, self.model.steps)))
+                pieces[name].append((average(theta), average.jacobian(theta)))
                 if not (are_rows_given or self._sets_everything(scenario)):
                     influence[name][number] = average.influence(theta)
         moved = {}
@@ -260,14 +286,15 @@ class Averages:
             rows, weights = design.labeled, design.label_weights
         else:
             rows, weights = np.arange(design.size), design.row_weights
-        shares = weights[:, None] * (groups[rows, None] == np.arange(len(model.first_of_groups)))
+        own, count = groups[rows], len(model.first_of_groups)
+        shares = weights / np.bincount(own, weights)[own]
         frame = model.frame_with(rows, scenario.values, scenario.raised)
         if scenario.slope_in is None:
-            by_row = model.predictions(rows, frame)
+            points = [(model.matrix(rows, frame), 1.0)]
         else:
-            by_row = model.slopes(rows, frame, scenario.slope_in)
-        with np.errstate(invalid="ignore"):
-            return _Average(by_row, rows, shares / shares.sum(axis=0))
+            points = model.slopes(rows, frame, scenario.slope_in)
+        by_group = shares[:, None] if count == 1 else scaled(dummies(own, count), shares)
+        return _Average(model, points, by_group)
 
     def _with_rows_sampled(
         self, estimate: Estimate, of_fit: Array, influence: dict[int, Array], is_corrected: bool
@@ -279,17 +306,19 @@ class Averages:
         """
         design, small, count = self.model.study.design, estimate.small_sample, of_fit.shape[1]
         of_labels = np.hstack([of_fit, np.zeros_like(of_fit)])
-        of_rows = np.zeros((design.size, 2 * count))
+        of_rows = Factored([(np.zeros((design.size, 1)), np.zeros((1, 2 * count)))])
         columns = count + np.arange(count).reshape(len(self.scenarios), -1)
         needs_labels = np.repeat([*map(self._needs_labels, self.scenarios)], columns.shape[1])
         for number, own in influence.items():
-            total = of_labels if self._needs_labels(self.scenarios[number]) else of_rows
-            total[:, columns[number]] = own
+            if self._needs_labels(self.scenarios[number]):
+                of_labels[:, columns[number]] = dense(own)
+            else:
+                of_rows = of_rows.plus(own, dense(dummies(columns[number], 2 * count)))
         parts, units = unit_parts(design, of_labels, of_rows)
-        fit, own = np.hsplit(parts, 2)
+        fit, own = parts[:, :count], parts[:, count:]
         holding = design.answered.units_with_labels
-        held = own if len(units) == len(holding) else own[holding]
-        shared = fit.T @ own
+        held = dense(own if len(units) == len(holding) else own[holding])
+        shared = cross(fit, own)
         if is_corrected and needs_labels.any():
             if small is None:
                 raise InputError(
@@ -297,7 +326,7 @@ class Averages:
                     "'classical', or give that covariate a value."
                 )
             shared[:, needs_labels] = small.influence.T @ held[:, needs_labels]
-        added = own.T @ own + shared + shared.T
+        added = cross(own, own) + shared + shared.T
         small = small and replace(small, cov=small.cov + added, influence=small.influence + held)
         return replace(estimate, cov=estimate.cov + added, small_sample=small)
 
@@ -413,7 +442,8 @@ def _model_of(fitted: Fitted, method: str) -> Response:
         )
     # A family that predicts nothing refuses here, before any complaint about the arguments.
     fitted.study.family.predict(fitted.estimate.params, fitted.study.x[:1])
-    return Response(fitted.study)
+    alone = list(np.arange(len(fitted.terms))[:, None])
+    return Response(fitted.study, fitted.comparable_subgroups() or alone)
 
 
 def _averaged(fitted: Fitted, averages: Averages, layout: TermLayout) -> Fitted:

@@ -245,14 +245,16 @@ def other_classes(study: Study, cells: Array) -> Mistakes:
     weights = (design.label_weights * design.finite_population_correction)[:, None]
     answers = np.column_stack([said, 1 - said.sum(axis=1)])
     answer, others = np.eye(true.shape[1] + 1, true.shape[1]), []
+    weighted = weights * answers
     for probability, label in zip(_given_answer(study, true, answers), answer[:-1], strict=True):
         changed = [answer * label, np.broadcast_to(label, answer.shape), answer, answer @ label]
-        others.append(OtherLabel(probability, weights * answers, np.column_stack(changed)))
+        others.append(OtherLabel(probability, weighted, np.column_stack(changed)))
     # Without this, the recall of an answer that no labeled row got would be zero for certain.
     label, rare = np.eye(true.shape[1]), np.full(len(true), len(true) ** -2.0)
+    weighted = weights * true
     for unseen in label[~said.any(axis=0)]:
         changed = [label * unseen, label, np.broadcast_to(unseen, label.shape), unseen]
-        others.append(OtherLabel(rare, weights * true, np.column_stack(changed)))
+        others.append(OtherLabel(rare, weighted, np.column_stack(changed)))
     return Mistakes(others)
 
 
