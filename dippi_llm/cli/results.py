@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 _IN_PLACE_OF_COEFFICIENTS = ("validation", "predict", "marginal_effects", "risk_ratios")
 _NO_DIFFERENCES_AFTER = ("validation", "contrast", "differences", "transform", "ranks")
 _FILES = ("report", "output", "table", "plot")
-_MOST_DIFFERENCES_PRINTED = 200
+_MOST_DIFFERENCES_UNASKED = 200
 
 
 def _repeatable(name: str, metavar: str, help: str) -> flags.Decorator:
@@ -85,7 +85,8 @@ def present(fits: "list[dl.Result]", shown: Flags) -> None:
 
     results = [_derived(fit, shown) for fit in fits]
     result, is_plain = results[0], set(shown).isdisjoint(_NO_DIFFERENCES_AFTER)
-    pairs = _differences(result) if is_plain and "by" in result.design else []
+    count = _count_of_differences(result) if is_plain and "by" in result.design else 0
+    pairs = _differences(result) if 0 < count <= _MOST_DIFFERENCES_UNASKED else []
     ranks = result.ranks().drop(columns="estimate") if "ranks" in shown else None
     records = pd.concat([part.tidy() for part in [result, *pairs]])
     if (marks := pd.concat([part.marks for part in [result, *pairs]])).any():
@@ -96,6 +97,8 @@ def present(fits: "list[dl.Result]", shown: Flags) -> None:
         console.show_json(records.to_dict("records"))
     else:
         console.show(_as_text(results, pairs, ranks))
+    if count > _MOST_DIFFERENCES_UNASKED:
+        console.note(f"For the {count:,} differences, add --differences.")
 
     writers: dict[str, Callable[[Path], Any]] = {
         "output": lambda path: write_table(records, path),
@@ -133,6 +136,11 @@ def _values_of(typed: str) -> tuple[str, list[str] | None]:
     return name.strip(), [value.strip() for value in values.split(",")] if equals else None
 
 
+def _count_of_differences(result: "dl.Result") -> int:
+    subgroups = result.tidy(for_display=True)["subgroup"]
+    return len(subgroups) * (subgroups.nunique() - 1) // 2
+
+
 def _differences(result: "dl.Result") -> "list[dl.Result]":
     try:
         return [result.differences()]
@@ -150,11 +158,7 @@ def _as_text(
     results: "list[dl.Result]", pairs: "list[dl.Result]", ranks: "pd.DataFrame | None"
 ) -> str:
     parts = [summary(results[0])]
-    for one in pairs:
-        if len(one.params) <= _MOST_DIFFERENCES_PRINTED:
-            parts.append(f"Differences between subgroups: {summary(one)}")
-        else:
-            parts.append(f"For the {len(one.params):,} differences, add --differences.")
+    parts += [f"Differences between subgroups: {summary(one)}" for one in pairs]
     if ranks is not None:
         parts.append(
             ranks.rename(index=results[0].term_names)

@@ -28,6 +28,11 @@ class ShareLimits:
         shares = cls.of(np.arange(count), add_up_to_one=False)
         return shares.combined((high - low) * np.eye(count), low)
 
+    @classmethod
+    def between(cls, low: Array, high: Array) -> "ShareLimits":
+        """For quantities that each lie between ends of their own."""
+        return cls(np.zeros(2, dtype=int), True, np.column_stack([low, high]), np.zeros(len(low)))
+
     def nearest(self, estimates: Array) -> Array:
         """Estimates, one for each share, moved to ones that can be."""
         given = np.linalg.solve(self.weights, np.nan_to_num(estimates) - self.constants)

@@ -142,7 +142,7 @@ def estimate(prepared: PreparedStudy, qs: Mapping[str, Distributions], *, by_nam
         n_unlabeled=len(prepared) - len(study.design.answered.labeled),
         n_failed=int(np.sum(np.logical_or.reduce([one.failed for one in qs.values()]))),
         warnings=tuple(dict.fromkeys([*prepared.cautions, *cautions])),
-        q=dict(qs) if by_name else next(iter(qs.values()), None),
+        q=study.serving_codes(qs) if by_name else next(iter(qs.values()), None),
         _fitted=fitted,
         left_out=left_out,
     )

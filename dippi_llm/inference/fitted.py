@@ -9,7 +9,11 @@ import numpy as np
 import pandas as pd
 from scipy.special import ndtri
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    dense,
+    dummies,
+)
 from dippi_llm.errors import InputError
 from dippi_llm.inference.intervals import Estimate
 from dippi_llm.inference.postestimation.contrasts import Hypotheses, read_hypotheses, slopes
@@ -107,7 +111,11 @@ class Fitted:
         if isinstance(spec, str) and spec not in self.terms and self.columns_of(spec).any():
             spec, chosen = None, self.columns_of(spec)
         if spec is None:
-            weights, nulls = np.eye(len(chosen))[chosen], self.nulls[chosen]
+            places = np.flatnonzero(chosen)
+            # Of many differences, one for each later term implies the rest.
+            later = (self.estimate.in_terms_of[1][places] > 0).indices
+            places = places[np.sort(np.unique(later, return_index=True)[1])]
+            weights, nulls = dense(dummies(places, len(chosen))), self.nulls[places]
             if np.isnan(nulls).any():
                 raise InputError("These terms have no null value. Test their differences().")
         else:
@@ -122,9 +130,9 @@ class Fitted:
         labels, rows = self.in_subgroups(design.labeled), self.in_subgroups(np.arange(design.size))
         # A corpus's variance goes with 1/labels − 1/rows, and is gone when all are labeled.
         rate = self.in_subgroups(design.answered.labeled) / rows * design.corpus_is_target
-        ours, alone = (delivered_variances(one, alpha) for one in (self.estimate, self.classical))
         if self.uniform is None or self.estimate.ties is not None:
             return np.full(len(self.terms), np.nan)
+        ours, alone = (delivered_variances(one, alpha) for one in (self.estimate, self.classical))
         with np.errstate(all="ignore"):
             ratio = ours / self.uniform.standard_errors**2
             ratio *= np.maximum(1 + ablation / self.estimate.standard_errors**2, 1 / 4)
@@ -139,7 +147,7 @@ class Fitted:
         before = self.in_subgroups(self.study.design.labeled) * 1.0
         for name, cov in self.estimate.ablations.items():
             added.setdefault("labels", before)
-            reached = self.effective_labels(np.diag(cov))
+            reached = self.effective_labels(cov.diagonal())
             added[name], before = reached - before, reached
         return added
 
@@ -226,7 +234,7 @@ class Fitted:
     ) -> "Fitted":
         """A function of the terms that is to be treated as linear. `jacobian` says that it is."""
         moved = {
-            name: Smooth(estimate, function).linear
+            name: Smooth(estimate.whole, function).linear
             if jacobian is None
             else tangent(estimate, function(estimate.params), jacobian)
             for name, estimate in self.estimates().items()
@@ -236,7 +244,9 @@ class Fitted:
     def through(self, function: Function, layout: TermLayout) -> "Fitted":
         """A function of the terms whose intervals follow its curve."""
         smooth = {
-            name: self.smooth[name].then(function) if self.smooth else Smooth(estimate, function)
+            name: self.smooth[name].then(function)
+            if self.smooth
+            else Smooth(estimate.whole, function)
             for name, estimate in self.estimates().items()
         }
         moved = {name: one.linear for name, one in smooth.items()}

@@ -13,11 +13,13 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
+from scipy.sparse import eye_array
 from scipy.special import ndtri, stdtr, stdtrit
 
 from dippi_llm.arrays import (
     Array,
     Matrix,
+    chunks,
 )
 from dippi_llm.errors import InputError
 from dippi_llm.families.limits import ShareLimits, Ties
@@ -33,6 +35,12 @@ def reach(variance: Array, slope: Array, t: Array | float) -> Array:
     """The δ that solves δ = t √(variance + slope δ), where the variance at most halves."""
     shift = t * t * slope / 2
     return np.maximum(shift + np.sqrt(shift**2 + t * t * variance), t * np.sqrt(variance / 2))
+
+
+def variances_of(weights: Matrix, cov: Array) -> Array:
+    """The diagonal of `weights @ cov @ weights.T`, for sparse weights."""
+    parts = (weights[rows] for rows in chunks(*weights.shape))
+    return np.concatenate([(part * (part @ cov)).sum(axis=1) for part in parts])
 
 
 @dataclass(frozen=True)
@@ -74,6 +82,16 @@ class Estimate:
         return (
             self.params if self.empty is None else np.where(self.empty.any(0), np.nan, self.params)
         )
+
+    @property
+    def whole(self) -> "Estimate":
+        """With all of its covariance, which many `Differences` work out only if they must."""
+        return self
+
+    @property
+    def in_terms_of(self) -> tuple["Estimate", Matrix]:
+        """An estimate that is whole, and the sparse weights that make this one of it."""
+        return self, eye_array(len(self.params), format="csr")
 
     def allowing_for(self, alone: Mistakes, exact: Array, clusters: Array | None) -> "Estimate":
         """With one mistake's variance on the `exact` terms, where zero would claim certainty."""
@@ -137,6 +155,14 @@ class Estimate:
             low, high = np.clip([low, high], *self.limits.ends())
         return low, high
 
+    def might_exclude_zero(self, weights: Matrix, alpha: float) -> Array:
+        """A mask of some combinations; the others' intervals surely hold zero. It costs little."""
+        if (small := self.small_sample) is None or small.woodruff:
+            return np.ones(weights.shape[0], dtype=bool)
+        cov = small.cov if small.allowance is None else small.cov - small.allowance
+        least = ndtri(alpha / 2) ** 2 * variances_of(weights, cov) / 2
+        return ~((weights @ self.params) ** 2 < least)
+
     def pvalues(self, null: Array | float, alternative: str = "two-sided") -> Array:
         """The level at which `interval` would just reach `null`."""
         variances, slope, df = self.ingredients
@@ -167,7 +193,7 @@ class Estimate:
 
     @property
     def _variances(self) -> Array:
-        return np.maximum(np.diag(self.cov), 0)
+        return np.maximum(self.cov.diagonal(), 0)
 
     @cached_property
     def ingredients(self) -> tuple[Array, Array, Array]:

@@ -149,7 +149,7 @@ class Result:
         return pd.DataFrame(np.column_stack(limits), index=self._fitted.terms)
 
     def cov_params(self) -> pd.DataFrame:
-        terms, estimate = self._fitted.terms, self._fitted.estimate
+        terms, estimate = self._fitted.terms, self._fitted.estimate.whole
         cov = np.where(estimate.lacks_se | estimate.lacks_se[:, None], np.nan, estimate.cov)
         return pd.DataFrame(cov, index=terms, columns=terms)
 

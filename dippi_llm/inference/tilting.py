@@ -159,8 +159,8 @@ class Mistakes:
         signatures = np.array([probe @ one.left @ one.right for one in others]) + 0.0
         reach, width = None, every.shape[1]
         if all(issparse(one.left) for one in others):
-            reach = csr_array(sum(one.right != 0 for one in others).T, dtype=float)
-            reach = reach @ csr_array(sum(abs(one.left) for one in others).T)
+            reach = csr_array(sum(one.right != 0 for one in others), dtype=float).T.tocsr()
+            reach = reach @ csr_array(sum(abs(one.left) for one in others)).T
             if 2 * (width := np.diff(reach.indptr).max() + 1) > every.shape[1]:
                 reach, width = None, every.shape[1]
         count = max(_CHUNK // (len(others) * width), 1)

@@ -301,11 +301,11 @@ class Leverage:
             factors = np.where(kept > _EXACT_FIT, 1 / np.maximum(kept, _EXACT_FIT), 0)
             turned = given[..., block.columns] @ block.root.T @ directions * factors[:, None]
             corrected[..., block.columns] = turned @ directions.mT @ block.inverse_root.T
-        placed, corrected = dummies(places, len(units)).T, corrected.reshape(len(places), -1)
+        placed, changed = dummies(places, len(units)).T, corrected.reshape(len(places), -1)
         others = scaled(parts, 1.0 - np.bincount(places, minlength=len(units)))
         if isinstance(others, Factored):
-            return others.plus(placed, corrected)
-        return others + placed @ corrected
+            return others.plus(placed, changed)
+        return others + placed @ changed
 
     def directions_of_one_cluster(self) -> Array:
         """The changes in the coefficients that only a single cluster could notice."""

@@ -175,7 +175,7 @@ def linear_leverage(x: Matrix, contrasts: Array) -> Array:
 def _squared_lengths(x: Matrix, right: Array) -> Array:
     """Of the rows of `x @ right`, which may be too large to hold."""
     if right.shape[1] > len(right):
-        right = np.linalg.qr(right.T, mode="r").T
+        right = np.transpose(np.linalg.qr(right.T, mode="r"))
     return row_squares(x @ right if isinstance(x, Factored) else Factored([(x, right)]))
 
 

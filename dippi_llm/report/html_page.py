@@ -23,6 +23,8 @@ from dippi_llm.report.summary import estimate_rows, llm_only_estimates, marked, 
 from dippi_llm.report.tables import Style, Table, one_line_cells
 
 _MOST_DIFFERENCES = 120
+# Ranks take time for each pair, so more wait until they are asked for.
+_MOST_RANKED = 500
 
 
 def html_report(result: Result, path: str | os.PathLike[str] | None = None) -> str:
@@ -39,7 +41,8 @@ def html_report(result: Result, path: str | os.PathLike[str] | None = None) -> s
         finalize=_visible,
     )
     llm_only = llm_only_estimates(result)
-    validations = _validations(result, [*llm_only, *(name or "q" for name in qs_of(result))])
+    whole = [name or "q" for name, q in qs_of(result).items() if "code" not in q.provenance]
+    validations = _validations(result, [*llm_only, *whole])
     with page_style():
         page = templates.get_template("report.html").render(
             result=result,
@@ -103,6 +106,8 @@ def _ranks(result: Result) -> list[list[str]] | None:
     table = result.tidy(for_display=True)
     are_means = 2 < table["subgroup"].nunique() == len(table) and result.family == "linear"
     if not (are_means or result.family in ("bradley-terry", "win-rate")):
+        return None
+    if len(table) > _MOST_RANKED:
         return None
     names, marks = result.term_names, result.marks.to_dict()
     try:

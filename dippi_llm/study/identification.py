@@ -99,7 +99,7 @@ def check_columns(x: Array, columns: Sequence[str], rows: Array, has_clusters: b
     """Refuse collinear terms, and terms that hang on one row."""
     labeled, names = x[rows], np.array(columns, dtype=object)
     # A column of zeros is in no block, and is checked as one of its own.
-    zeros = np.flatnonzero(abs(labeled).sum(axis=0) == 0)[:1, None] if issparse(x) else []
+    zeros = np.flatnonzero((abs(labeled).sum(axis=0) == 0) & issparse(x))[:1, None]
     lonely = None
     for _, own, block in chain(
         ((None, one, np.zeros((1, 1))) for one in zeros), diagonal_blocks(labeled)

@@ -313,10 +313,10 @@ def check_estimable(prepared: PreparedStudy, *, has_family: bool = True) -> None
     elif has_family or not prepared.spec.formula.has_offset:
         rows = np.arange(len(prepared))
         regressors = _right_side(prepared, prepared.table, prepared.design, rows, [])[0]
-        variable, classes = prepared.variables.get(prepared.spec.formula.bare_outcome or ""), 1
-        if variable and has_family and prepared.spec.traits.has_terms_per_class:
-            offered = (len(one.values or ()) for one in variable.formats)
-            classes = max(classes, len(set(variable.codes)), *offered)
+        outcome, classes = prepared.variables.get(prepared.spec.formula.bare_outcome or ""), 1
+        if outcome and has_family and prepared.spec.traits.has_terms_per_class:
+            offered = (len(one.values or ()) for one in outcome.formats)
+            classes = max(classes, len(set(outcome.codes)), *offered)
         check_size(len(regressors.columns), classes)
 
 

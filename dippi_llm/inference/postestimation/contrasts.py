@@ -11,7 +11,11 @@ import numpy as np
 from formulaic.errors import FormulaicError
 from formulaic.utils.constraints import LinearConstraints
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+    dummies,
+)
 from dippi_llm.errors import InputError, listing, suggestion
 
 
@@ -20,7 +24,7 @@ class Hypotheses:
     """`weights @ params + constants == nulls`, one name for each row."""
 
     names: list[str]
-    weights: Array
+    weights: Matrix
     nulls: Array
     constants: Array
 
@@ -75,12 +79,10 @@ def slopes(terms: Sequence[str]) -> Array:
 
 
 def pairs_within(contests: Sequence[Array], terms: Sequence[str]) -> Hypotheses:
-    """Within each list of places, each later term minus each earlier one."""
-    pairs = [pair for contest in contests for pair in combinations(contest, 2)]
-    weights = np.zeros((len(pairs), len(terms)))
-    for row, (earlier, later) in zip(weights, pairs, strict=True):
-        row[[earlier, later]] = -1, 1
-    names = [_difference(terms[later], terms[earlier]) for earlier, later in pairs]
+    """Within each list of places, each later term minus each earlier one, with sparse weights."""
+    pairs = np.array([pair for contest in contests for pair in combinations(contest, 2)])
+    weights = dummies(pairs[:, 1], len(terms)) - dummies(pairs[:, 0], len(terms))
+    names = [_difference(terms[later], terms[earlier]) for earlier, later in pairs.tolist()]
     return Hypotheses(names, weights, np.zeros(len(pairs)), np.zeros(len(pairs)))
 
 

@@ -11,17 +11,20 @@ from functools import cached_property, partial
 
 import numpy as np
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+)
 from dippi_llm.inference.intervals import Estimate
 
 Function = Callable[[Array], Array]
 
 
-def affine(weights: Array, constants: Array | float, values: Array) -> Array:
+def affine(weights: Matrix, constants: Array | float, values: Array) -> Array:
     """`weights @ values + constants`, in which an undefined value spoils only what uses it."""
     is_undefined = ~np.isfinite(values)
     total = weights @ np.where(is_undefined, 0, values) + constants
-    return np.where(weights[:, is_undefined].any(axis=1), np.nan, total)
+    return np.where(abs(weights) @ is_undefined > 0, np.nan, total)
 
 
 def composed(outer: Function, inner: Function, values: Array) -> Array:

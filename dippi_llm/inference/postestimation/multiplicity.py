@@ -4,12 +4,18 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-from scipy.linalg.lapack import dpstrf
+from scipy.linalg import block_diag
+from scipy.sparse import eye_array
 from scipy.special import ndtri
 
-from dippi_llm.arrays import Array
+from dippi_llm.arrays import (
+    Array,
+    Matrix,
+    scaled,
+    side_by_side,
+)
 from dippi_llm.errors import InputError, suggestion
-from dippi_llm.inference.intervals import Estimate
+from dippi_llm.inference.intervals import Estimate, variances_of
 
 NOTES = {
     "max-t": "The intervals hold together, and p-values are adjusted to match (single-step max-t).",
@@ -19,6 +25,7 @@ NOTES = {
     "intervals are not.",
 }
 _LEVELS = np.array([1e-12, 1e-7, 1e-5, 1e-4, 5e-4, 2e-3, 6e-3, 0.015, 0.04, 0.1, 0.25, 0.5, 0.8])
+_AT_ONCE = 50_000
 _FEWEST_DRAWS, _MOST_DRAWS, _MOST_NUMBERS = 2000, 20_000, 1_000_000
 
 
@@ -72,32 +79,53 @@ class Multiplicity:
         Every draw is made to hold an error, and counts as one over the number that it holds, so
         the far tail is as exact as the middle (Owen, Maximov and Chertkov 2019).
         """
-        correlation, count = self._correlation(), self._count
-        factor, pivots, rank, _ = dpstrf(correlation, lower=True, tol=1e-10)
-        root = np.tril(factor)[np.argsort(pivots), :rank]
-        rng = np.random.default_rng(0)
+        (weights, cov), count = self._standardised(), self._count
+        root, rng = _pivoted_root(weights, cov), np.random.default_rng(0)
         draws = int(np.clip(_MOST_NUMBERS // count, _FEWEST_DRAWS, _MOST_DRAWS))
-        rows, chosen = np.arange(draws), rng.permutation(count)[np.arange(draws) % count]
-        normal, along = rng.normal(size=(draws, rank)) @ root.T, correlation[chosen]
-        normal -= along * normal[rows, chosen, None]
-        depths, probabilities = (rows + 0.5) / draws, []
-        for level in _LEVELS:
-            tail = level / 2 if self.is_two_sided else level
-            z = normal - along * ndtri(depths * tail)[:, None]
-            errors = np.sum((np.abs(z) if self.is_two_sided else z) > -ndtri(tail), axis=1)
-            probabilities.append(count * level * np.mean(1 / np.maximum(errors, 1)))
+        chosen = rng.permutation(count)[np.arange(draws) % count]
+        normals = rng.normal(size=(draws, root.shape[1])) @ root.T
+        with_chosen = weights[chosen] @ cov
+        depths, totals = (np.arange(draws) + 0.5) / draws, np.zeros(len(_LEVELS))
+        for rows in np.array_split(np.arange(draws), min(draws, draws * count // _AT_ONCE + 1)):
+            normal, along = (
+                np.ascontiguousarray((weights @ one.T).T)
+                for one in (normals[rows], with_chosen[rows])
+            )
+            normal -= along * normal[np.arange(len(rows)), chosen[rows], None]
+            for place, level in enumerate(_LEVELS):
+                tail = level / 2 if self.is_two_sided else level
+                z = normal - along * ndtri(depths[rows] * tail)[:, None]
+                errors = np.sum((np.abs(z) if self.is_two_sided else z) > -ndtri(tail), axis=1)
+                totals[place] += np.sum(1 / np.maximum(errors, 1))
+        probabilities = count * _LEVELS * totals / draws
         each = np.array([1e-300, *_LEVELS, 1])
         any_of = np.array([1e-300 * count, *np.clip(probabilities, _LEVELS, 1), 1])
         return _to_scale(each), np.maximum.accumulate(_to_scale(any_of))
 
-    def _correlation(self) -> Array:
-        errors, small = self.estimate.standard_errors, self.estimate.small_sample
-        kept = np.flatnonzero(np.isfinite(errors))
-        cov = (self.estimate.cov if small is None else small.cov)[np.ix_(kept, kept)]
-        scale = np.sqrt(np.maximum(np.diag(cov), 1e-300))
-        correlation = cov / np.outer(scale, scale)
-        np.fill_diagonal(correlation, 1)
-        return correlation
+    def _standardised(self) -> tuple[Matrix, Array]:
+        """The terms' correlation is `weights @ cov @ weights.T`, which may be too large to hold."""
+        base, weights = self.estimate.in_terms_of
+        cov = base.cov if base.small_sample is None else base.small_sample.cov
+        weights = weights[np.flatnonzero(np.isfinite(self.estimate.standard_errors))]
+        variances = variances_of(weights, cov)
+        # A term without variance counts as independent of the others.
+        is_flat = variances <= 0
+        own = eye_array(len(is_flat), format="csr")[:, np.flatnonzero(is_flat)]
+        weights = scaled(weights, ~is_flat / np.sqrt(np.where(is_flat, 1, variances)))
+        return side_by_side([weights, own]), block_diag(cov, np.eye(own.shape[1]))
+
+
+def _pivoted_root(weights: Matrix, cov: Array) -> Array:
+    """R, such that `weights @ R` is the correlation's Cholesky factor with pivoting."""
+    left, rows = np.ones(weights.shape[0]), np.zeros_like(cov)
+    for rank in range(len(cov)):
+        if left[pivot := left.argmax()] <= 1e-10:
+            return rows[:rank].T
+        own = weights[[pivot]]
+        column = own @ cov - (own @ rows[:rank].T) @ rows[:rank]
+        rows[rank] = column[0] / np.sqrt(left[pivot])
+        left -= (weights @ rows[rank]) ** 2
+    return rows.T
 
 
 def _to_scale(probability: Array | float) -> Array:
