@@ -24,6 +24,7 @@ class AnalyzeOptions(StudyOptions, RequestOptions, total=False):
     alpha: float
     alternative: str
     seed: int
+    shrink: bool
     label_probability: str | None
 
 

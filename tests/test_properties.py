@@ -450,3 +450,37 @@ def test_the_command_gives_the_result_of_python_from_any_file(study):
             records = json.loads(run.stdout)[: len(expected[name])]
             found[name] = pd.DataFrame(records).set_index("term").astype(float)
     assert_same(translated(found, names), expected)
+
+
+# Subgroups that borrow from each other.
+
+SHRINKING = {
+    "shrink": [True],
+    "model": [
+        one for one in MODELS if one[1] in (None, "linear", "shares") and one[0] != "covariate"
+    ],
+    "covariates": [()],
+    "clusters": [False],
+    "fixed_effects": [False],
+}
+
+
+@for_all_studies(**SHRINKING)
+def test_shrinking_moves_large_subgroups_little_and_leaves_the_labels_alone(study):
+    study, result = labeled_and_fitted(study)
+    plain = study.without("shrink").infer()
+    assert ((result.params - plain.params).abs() < 3 * plain.classical.bse).all()
+    assert (result.params != plain.params).any()
+    for way in (lambda r: r.classical, lambda r: r.validation()):
+        pd.testing.assert_frame_equal(way(result).tidy(), way(plain).tidy())
+        assert way(result).notes == way(plain).notes
+
+
+@for_all_studies(**SHRINKING)
+def test_shrunk_results_do_not_depend_on_the_order_of_rows_or_subgroups(study):
+    study, result = labeled_and_fitted(study)
+    twin = study.on_rows(np.arange(ROWS)[::-1])
+    twin = replace(twin, table=twin.table.assign(wave=20 - twin.table.wave))
+    names = {f"wave={wave}": f"wave={20 - wave}" for wave in range(1, 7)}
+    found = translated(numbers(twin.infer(), study.features), names)
+    assert_same(found, numbers(result, study.features))

@@ -107,6 +107,7 @@ estimator = together(
     flag("spec", "--method", "NAME", "dippi, dippi-3fold, reppi, ppi++, ppi or classical."),
     target,
     flag("spec", "--alternative", "NAME", "two-sided (the default), larger or smaller."),
+    flag("spec", "--shrink", None, "Let the small subgroups of --by borrow from each other."),
 )
 
 given = together(

@@ -91,6 +91,8 @@ def present(fits: "list[dl.Result]", shown: Flags) -> None:
     records = pd.concat([part.tidy() for part in [result, *pairs]])
     if (marks := pd.concat([part.marks for part in [result, *pairs]])).any():
         records["mark"] = marks.to_numpy()
+    if "shrink" in result.design:
+        records["coverage"] = "on average over subgroups, not for each"
     if ranks is not None:
         records = records.join(ranks, on="term")
     if "json" in shown:

@@ -10,6 +10,7 @@ from dippi_llm.errors import checks_keywords, warn
 from dippi_llm.families import FamilyChoice
 from dippi_llm.inference.fitting import fit
 from dippi_llm.inference.result import Result
+from dippi_llm.inference.shrinkage import shrunk
 from dippi_llm.study.formula import level_name
 from dippi_llm.study.prepare import PreparedStudy, named_qs, prepare_with
 from dippi_llm.study.spec import Features, Spec
@@ -42,6 +43,7 @@ def infer(
     label_strata: str | None = None,
     subset: Any = None,
     drop_incomplete: bool = False,
+    shrink: bool = False,
 ) -> Result:
     """Estimate `formula` from a few human labels and a predicted distribution for every row.
 
@@ -79,6 +81,8 @@ def infer(
         subset: The rows that the estimate is about, as a condition such as "age >= 18" or as a
             mask. The design still counts the others.
         drop_incomplete: Leave out rows that lack a covariate, in place of refusing them.
+        shrink: Let the means or shares of many small subgroups borrow from each other. The
+            intervals then cover on average over the subgroups, and not for each.
     """
     spec = Spec.of(
         formula,
@@ -86,6 +90,7 @@ def infer(
         reference=reference,
         annotated=annotated,
         by=by,
+        shrink=shrink,
         subset=subset,
         drop_incomplete=drop_incomplete,
         target=target,
@@ -124,6 +129,7 @@ def estimate(prepared: PreparedStudy, qs: Mapping[str, Distributions], *, by_nam
     learns = spec.method != "classical"
     described = spec.design_arguments | {
         "by": ", ".join(spec.by),
+        "shrink": "yes" if spec.shrink else None,
         "auxiliary": ", ".join(study.auxiliary.named) if learns else None,
         "text": spec.text if learns else None,
         "subset": spec.subset if isinstance(spec.subset, str) else None,
@@ -143,6 +149,6 @@ def estimate(prepared: PreparedStudy, qs: Mapping[str, Distributions], *, by_nam
         n_failed=int(np.sum(np.logical_or.reduce([one.failed for one in qs.values()]))),
         warnings=tuple(dict.fromkeys([*prepared.cautions, *cautions])),
         q=study.serving_codes(qs) if by_name else next(iter(qs.values()), None),
-        _fitted=fitted,
+        _fitted=shrunk(fitted, qs) if spec.shrink else fitted,
         left_out=left_out,
     )

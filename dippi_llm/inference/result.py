@@ -14,7 +14,7 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, printable
+from dippi_llm.errors import InputError, option, printable
 from dippi_llm.inference.fitted import Fitted
 from dippi_llm.inference.postestimation.contrasts import read_hypotheses
 from dippi_llm.inference.postestimation.llm_only import naive_estimates
@@ -23,11 +23,12 @@ from dippi_llm.inference.postestimation.multiplicity import NOTES, check_method
 from dippi_llm.inference.postestimation.ranks import differences, rank_table
 from dippi_llm.inference.postestimation.transforms import transformed
 from dippi_llm.inference.postestimation.validation import validation
+from dippi_llm.inference.shrinkage import SHRUNK
 from dippi_llm.study.formula import level_name
 from dippi_llm.study.spec import check_level
 
 # What `design` says of the model, and not of how rows and labels were drawn.
-_OF_THE_MODEL = ("by", "reference", "auxiliary", "text", "adjusted")
+_OF_THE_MODEL = ("by", "shrink", "reference", "auxiliary", "text", "adjusted")
 
 
 class JointTest(NamedTuple):
@@ -100,7 +101,8 @@ class Result:
     @property
     def classical(self) -> "Result":
         """The same analysis on the labeled rows alone."""
-        return replace(self, method="classical", _fitted=self._fitted.labeled_only())
+        design = {name: value for name, value in self.design.items() if name != "shrink"}
+        return replace(self, method="classical", design=design, _fitted=self._fitted.labeled_only())
 
     @property
     def llm_only(self) -> pd.DataFrame:
@@ -122,7 +124,8 @@ class Result:
     def notes(self) -> tuple[str, ...]:
         """What the terms are, where they are not the coefficients, and any adjustment."""
         method = self._fitted.adjustment
-        return self._fitted.notes + (() if method is None else (NOTES[method],))
+        shrunk = (SHRUNK,) if "shrink" in self.design else ()
+        return self._fitted.notes + shrunk + (() if method is None else (NOTES[method],))
 
     @property
     def term_names(self) -> dict[str, str]:
@@ -263,6 +266,11 @@ class Result:
 
         The name of a variable stands for all the terms that it is part of.
         """
+        if "shrink" in self.design:
+            raise InputError(
+                "Shrunk estimates have been moved toward each other, so a joint test of them is "
+                f"not valid. Test on a fit without {option('shrink', True)}."
+            )
         return JointTest(*self._fitted.joint_test(spec))
 
     # The report is drawn from this class's public names, and loaded only when it is asked for.

@@ -17,6 +17,10 @@ _STUDENT = (
     "leverage and mistakes that the labels may have missed"
 )
 _NORMAL = "a sandwich variance and the normal distribution"
+_SHRUNK = (
+    "the posterior of a nested-error model, which shrinks each subgroup's estimate toward what the "
+    "other subgroups predict for it. They cover on average over the subgroups, and not for each"
+)
 # Each method's description, and what its intervals use.
 _METHODS = {
     "dippi": (
@@ -94,10 +98,12 @@ def methods_paragraph(result: Result) -> str:
         sentences.append(f"The estimates account for {_and(parts)}.")
     if design.get("target") == "corpus":
         sentences.append("Their target is the value in these rows, not in a wider population.")
+    if is_shrunk := "shrink" in design:
+        variance = _SHRUNK
     sentences.append(f"The {level}s use {variance}.")
     if result.notes:
         sentences.append(f"[What is reported: {' '.join(result.notes)}]")
-    if result.method != "classical":
+    if result.method != "classical" and not is_shrunk:
         sentences.append(
             "In large samples they are valid whatever the model's bias, provided that the labeled "
             "rows were drawn at random."

@@ -167,7 +167,7 @@ def _lacks_interval(cell: Any) -> bool:
 def _columns(name: str, result: Result, with_ranks: bool) -> list[TableColumn]:
     table, columns = result.tidy(for_display=True), []
     are_shares = result.family in ("shares", "win-rate") and bool(table["null"].isna().all())
-    are_shares &= not result.notes
+    are_shares &= len(result.notes) == ("shrink" in result.design)
     if len(table) == table["subgroup"].nunique() > 1:
         labels, rows = table[["labels", "rows"]].sum()
         table = table.assign(name=table["subgroup"], subgroup="", labels=labels, rows=rows)

@@ -53,6 +53,7 @@ class Spec:
     reference: Any = None
     annotated: tuple[str, ...] | None = None
     by: tuple[str, ...] = ()
+    shrink: bool = False
     # Which rows the estimate is about.
     subset: Any = None
     drop_incomplete: bool = False
@@ -103,6 +104,7 @@ class Spec:
         if self.target not in ("population", "corpus"):
             raise InputError(f"target is 'population' or 'corpus', not {self.target!r}.")
         self._check_estimator()
+        self._check_shrink()
 
     @property
     def traits(self) -> type[Family]:
@@ -153,6 +155,28 @@ class Spec:
             raise InputError(f"{method} uses a point prediction: features is 'mean' or 'mode'.")
         if self.method in ("ppi", "ppi++") and not (learner is None and self.folds is None):
             raise InputError(f"{method} has no learner and no folds. Remove them.")
+
+    def _check_shrink(self) -> None:
+        if self.shrink not in (True, False):
+            raise InputError(f"shrink is True or False, not {self.shrink!r}.")
+        if not self.shrink:
+            return
+        needs = {
+            f"subgroups: name their column with {option('by')}": self.by,
+            "a mean or shares: a formula such as 'y ~ 1', and the linear or shares family": (
+                self.formula.is_a_mean and (self.is_linear or self.takes_codes)
+            ),
+            "one annotated variable: put the outcome in a column of its own": (
+                self.takes_codes or len(self.annotated or ()) < 2
+            ),
+            f"{option('method', 'dippi')} or 'classical'": self.honours_design,
+            f"independent rows, and cannot honour {option('clusters')}": self.clusters is None,
+            f"the subgroups as its folds, and takes no {option('folds')}": self.folds is None,
+        }
+        shrink = option("shrink", True)
+        for need, is_met in needs.items():
+            if not is_met:
+                raise InputError(f"{shrink} needs {need}. Without it, each subgroup stands alone.")
 
 
 def check_level(alpha: float, alternative: str = "two-sided") -> None:

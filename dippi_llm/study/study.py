@@ -41,6 +41,8 @@ from dippi_llm.study.spec import Spec
 from dippi_llm.study.table import Table, is_categorical
 from dippi_llm.study.variables import Variable, code_of
 
+_FEWEST_TO_SHRINK = 3
+
 
 @dataclass(frozen=True)
 class Study:
@@ -286,7 +288,7 @@ def complete(
         is_thin=is_thin,
     )
     count = study.free_columns if spec.traits.terms_are_shares else np.sum(~study.is_left_empty)
-    check_label_count(len(labeled), int(count), cautions)
+    check_label_count(len(labeled), 1 if spec.shrink else int(count), cautions)
     return study
 
 
@@ -333,7 +335,7 @@ def _right_side(
     # Checked first, since a column of free text would make x enormous.
     for name in [] if is_pairwise else expanded_variables(formula.terms, frame):
         check_categories(frame[name], rows, cautions)
-    if by is not None and len(by.cat.categories) > len(rows):
+    if by is not None and len(by.cat.categories) > len(rows) and not prepared.spec.shrink:
         check_categories(by, rows, cautions)
     for name in annotated if design.answered.unlabeled.any() else ():
         refuse_statistics_of(name, formula.terms, frame.iloc[rows])
@@ -347,6 +349,11 @@ def _right_side(
         )
 
     width, thin = len(regressors.base_columns), np.zeros(len(regressors.groups), dtype=bool)
+    if prepared.spec.shrink and len(thin) < _FEWEST_TO_SHRINK:
+        raise InputError(
+            f"{option('shrink', True)} needs {_FEWEST_TO_SHRINK} subgroups or more, to learn how "
+            "far they differ. Without it, each subgroup stands alone."
+        )
     if by is not None:
         if family.allows_empty_subgroups and not annotated:
             thin = thin_subgroups(by, rows, width)

@@ -49,6 +49,8 @@ class Features:
     subset: str | None = one_of(None, "age >= 25", "band != 2")
     incomplete: bool = one_of(False, True)
     subgroups: bool = one_of(False, True)
+    # `Labeling` does not take it, so a test asks for it by name.
+    shrink: bool = one_of(False)
     fixed_effects: bool = one_of(False, True)
     coders: bool = one_of(False, True)
     target: str = one_of("population", "corpus")
@@ -68,8 +70,12 @@ class Features:
         covariates = () if self.family == "shares" else self.covariates
         absorbs = self.fixed_effects and self.family == "linear" and self.kind != "covariate"
         covariates = covariates or ("age",) * absorbs
+        is_a_mean = self.family in ("linear", "shares") and self.kind != "covariate"
+        shrinks = self.shrink and is_a_mean and not (covariates or self.clusters)
         return replace(
             self,
+            shrink=shrinks,
+            subgroups=self.subgroups or shrinks,
             covariates=covariates,
             incomplete=self.incomplete and bool(covariates),
             fixed_effects=absorbs,
@@ -144,7 +150,7 @@ class Study:
         return replace(self, table=table)
 
     def in_rounds(self):
-        labeling = dl.Labeling(self.formula, self.table, self.q, **self.options)
+        labeling = dl.Labeling(self.formula, self.table, self.q, **self.without("shrink").options)
         for _ in range(2):
             rows = labeling.draw(LABELS // 2)
             skipped = self.unreadable[rows].to_numpy()
@@ -257,7 +263,8 @@ def _options(features):
         "weights": features.weights and "weight",
         "strata": features.strata and "region",
         "clusters": features.clusters and "school",
-        "by": features.subgroups and "sex",
+        "by": "wave" if features.shrink else features.subgroups and "sex",
+        "shrink": features.shrink,
         "subset": features.subset,
         "drop_incomplete": features.incomplete,
         "target": features.target,

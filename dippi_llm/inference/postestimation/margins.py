@@ -180,7 +180,8 @@ class Response:
 
     def matrix(self, rows: Array, frame: pd.DataFrame) -> Matrix:
         if frame.columns.empty:
-            return self.study.x[rows]
+            # The study's own x is zero in thin subgroups.
+            return self.study.prepared.model_matrix[1][rows]
         regressors = replace(self.study.regressors.take(rows), frame=frame)
         x = regressors.with_values(frame.columns[0], frame.iloc[:, 0])
         if not np.isfinite(x.sum()):
