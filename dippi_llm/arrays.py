@@ -105,6 +105,8 @@ def side_by_side(parts: Sequence[Matrix]) -> Matrix:
 
 def row_products(factors: Array, x: Matrix) -> Matrix:
     """A copy of x for each column of `factors`, scaled by it: the Kronecker product of each row."""
+    if factors.shape[1] == 1:
+        return scaled(x, factors[:, 0])
     if issparse(x):
         return side_by_side([scaled(x, column) for column in factors.T])
     return (factors[:, :, None] * x[:, None, :]).reshape(len(x), -1)

@@ -1,5 +1,6 @@
 """The numbers behind a `Result`."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
@@ -171,10 +172,13 @@ class Fitted:
     @cached_property
     def group_of_terms(self) -> Array:
         """Each term's place in `groups`. One subgroup's suffix may end another's."""
-        longest_first = sorted(enumerate(self.groups), key=lambda one: -len(one[1]))
-        return np.array(
-            [next((k for k, end in longest_first if term.endswith(end)), 0) for term in self.terms]
-        )
+        places = {end: place for place, end in enumerate(self.groups)}
+
+        def group_of(term: str) -> int:
+            longest_first = (term[bar.start() :] for bar in re.finditer(r" \|(?= )", term))
+            return next((places[end] for end in longest_first if end in places), 0)
+
+        return np.array([group_of(term) for term in self.terms])
 
     def in_subgroups(self, rows: Array) -> Array:
         """For each term, how many of the rows at these positions are in its subgroup."""

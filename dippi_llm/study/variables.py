@@ -326,6 +326,7 @@ class Variable:
         """With no list of codes, a comma separates only what other cells hold alone."""
         if self._known_codes:
             return codes_in(cell, self._code_named)
+        others = others if re.search("[,|]", as_text(cell)) else ()
         alone = {word_key(one) for one in others if not re.search("[,|]", as_text(one))}
         found = []
         for piece in codes_in(cell, lambda _: None, SEPARATORS[:1]):
