@@ -4,7 +4,7 @@ import datetime
 import re
 import string
 import unicodedata
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
@@ -61,6 +61,13 @@ def match_classes(
     `answers` maps further words to classes, as a prompt's {"no": 0, "yes": 1} does. The strictest
     likeness decides, and a label that is equally like two classes matches neither.
     """
+    return list(map(class_matcher(classes, answers), labels))
+
+
+def class_matcher(
+    classes: Sequence[Any], answers: Mapping[Any, Any] | None = None
+) -> Callable[[Any], int | None]:
+    """`match_classes` for one label at a time, which reads the classes only once."""
     places = {one: position for position, one in enumerate(classes)}
     spellings = [*places.items()]
     spellings += [(word, places[one]) for word, one in (answers or {}).items() if one in places]
@@ -75,7 +82,7 @@ def match_classes(
                 return min(found) if len(found) == 1 else None
         return None
 
-    return [match(label) for label in labels]
+    return match
 
 
 def _number(label: Any) -> float | None:

@@ -170,18 +170,15 @@ class Mistakes:
                 0
             ]
             distinct = [others[first] for first in np.unique(kinds, return_index=True)[1]]
-            probabilities = (kinds == np.arange(len(distinct))[:, None]) @ every
+            probabilities = dummies(kinds, len(distinct)).T @ every
             if reach is None:
                 moves = np.stack([(one.left @ one.right[:, terms]).T for one in distinct], axis=1)
                 probabilities = probabilities[None]
             else:
                 probabilities, moves = _within_reach(reach[terms], distinct, terms, probabilities)
-            totals = np.maximum(probabilities.sum(axis=1, keepdims=True), 1e-300)
-            yield (
-                terms,
-                probabilities,
-                moves - np.sum(probabilities / totals * moves, 1, keepdims=True),
-            )
+            totals = np.maximum(probabilities.sum(axis=1), 1e-300)
+            moves -= (np.einsum("...vi,...vi->...i", probabilities, moves) / totals)[:, None]
+            yield terms, probabilities, moves
 
 
 def _within_reach(

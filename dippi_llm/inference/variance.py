@@ -59,10 +59,14 @@ def sandwich(
         scores = equation.correction.values(theta)
         predicted = scores[design.labeled]
         loadings = _absorbed_factor(study, design.size) * equation.bread(theta).T
-        of_rows = Factored([(scaled(scores, design.row_weights), loadings)])
-        of_rows = of_rows.plus(
-            design.row_weights[:, None], -(design.row_weights @ scores @ loadings)[None]
+        weights = design.row_weights
+        # Equal weights go in the small factor, which spares a copy of the scores.
+        own = (
+            (scaled(scores, weights), loadings)
+            if np.ptp(weights)
+            else (scores, weights[0] * loadings)
         )
+        of_rows = Factored([own, (weights[:, None], -(weights @ scores @ loadings)[None])])
     residuals = _residuals(study, theta, predicted)
     of_labels = design.label_weights[:, None] * residuals @ bread.T
     factor = _df_factor(study, out_of_fold=predicted is not None)

@@ -25,6 +25,7 @@ from dippi_llm.report.tables import Style, Table, one_line_cells
 _MOST_DIFFERENCES = 120
 # Ranks take time for each pair, so more wait until they are asked for.
 _MOST_RANKED = 500
+_MOST_SIDE_BY_SIDE = 24
 
 
 def html_report(result: Result, path: str | os.PathLike[str] | None = None) -> str:
@@ -83,7 +84,11 @@ def _visible(value: Any) -> Any:
 def _has_shares_by_subgroup(result: Result) -> bool:
     """Whether the terms are shares in subgroups, which read best side by side."""
     first, *others = Table.of(result).columns
-    return first.are_shares and bool(others)
+    return (
+        first.are_shares
+        and 0 < len(others) < _MOST_SIDE_BY_SIDE
+        and len(first.cells) <= MOST_TERMS_ON_PAGE
+    )
 
 
 def _as_rows(result: Result) -> list[list[str]]:

@@ -126,8 +126,10 @@ def _in_panels(
     result: Result, layers: Layers, count: int, new_figure: Callable[[float], Any]
 ) -> Any:
     """Several panels where one scale would make some intervals mere dots."""
-    # Shares are there to be compared, however narrow their intervals.
-    panels = [list(range(count))] if result.family in _ON_ONE_SCALE else _panels(layers, count)
+    # Shares, and one term in many subgroups, are there to be compared, whatever their intervals.
+    subgroups = next(iter(layers.values()))["subgroup"]
+    is_one_scale = result.family in _ON_ONE_SCALE or (subgroups.is_unique and len(subgroups) > 2)
+    panels = [list(range(count))] if is_one_scale else _panels(layers, count)
     sizes = [len(terms) for terms in panels]
     figure = new_figure(0.6 + 0.4 * len(panels) + _INCHES_PER_TERM * sum(sizes))
     axes = figure.subplots(len(panels), squeeze=False, height_ratios=sizes)[:, 0]

@@ -35,6 +35,12 @@ class Materializer(PandasMaterializer):
             expr = ast.unparse(parsed.tree)
         return super()._evaluate(expr, metadata, spec)
 
+    def _combine_columns(self, cols: Any, spec: ModelSpec, drop_rows: Any) -> Any:
+        if not cols or spec.output != "numpy":
+            return super()._combine_columns(cols, spec, drop_rows)
+        # Column by column in memory, which makes each pass over many rows much faster.
+        return np.stack([values for _, values in cols]).T
+
 
 class Expression:
     """A syntax tree whose parts can be replaced by values, which are added to `scope`."""

@@ -17,7 +17,7 @@ from dippi_llm.arrays import (
 from dippi_llm.errors import InputError, counted, listing, option
 
 # The limits on a study's size. A prompt offers no more labels, and a result holds a covariance
-# for each pair of terms. docs/models.md states them.
+# for each pair of terms. docs/inference.md states them.
 MOST_CLASSES = 1001
 MOST_TERMS = 10_000
 

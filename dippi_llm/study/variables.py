@@ -15,7 +15,7 @@ from dippi_llm.cells.codes import SEPARATOR, SEPARATORS, codes_in, written
 from dippi_llm.cells.column import DistinctCells, find
 from dippi_llm.cells.conventions import Conventions
 from dippi_llm.cells.labels import NON_ANSWER, LabelColumn, Need, unlisted
-from dippi_llm.cells.spelling import TRUTH_WORDS, as_text, match_classes, word_key
+from dippi_llm.cells.spelling import TRUTH_WORDS, as_text, class_matcher, match_classes, word_key
 from dippi_llm.distributions import AnswerFormat, Distributions, contents_of
 from dippi_llm.errors import InputError, listing, option, recorded_warnings, suggestion, warn
 from dippi_llm.study.formula import Join, level_name
@@ -315,9 +315,10 @@ class Variable:
     def _code_named(self) -> Callable[[Any], Any]:
         """The code that a word spells or names; None if there is none."""
         codes = self._known_codes or list(self.value_labels.values())
+        match = class_matcher(codes, self.names)
 
         def lookup(word: Any) -> Any:
-            places = match_classes([word, as_text(word).strip("'\"")], codes, self.names)
+            places = map(match, [word, as_text(word).strip("'\"")])
             return next((codes[place] for place in places if place is not None), None)
 
         return cache(lookup)
