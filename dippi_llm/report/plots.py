@@ -196,13 +196,16 @@ def _draw_forest(ax: Any, layers: Layers) -> None:
     name_ticks(ax.yaxis, (ours.term + marks).tolist())
     ax.set(xlim=(left, right), ylim=(len(table) - 0.5, -0.5), axisbelow=True)
     ax.ticklabel_format(axis="x", useOffset=False)
+    # A tall plot's foot is out of sight.
+    ax.tick_params(labeltop=len(table) > MOST_TERMS_ON_PAGE)
     ax.grid(axis="x", color=_LIGHT_GREY, linewidth=0.5)
     ax.tick_params(axis="y", length=0)
     ax.spines[["top", "right", "left"]].set_visible(False)
 
 
 def _explain(result: Result, *, top: Any, bottom: Any) -> None:
-    top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=0)
+    gap = 1.5 * (len(top.get_yticks()) > MOST_TERMS_ON_PAGE)
+    top.legend(loc="lower right", bbox_to_anchor=(1, 1), ncols=3, frameon=False, borderaxespad=gap)
     bottom.set_xlabel(f"Estimate and {interval_name(result)}")
 
 
