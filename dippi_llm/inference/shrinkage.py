@@ -159,7 +159,7 @@ class Subgroups:
         fit = predictors @ self._slopes_within(y, predictors[self._drawn])
         residuals = y - fit[self._drawn]
         direct = rows.mean(fit) + labels.mean(residuals)
-        dispersion = self._dispersion(y, residuals)
+        variances, dispersion = self._variances(y, residuals)
         size = labels.size / dispersion
         unit = 1.0 if self._is_bounded else np.sqrt(max(y.var(), dispersion.mean()))
         mean, cov = nested_error_posterior(
@@ -170,9 +170,10 @@ class Subgroups:
             return mean, cov + np.diag(rows.moderated(rows.variance(fit)) * rows.squares)
         # A corpus has its rows' own errors in it, and the labels show this share of them.
         known = labels.mean(rows.weights[self._drawn]) * labels.size
-        unseen = dispersion * np.maximum(rows.squares - known**2 * labels.squares, 0)
         if self._is_bounded:
-            unseen *= np.maximum(mean * (1 - mean) - np.diag(cov), 0)
+            # An LLM's false alarms do not vanish in a subgroup whose share does.
+            variances = np.maximum(variances, dispersion * (mean * (1 - mean) - np.diag(cov)))
+        unseen = variances * np.maximum(rows.squares - known**2 * labels.squares, 0)
         cov = np.outer(1 - known, 1 - known) * cov + np.diag(unseen)
         return mean + known * (direct - mean), cov
 
@@ -196,17 +197,17 @@ class Subgroups:
         low[0], high[0] = 0, 2
         return lsq_linear(x, labels.centred(y) * root, (low, high), method="bvls").x
 
-    def _dispersion(self, y: Array, residuals: Array) -> Array:
-        """The residuals' variance in each subgroup, over V."""
+    def _variances(self, y: Array, residuals: Array) -> tuple[Array, Array]:
+        """The residuals' variance in each subgroup; and that over V."""
         labels, steps = self._labels, np.diff(np.unique(y))
         # One more label might have been a step off, however well these are predicted.
         unseen = steps.min() ** 2 if len(steps) else 1.0
         variances = labels.moderated(labels.variance(residuals), unseen)
         if not self._is_bounded:
-            return variances
+            return variances, variances
         mean = labels.mean(y)
         spread = mean * (1 - mean) + labels.variance(y) * labels.squares
-        return variances / labels.moderated(spread, unseen)
+        return variances, variances / labels.moderated(spread, unseen)
 
 
 def nested_error_posterior(
