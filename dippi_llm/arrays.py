@@ -123,8 +123,17 @@ def cross(x: Matrix, y: Matrix) -> Array:
     if isinstance(x, Factored):
         return np.asarray(sum(right.T @ cross(left, y) for left, right in x.terms))
     if isinstance(y, Factored):
-        return dense(y.with_lefts(lambda left: x.T @ left))
-    return dense(x.T @ y)
+        return dense(y.with_lefts(lambda left: _transposed_times(x, left)))
+    return dense(_transposed_times(x, y))
+
+
+def _transposed_times(x: Matrix, y: Matrix) -> Matrix:
+    """SciPy would copy all of one factor, though the other may hold only the labeled rows."""
+    for one in (x, y):
+        if issparse(one) and one.format == "csc" and 10 * one.nnz < one.shape[0]:
+            rows = np.unique(one.indices)
+            return x[rows].T @ y[rows]
+    return x.T @ y
 
 
 def gram(x: Matrix, weights: Array) -> Array:

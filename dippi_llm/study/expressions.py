@@ -35,6 +35,12 @@ class Materializer(PandasMaterializer):
             expr = ast.unparse(parsed.tree)
         return super()._evaluate(expr, metadata, spec)
 
+    def _get_columns_for_term(self, factors: Any, spec: ModelSpec, scale: float = 1) -> Any:
+        # A lone factor's columns need no copies.
+        if len(factors) == 1 and scale == 1 and spec.output == "numpy":
+            return {name: np.asarray(values) for name, values in factors[0].items()}
+        return super()._get_columns_for_term(factors, spec, scale)
+
     def _combine_columns(self, cols: Any, spec: ModelSpec, drop_rows: Any) -> Any:
         if not cols or spec.output != "numpy":
             return super()._combine_columns(cols, spec, drop_rows)
