@@ -197,8 +197,11 @@ def rare_classes(study: Study) -> list[str]:
     return cautions
 
 
-def marks(study: Study, exact: Array) -> list[str]:
-    """What tables say beside each term. `exact` masks those whose labels do not vary."""
+WHOLLY_LABELED = "a wholly labeled subgroup"
+
+
+def marks(study: Study, exact: Array, known: Array) -> list[str]:
+    """What tables say beside each term, from `exactly_fitted` and `wholly_labeled`."""
     said = np.where(exact, "a bound: labels all alike", "").astype(object)
     if study.share_limits is not None and study.outcome.classes and not study.annotates_covariate:
         x, y = study.labeled
@@ -210,6 +213,7 @@ def marks(study: Study, exact: Array) -> list[str]:
         for count in np.unique(counts[counts < max(_FEW_IN_SUBGROUP, _FEW_IN_CLASS * width)]):
             terms = study.terms_from(np.repeat(counts == count, width))
             said[terms] = f"only {counted(int(count), 'label')}" if count else "no labels"
+    said[known] = WHOLLY_LABELED
     return list(said)
 
 
@@ -230,12 +234,23 @@ def terms_of_one_cluster(classical: Estimate, study: Study) -> list[str]:
     ]
 
 
+def wholly_labeled(classical: Estimate, study: Study) -> Array:
+    """A mask of a corpus's terms that are known, since only certain labels bear on them."""
+    design, small = study.design, classical.small_sample
+    is_certain = design.inclusion_probabilities[design.labeled] == 1
+    if small is None or not design.corpus_is_target or not is_certain.any():
+        return np.zeros(len(study.terms), dtype=bool)
+    x = study.design_matrix[design.labeled]
+    influence = sum((x @ loading) ** 2 for loading in small.working.loadings)
+    return ~is_certain @ influence < 1e-18 * (is_certain @ influence)
+
+
 def exactly_fitted(classical: Estimate, study: Study) -> Array:
     """A mask of the terms whose labels are fitted exactly, so that their variance is zero."""
     assert classical.mistakes is not None
     variance, mistake = np.diag(classical.cov), classical.mistakes.sizes.max(axis=0) ** 2
     exact = (variance <= 1e-12 * mistake) | (variance <= (1e-12 * classical.params) ** 2)
-    exact &= ~classical.lacks_se & ~study.is_left_empty
+    exact &= ~classical.lacks_se & ~study.is_left_empty & ~wholly_labeled(classical, study)
     if not exact.any():
         return exact
     terms = listing(np.array(study.terms)[exact])

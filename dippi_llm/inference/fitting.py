@@ -24,6 +24,7 @@ from dippi_llm.inference.diagnostics import (
     rare_classes,
     strata_from_q,
     terms_of_one_cluster,
+    wholly_labeled,
 )
 from dippi_llm.inference.equation import NoSolutionError
 from dippi_llm.inference.estimators import fit_classical, fit_dippi, fit_ppi, fit_threefold
@@ -62,7 +63,7 @@ def _fit_one(
     study = complete(prepared, qs, cautions)
     _check_method(study)
     alone = fit_classical(study)
-    exact = exactly_fitted(alone, study)
+    exact, known = exactly_fitted(alone, study), wholly_labeled(alone, study)
     cautions += terms_of_one_cluster(alone, study)
     cautions += outlying_labels(study)
     cautions += codes_in_covariates(study)
@@ -104,7 +105,7 @@ def _fit_one(
         nulls=np.zeros(len(study.terms)),
         uniform=_variance_only(classical, _uniform_covariance(plain, alone)),
         evenness=evenness(plain.design.inclusion_probabilities[plain.design.labeled]),
-        marks=marks(study, exact),
+        marks=marks(study, exact, known),
     )
 
 

@@ -15,6 +15,7 @@ import pandas as pd
 from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, option, printable
+from dippi_llm.inference.diagnostics import WHOLLY_LABELED
 from dippi_llm.inference.fitted import Fitted
 from dippi_llm.inference.postestimation.contrasts import read_hypotheses
 from dippi_llm.inference.postestimation.llm_only import naive_estimates
@@ -380,7 +381,8 @@ def _table(corrected: pd.DataFrame, classical: pd.DataFrame | None, alpha: float
     rows = [["", "estimate", "std err", level, "p", "labeled only", "effective n"]]
     compared = corrected if classical is None else classical
     for ours, alone in zip(corrected.itertuples(), compared.itertuples(), strict=True):
-        number = _format_for(ours.std_error)
+        is_rounding = ours.mark == WHOLLY_LABELED and ours.std_error < 1e-7
+        number = "z.3f" if is_rounding else _format_for(ours.std_error)
         rows.append(
             [
                 printable(ours.term),

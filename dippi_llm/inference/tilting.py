@@ -121,7 +121,8 @@ class Mistakes:
         before = parts.sum(axis=(1, 2)) + 1e-300
         # Labels that vary less than the model says may lack a few of its mistakes, and so must it.
         lacking = 3 * np.einsum("tvi,tvi,tvi->t", parts, moves, moves) / before
-        free = np.clip(np.maximum(variances - rest, before - lacking) / before, _LEAST_FREE, 1)
+        seen = np.clip(variances - rest, 0, before)
+        free = np.maximum(np.maximum(seen, before - lacking) / before, _LEAST_FREE)
         before *= free
         tilt = np.clip(_Z * np.sqrt(variances + 1) / (before + rest + 1e-12), 1e-60, 2)
         slopes, terms = np.zeros(len(moves)), np.arange(len(moves))

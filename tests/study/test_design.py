@@ -150,3 +150,18 @@ def test_labels_drawn_by_stratum_are_post_stratified_and_a_useless_q_claims_no_g
     )
     # Uniform labels would fall into the strata in proportion, and fewer would do as well.
     assert result.effective_n.iloc[0] < 1.15 * (by_stratum.var() @ [0.9, 0.1]) / textbook**2
+
+
+@pytest.mark.parametrize("labels", [{"label_strata": "g"}, {"label_probability": "p"}])
+@pytest.mark.parametrize(("formula", "by"), [("y ~ 1", "g"), ("y ~ 0 + g", None)])
+def test_a_wholly_labeled_subgroup_of_a_corpus_is_known(formula, by, labels):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame({"y": rng.normal(size=900), "g": np.repeat(["a", "b"], [20, 880])})
+    data["p"] = np.where(data.g == "a", 1, 0.15)
+    q = dl.Distributions.from_points(data.y + 0.5 * rng.normal(size=900))
+    shown = hide(data, keep=rng.random(900) < data.p)
+    result = dl.infer(formula, shown, q, by=by, target="corpus", **labels)
+    assert result.conf_int().iloc[0].tolist() == pytest.approx([data.y[:20].mean()] * 2, abs=0.005)
+    assert result.marks.tolist() == ["a wholly labeled subgroup", ""]
+    assert widths(result)[1] > 0.1
+    assert "e-" not in result.summary()
