@@ -1,6 +1,6 @@
 """The SQLite file in which a labeling is kept (docs/labeling.md has the format).
 
-Nothing in it is ever changed or deleted, and a write is on the disk before it returns.
+No draw or answer is ever changed or deleted, and a write is on the disk before it returns.
 
 Asking again could also answer a row that failed the first time, and the Q would be another.
 
@@ -30,11 +30,15 @@ from dippi_llm.arrays import Array, chunks
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing, option
 
-Kind = Literal["label", "skip", "undo", "settle"]
+Kind = Literal["label", "skip", "undo", "settle", "note", "copy"]
 
 
 class Entry(NamedTuple):
-    """One act of a coder. `row` is a position among the study's rows. A skip's note is why."""
+    """One act of a coder. `row` is a position among the study's rows. A skip's note is why.
+
+    An undo's `label` is the number of the entry that it takes back, from 1. With none it removes
+    the coder's answer. A copy's `label` is the row with the same text, whose answers it shares.
+    """
 
     row: int
     coder: str
@@ -73,19 +77,47 @@ class History:
     entries: Sequence[Entry]
 
     @cached_property
+    def standing(self) -> dict[int, Entry]:
+        """By their numbers, the entries that were not taken back."""
+        standing = {}
+        for number, entry in enumerate(self.entries, start=1):
+            if entry.kind == "undo" and entry.label is not None:
+                standing.pop(entry.label, None)
+            else:
+                standing[number] = entry
+        return standing
+
+    @cached_property
+    def copies(self) -> dict[int, int]:
+        """For each row that was not asked because its text had been, the row that was."""
+        last = {entry.row: entry for entry in self.standing.values()}
+        return {row: entry.label for row, entry in last.items() if entry.kind == "copy"}
+
+    @cached_property
     def answers(self) -> dict[int, dict[str, Entry]]:
         """For each row, each coder's last label or skip, with the first coder first."""
         answers: dict[int, dict[str, Entry]] = {}
-        for entry in self.entries:
+        for entry in self.standing.values():
             if entry.kind == "undo":
                 answers.get(entry.row, {}).pop(entry.coder, None)
-            elif entry.kind != "settle":
+            elif entry.kind in ("label", "skip"):
                 answers.setdefault(entry.row, {})[entry.coder] = entry
+        for row, asked in self.copies.items():
+            answers[row] = {c: one._replace(row=row) for c, one in answers.get(asked, {}).items()}
         return {row: by_coder for row, by_coder in answers.items() if by_coder}
 
     @cached_property
     def settled(self) -> dict[int, Entry]:
-        return {entry.row: entry for entry in self.entries if entry.kind == "settle"}
+        own = {entry.row: entry for entry in self.standing.values() if entry.kind == "settle"}
+        shared = {row: own[asked] for row, asked in self.copies.items() if asked in own}
+        return own | {row: entry._replace(row=row) for row, entry in shared.items()}
+
+    @cached_property
+    def notes(self) -> dict[tuple[int, str], str]:
+        """Each coder's last note on a row, written alone or with a label."""
+        written = (one for one in self.standing.values() if one.kind in ("label", "note"))
+        last = {(entry.row, entry.coder): entry.note for entry in written}
+        return {key: note for key, note in last.items() if note}
 
     @cached_property
     def labels(self) -> dict[int, Entry]:
@@ -123,7 +155,8 @@ class History:
         for one in self.rounds:
             for row, twice in zip(one.rows.tolist(), one.twice.tolist(), strict=True):
                 answered = self.answers.get(row, ())
-                wants_this_coder = twice and coder is not None and coder not in answered
+                wants_two = twice and row not in self.copies
+                wants_this_coder = wants_two and coder is not None and coder not in answered
                 if len(answered) < 1 + wants_this_coder and row not in self.settled:
                     rows.append(row)
         return rows
@@ -218,6 +251,11 @@ class LabelRecord:
                 )
             found = self._connection.execute("SELECT value FROM study WHERE key = ?", (key,))
             return next((json.loads(value) for (value,) in found.fetchall()), None)
+
+    def replace_setting(self, key: str, value: Any) -> None:
+        with self.transaction():
+            insert = "INSERT OR REPLACE INTO study VALUES (?, ?)"
+            self._connection.execute(insert, (key, json.dumps(value)))
 
     def history(self) -> History:
         """The same object as last time, unless something has been added since."""

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.arrays import Array
-from dippi_llm.cells.conventions import OUR_PREFIX, PROBABILITY
-from dippi_llm.errors import InputError, describe_rows, note, recorded_warnings, warn
+from dippi_llm.cells.conventions import PROBABILITY
+from dippi_llm.errors import InputError, describe_rows, either, note, recorded_warnings, warn
 from dippi_llm.inference import Result
 from dippi_llm.inference.api import estimate
 from dippi_llm.labeling.agreement import Agreement, krippendorff_alpha
-from dippi_llm.labeling.entries import lasting_columns
+from dippi_llm.labeling.export import answer_columns, users_columns
 from dippi_llm.labeling.forecast import Forecast, forecast
 from dippi_llm.labeling.frame import SamplingFrame
 from dippi_llm.labeling.priority import Priority
@@ -82,7 +82,8 @@ class State:
         history, study = self.history, self._study
         by_row = [
             [entry for entry in by_coder.values() if entry.kind == "label"]
-            for by_coder in history.answers.values()
+            for row, by_coder in history.answers.items()
+            if row not in history.copies
         ]
         by_row = [entries for entries in by_row if len(entries) > 1]
         flat, rows = [one for row in by_row for one in row], [row[0].row for row in by_row]
@@ -102,23 +103,10 @@ class State:
 
     def to_frame(self) -> pd.DataFrame:
         study, history = self._study, self.history
-        answers = history.labels | history.skipped
-
-        def column(values: Mapping[int, Any], kind: str = "object") -> pd.Series:
-            by_row = pd.Series(values.values(), pd.Index(values, dtype=int), dtype=kind)
-            return study.spread(by_row)
-
-        added = {
-            "round": column(history.round_of, "float").astype("Int64"),
-            "coder": column({row: entry.coder for row, entry in answers.items()}),
-            "time": column({row: entry.time for row, entry in answers.items()}),
-            "note": column({row: one.note for row, one in history.labels.items() if one.note}),
-            "skipped": column({row: entry.note for row, entry in history.skipped.items()}),
-        }
-        return lasting_columns(study).assign(
+        return users_columns(study).assign(
             **{name: study.spread(labels) for name, labels in self.labels.items()},
             **{PROBABILITY: study.spread(pd.Series(history.probabilities[1]))},
-            **{OUR_PREFIX + name: values for name, values in added.items()},
+            **answer_columns(study, history),
         )
 
     @cached_property
@@ -147,9 +135,8 @@ class State:
     def _analysis(self) -> Result:
         history, study = self.history, self._study
         if not history.labels:
-            raise InputError(
-                "There are no labels yet. draw() some rows, and record() their labels."
-            )
+            remedy = either("draw() some rows, and record() their labels.", "Label some texts.")
+            raise InputError(f"There are no labels yet. {remedy}")
         if not history.probabilities[1].any(where=~self._frame.known):
             raise InputError(ONLY_KNOWN_ROWS)
         with recorded_warnings(hold_back=True):
