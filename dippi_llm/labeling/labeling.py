@@ -153,6 +153,16 @@ class Labeling:
             raise InputError(f"width must be a number above zero; got {width!r}.")
         return self._state().forecast(width)
 
+    def mistakes(self, n: int = 20) -> pd.DataFrame:
+        """The `n` labeled rows on which the LLM was furthest off, the worst first.
+
+        The columns are the texts, `label`, the answer `llm`, how far off it was as `miss`, and
+        its `reason` where replies were kept. With several Qs, `q` names the one that missed.
+        """
+        if isinstance(n, bool) or not isinstance(n, Integral) or n < 1:
+            raise InputError(f"n is how many rows to show, such as 20; got {n!r}.")
+        return self._state().mistakes(int(n))
+
     def agreement(self, variable: str | None = None) -> Agreement:
         """Krippendorff's alpha on the rows with several coders, and what they disagree on."""
         names = self._study.annotated

@@ -17,6 +17,7 @@ from dippi_llm.labeling.agreement import Agreement, krippendorff_alpha
 from dippi_llm.labeling.export import answer_columns, users_columns
 from dippi_llm.labeling.forecast import Forecast, forecast
 from dippi_llm.labeling.frame import SamplingFrame
+from dippi_llm.labeling.mistakes import worst
 from dippi_llm.labeling.priority import Priority
 from dippi_llm.labeling.record import Entry, History
 from dippi_llm.study.columns import one_label_a_row
@@ -77,6 +78,11 @@ class State:
 
     def forecast(self, width: float | None) -> Forecast:
         return replace(forecast(self._analysis, self.priority, self._frame.term, width), goal=width)
+
+    def mistakes(self, count: int) -> pd.DataFrame:
+        if not self._frame.qs:
+            raise InputError("The LLM has made no mistakes yet: it has not been asked.")
+        return worst(self._analysis._fitted, self._frame.qs, count)
 
     def agreement(self, name: str) -> Agreement:
         history, study = self.history, self._study
