@@ -20,7 +20,8 @@ def test_the_keywords_of_infer_are_named(function):
     of_infer = inspect.signature(dl.infer).parameters
     own = inspect.signature(function).parameters
     assert all(one.kind is not one.VAR_KEYWORD for one in own.values())
-    for name in of_infer.keys() - {"formula", "data", "q", "method", "alpha", "alternative"}:
+    of_the_estimate = {"method", "alpha", "alternative", "shrink"}
+    for name in of_infer.keys() - {"formula", "data", "q"} - of_the_estimate:
         assert own[name].default == of_infer[name].default
 
 
