@@ -109,9 +109,14 @@ def cached_failure(reason: str) -> Unanswerable:
     return TooLong(reason) if reason.startswith(TOO_LONG) else Unanswerable(reason)
 
 
-def fatal_error(fault: RowFailure) -> ElicitationError:
+def fatal_error(fault: RowFailure, *, has_worked: bool = False) -> ElicitationError:
     """The error to stop with, once `fault` has struck a control request as well."""
     match fault:
+        case Rejected() | Unanswerable() | RateLimited() if has_worked:
+            return ElicitationError(
+                f"The server now refuses even a harmless text ({fault}). Check the account's "
+                "credit, limits and key. Running again goes on from here."
+            )
         case Rejected(status=403):
             return BadKey(fault)
         case Rejected(status=404 | 405):
@@ -128,6 +133,7 @@ def fatal_error(fault: RowFailure) -> ElicitationError:
             remedy = "Even a harmless text is refused: check the prompt's wording and the account"
         case _:
             remedy = f"Check the model's name and {option('parameters', flag='parameter')}"
+            remedy += ", and the account"
     return NothingGetsThrough(f"No request got through; {fault}. {remedy}.")
 
 
@@ -154,11 +160,21 @@ def quoted(text: str, secrets: Iterable[str] = (), most: int = _LONGEST_QUOTE) -
 
 
 _OUT_OF_MONEY = (
-    r"insufficient[_ ](quota|balance|credits?|funds)|credit[_ ]balance|(spend|usage)_limit_exceeded"
-    r"|billing_hard_limit|billing_not_active|budget[_ ](has been )?exceeded|spending limit"
+    r"insufficient[_ ](quota|balance|credits?|funds)|credit[_ ]balance|usage_limit_(exceeded|reached)"
+    r"|billing_hard_limit|billing_not_active|budget[_ ](has been )?exceeded|blocked_api_access"
+    r"|(spend|spending|credit)[_ ](limit|cap)|key limit|reached your .{0,30}usage limit"
+    r"|(out of|have any) credits|credits are depleted"
+)
+_CLOSED = (
+    r"(account|organi[sz]ation|workspace|project|team|consumer|subscription|billing|your access)"
+    r"(_|( \S+)? (is|was|has been) (\w+ )?)"
+    r"(suspended|disabled|deactivated|terminated|restricted|banned|blocked|flagged|archived)"
 )
 _LONG_QUOTA = r"per[-_ ]?(day|week|month)|daily|weekly|monthly"
-_BAD_KEY = r"invalid_api_key|(incorrect|invalid) api key|api key not valid"
+_BAD_KEY = (
+    r"(incorrect|invalid|expired|wrong)[_ ]api[_ ]key"
+    r"|api[_ ]key.{0,25}(not valid|invalid|expired|revoked|disabled|blocked|leaked)"
+)
 _UNKNOWN_MODEL = (
     r"model_not_found|deploymentnotfound|(unknown|invalid|not a valid) model"
     r"|model\b.{0,80}\b(does not exist|not exist|not found|decommissioned)"
@@ -200,6 +216,14 @@ def fault_of(
         return ElicitationError(
             f"The account has no quota or credit left: {said}. Add credit or raise the limit."
         )
+    # Before the rest, since these come as a 429 too, and in a content filter's words.
+    if status < 500 and says(_CLOSED):
+        return ElicitationError(
+            f"The provider has closed or restricted the account: {said}. Settle that with the "
+            "provider, or use another account's key."
+        )
+    if status < 500 and says(_BAD_KEY):
+        return BadKey(said)
     if status == 429 and not says("request too large"):
         wait = _wait_in_headers(headers)
         wait = _wait_in_body(body, clues) if wait is None else wait
@@ -221,7 +245,7 @@ def fault_of(
         return Unanswerable(f"the provider's content filter refused the text: {said}")
     if says(_UNKNOWN_MODEL):
         return NotFound(said)
-    if status == 401 or says(_BAD_KEY):
+    if status == 401:
         return BadKey(said)
     if 300 <= status < 400:
         target = quoted(headers.get("location", "").partition("?")[0], secrets)

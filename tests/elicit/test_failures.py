@@ -190,3 +190,50 @@ def test_mixed_model_versions_are_pointed_out(server):
         q = ask(texts(5))
     assert q.provenance["model_versions"] == {"toy-1": 3, "toy-2": 2}
     assert caught[0].filename.endswith("helpers.py")
+
+
+@pytest.mark.parametrize(
+    ("status", "message", "complaint"),
+    [
+        (400, "You have reached your specified API usage limits.", "no quota"),
+        (400, "You have reached your specified workspace API usage limits.", "no quota"),
+        (400, "This organization has been disabled.", "closed or restricted"),
+        (429, "Your access was terminated due to violation of our policies", "closed or"),
+        (400, "API key expired. Please renew the API key.", "accept the API key"),
+        (403, "Permission denied: Consumer 'api_key:AI' has been suspended.", "closed or"),
+        (429, "Your billing account has exceeded its monthly spending cap", "no quota"),
+        (400, "Organization has been restricted.", "closed or restricted"),
+        (412, "Account lab is suspended, possibly due to failure to pay", "closed or"),
+        (403, "Key limit exceeded (total limit).", "no quota"),
+        (403, "Your newly created team doesn't have any credits or licenses yet.", "no quota"),
+        (429, "you (lab) have reached your session usage limit", "no quota"),
+        (402, "Insufficient Balance", "no quota"),
+        (401, "Unauthorized", "accept the API key"),
+        (403, "Your account has been flagged by moderation.", "closed or restricted"),
+        # Words that no pattern knows, and those of a content filter.
+        (400, "Le compte est clos.", "Check the account"),
+        (403, "We flagged unusual activity.", "Check the account"),
+    ],
+)
+def test_an_account_that_fails_near_the_end_stops_the_run_and_no_row_keeps_it(
+    serve, status, message, complaint
+):
+    def spent(body):
+        return error(status, message) if len(server.requests) > 16 else None
+
+    server = serve(intercept=spent, latency=0.02)
+    with pytest.raises(ElicitationError, match=complaint):
+        ask(texts(20))
+    server.intercept = None
+    assert not ask(texts(20)).failed.any()
+
+
+def test_a_text_about_a_closed_account_fails_alone_when_the_server_echoes_it(serve):
+    text = "my account was suspended and the api key expired"
+
+    def echo(body):
+        return error(400, f"Cannot parse: {text}") if text in str(body) else None
+
+    serve(intercept=echo)
+    with pytest.warns(DippiWarning, match="1 of 9 rows"):
+        ask([text, *texts(8)])

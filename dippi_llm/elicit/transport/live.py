@@ -47,6 +47,7 @@ class LiveRequests:
         if not self._sender.has_got_through:
             await self._sender.raise_if_control_fails()
         if not self._sender.dispatcher.stopping.is_set():
+            await self._sender.raise_if_account_fails()
             self._sender.got_through()
 
     def _add_worker(self, spread: float = 0) -> None:
@@ -92,6 +93,7 @@ class LiveRequests:
         # Against the rows started, not finished: rejections come back sooner than answers do.
         failed, tried = len(self._failures), self._started + self._answered_before
         if failed >= _FAILURES_BEFORE_STOPPING and failed > tried / 2:
+            await self._sender.raise_if_account_fails()
             self._stop(f"{failed:,} of the first {tried:,} texts failed", self._failures)
         streak = self._streak_around(place)
         if sum(self._streaks[each] for each in streak) >= _FAILURES_BEFORE_STOPPING:

@@ -19,6 +19,7 @@ from dippi_llm.elicit.chat import (
 from dippi_llm.elicit.failures import (
     TOO_LONG,
     NoLogprobs,
+    RateLimited,
     Rejected,
     RowFailure,
     TooLong,
@@ -48,11 +49,13 @@ class Sender:
         self._paid = dispatcher.budget.tokens
         self._truncation = TruncationDetector(self.send_uncached)
         self._arrived: list[tuple[list[KeyedReply], asyncio.Future[Reply]]] = []
-        # Refusals that reach the cache only once another request has got through.
+        # Refusals that reach the cache only once a later request has got through.
         self._held: dict[str, Unanswerable] = {}
         self._for_this_run: dict[str, Unanswerable] = {}
         self.has_got_through = False
         self.last_refused: tuple[Request, RowFailure] | None = None
+        # The last refusal that may be the account's, until a request sent after it gets through.
+        self._doubted: tuple[Request, RowFailure] | None = None
 
     async def fetch(self, turn: Turn) -> Reply:
         """The reply to a row's request. Raises `RowFailure` if there is none."""
@@ -63,6 +66,9 @@ class Sender:
                 reply = await self._send(turn)
             except RowFailure as fault:
                 self.last_refused = turn.request, fault
+                is_refusal = isinstance(fault, Rejected | RateLimited | Unanswerable)
+                if is_refusal and not isinstance(fault, TooLong):
+                    self._doubted = self.last_refused
                 if isinstance(fault, Unanswerable):
                     is_lasting = self.would_recur(fault, turn.request.token_limit)
                     (self._held if is_lasting else self._for_this_run)[turn.key] = fault
@@ -99,11 +105,17 @@ class Sender:
             most = FEW_ATTEMPTS if isinstance(fault, Transient) else None
             await self.send_uncached(self.control_request(request).body(), most)
         except RowFailure as again:
-            raise fatal_error(again) from None
+            raise fatal_error(again, has_worked=self.has_got_through) from None
         self.got_through()
 
+    async def raise_if_account_fails(self) -> None:
+        """An account can fail part of the way through a run, and in any words."""
+        if self.has_got_through and self._doubted:
+            self.last_refused = self._doubted
+            await self.raise_if_control_fails()
+
     def got_through(self) -> None:
-        self.has_got_through = True
+        self.has_got_through, self._doubted = True, None
         while self._held:
             key, fault = self._held.popitem()
             self.store(key, {"failure": str(fault)})
@@ -117,7 +129,7 @@ class Sender:
         return self.cache.add(key, reply | {"time": int(time.time())})
 
     async def _send(self, turn: Turn) -> Reply:
-        request = turn.request
+        request, doubted = turn.request, self._doubted
 
         async def exchange() -> tuple[Reply, list[KeyedReply]]:
             body, further = await self.transport.take_turn(turn)
@@ -133,7 +145,10 @@ class Sender:
         except RowFailure:
             self._paid.add([reply, *dict(further).values()])
             raise
-        self.got_through()
+        self.has_got_through = True
+        # A reply that was on its way already says nothing about a refusal since.
+        if self._doubted is doubted:
+            self.got_through()
         return await self._store_soon([(turn.key, reply), *further])
 
     def would_recur(self, fault: Unanswerable, token_limit: int = 0) -> bool:
