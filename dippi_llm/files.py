@@ -12,12 +12,15 @@ from typing import BinaryIO
 from dippi_llm.errors import InputError
 
 
-def check_output(path: Path, others: Iterable[Path | None]) -> None:
-    """`others` are a command's other files, which `path` must not replace."""
+def check_output(path: Path, others: Iterable[Path | None], *, is_read: bool = False) -> None:
+    """`others` are a command's other files, which `path` must not replace.
+
+    A file that `is_read` as well may turn out to need no writing.
+    """
     problem = None
     if not path.parent.is_dir():
         problem = "its folder does not exist. Create it first"
-    elif not os.access(path.parent, os.W_OK):
+    elif not os.access(path.parent, os.W_OK) and not (is_read and path.exists()):
         problem = "its folder is read-only. Choose another"
     elif path.exists() and not path.is_file():
         problem = "it is a folder or a device. Give a file's name"

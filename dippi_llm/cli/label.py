@@ -59,7 +59,7 @@ def label(
         raise click.UsageError("Give a FILE of texts, or --demo to try it out.")
     record = record or (Path(f"{file}.labels.db") if file else Path("demo.labels.db"))
     inputs = arguments.files_read(file, *study.values()) if file else []
-    check_output(record, inputs)
+    check_output(record, inputs, is_read=True)
     results.check({"report": report, "output": output}, [*inputs, record])
     if finish and not record.exists():
         raise InputError(

@@ -69,7 +69,7 @@ def select(
     if "record" in kept:
         if strategy not in (None, "auto"):
             raise click.UsageError("Rounds choose their own chances. Leave out --strategy.")
-        check_output(kept["record"], inputs)
+        check_output(kept["record"], inputs, is_read=True)
         _next_round(file, budget, output, width, kept, study)
         return
     draw = study["spec"] | study["asking"] | kept | ({"width": width} if width else {})

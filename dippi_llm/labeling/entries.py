@@ -45,10 +45,13 @@ def open_record(
         if path is not None:
             inside = np.bincount(study.positions, minlength=len(study.data)) > 0
             identity = identity_of(lasting_columns(study), study.annotated, inside, qs)
+            if record.setting("identity") is None and record.history().rounds:
+                raise record.damaged("it no longer says which table it is for")
             began = record.setting("identity", identity)
-            # A record that began with the LLM's examples gets its Q later.
-            began["q"] = began["q"] or record.setting("q", identity["q"] or None) or []
-            refuse_another_study(path, began, identity)
+            with record.reading():
+                # A record that began with the LLM's examples gets its Q later.
+                began["q"] = began["q"] or record.setting("q", identity["q"] or None) or []
+                refuse_another_study(path, began, identity)
         history = record.history()
         if history.rounds:
             if unknown := sorted(set(given.index) - history.answers.keys()):

@@ -21,14 +21,14 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import numpy as np
 import pandas as pd
 
 from dippi_llm.arrays import Array, chunks
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing, option
+from dippi_llm.errors import InputError, listing, option, printable, warn
 
 Kind = Literal["label", "skip", "undo", "settle", "note", "copy"]
 
@@ -212,6 +212,9 @@ class LabelRecord:
         self.path = None if path is None else Path(path).expanduser()
         self._lock = threading.RLock()
         self._history = History(size, (), ())
+        # SQLite takes a file of one byte for an empty one.
+        if self.path and self.path.is_file() and self.path.stat().st_size <= 1:
+            warn(f"{str(path)!r} is empty, so a new record begins. If it held labels, use a copy.")
         with self._guarded():
             self._connection = sqlite3.connect(
                 self.path or ":memory:",
@@ -244,8 +247,9 @@ class LabelRecord:
 
     def setting(self, key: str, first_value: Any = None) -> Any:
         """What is stored under `key`. If nothing is yet, `first_value` is stored."""
-        with self._guarded():
-            if first_value is not None:
+        with self._guarded(), self.reading():
+            # A read-only file refuses even a write that would change nothing.
+            if first_value is not None and self.setting(key) is None:
                 self._connection.execute(
                     "INSERT OR IGNORE INTO study VALUES (?, ?)", (key, json.dumps(first_value))
                 )
@@ -259,7 +263,7 @@ class LabelRecord:
 
     def history(self) -> History:
         """The same object as last time, unless something has been added since."""
-        with self._guarded():
+        with self._guarded(), self.reading():
             known, run = self._history, self._connection.execute
             # Entries first, so that another process cannot add one whose round is missing here.
             entries = [
@@ -275,9 +279,9 @@ class LabelRecord:
                 )
             ]
             if rounds or entries:
-                self._history = History(
-                    known.size, (*known.rounds, *rounds), (*known.entries, *entries)
-                )
+                history = History(known.size, (*known.rounds, *rounds), (*known.entries, *entries))
+                _check_entries(entries, history)
+                self._history = history
             return self._history
 
     def add_round(self, number: int, one: Round) -> bool:
@@ -300,7 +304,7 @@ class LabelRecord:
 
     def answers(self) -> dict[Any, bytes]:
         """The LLM's answers as saved distributions, where a command asked for them."""
-        with self._guarded():
+        with self._guarded(), self.reading():
             found = self._connection.execute("SELECT * FROM answers ORDER BY rowid").fetchall()
             return {json.loads(name): saved for name, saved in found}
 
@@ -334,13 +338,44 @@ class LabelRecord:
                 f"{str(self.path)!r} is a labeling record of version {version}, and this release "
                 f"reads up to {VERSION}. Upgrade dippi_llm."
             )
+        with self.reading():
+            if run("PRAGMA quick_check(1)").fetchone() != ("ok",):
+                raise ValueError("its pages do not fit together")
+            for table, key in (("rounds", "round"), ("entries", "entry")):
+                if run(f"SELECT max({key}) != count(*) FROM {table}").fetchone()[0]:
+                    raise ValueError(f"some {table} are missing")
+
+    @contextmanager
+    def reading(self) -> Iterator[None]:
+        """For a block that makes sense of what is stored, so that any fault in it is the file's."""
+        try:
+            yield
+        except InputError:
+            raise
+        except (ValueError, TypeError, LookupError, AttributeError, zlib.error) as error:
+            raise self.damaged(error) from error
+
+    def damaged(self, sign: object) -> InputError:
+        return InputError(
+            f"Cannot use {str(self.path)!r} as a labeling record: it is damaged, or is none "
+            f"({printable(sign)[:100]}). Go back to a copy of it, or begin a new record from the "
+            "last labeled table that you exported."
+        )
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
         with self._lock:
             try:
                 yield
-            except (sqlite3.Error, zlib.error) as error:
+            except sqlite3.Error as error:
+                code = getattr(error, "sqlite_errorname", "SQLITE_ERROR")
+                if code.startswith("SQLITE_READONLY"):
+                    raise InputError(
+                        f"The record {str(self.path)!r} or its folder is read-only, so nothing was "
+                        "added. To go on labeling, copy it to a place where you can write."
+                    ) from error
+                if code.startswith(("SQLITE_CORRUPT", "SQLITE_NOTADB", "SQLITE_ERROR")):
+                    raise self.damaged(error) from error
                 raise InputError(
                     f"Cannot use {str(self.path)!r} as a labeling record: {error}. Check that it "
                     "is one, that its folder exists and has room, and that no other program holds "
@@ -350,12 +385,25 @@ class LabelRecord:
 
 def _read_round(size: int, rows: str, twice: str, levels: str, grades: bytes) -> Round:
     raw = zlib.decompress(grades)
-    return Round(
+    one = Round(
         np.array(json.loads(rows), dtype=int),
         np.array(json.loads(twice), dtype=bool),
         np.array(json.loads(levels), dtype=float),
         np.frombuffer(raw, dtype=f"<u{len(raw) // size}"),
     )
+    chances = one.probabilities[one.rows]
+    if len(one.grades) != size or len(one.twice) != len(chances) or (one.rows < 0).any():
+        raise ValueError("a round does not fit the table")
+    if not ((one.levels >= 0) & (one.levels <= 1 + 1e-9)).all():
+        raise ValueError("a round's chances are not between 0 and 1")
+    return one
+
+
+def _check_entries(entries: Iterable[Entry], history: History) -> None:
+    for one in entries:
+        lacks_label = one.kind in ("label", "settle") and isinstance(one.label, list | None)
+        if one.row not in history.round_of or one.kind not in get_args(Kind) or lacks_label:
+            raise ValueError("an answer has lost its round, its kind or its label")
 
 
 _ASKED = "asked"
@@ -371,10 +419,14 @@ def saved_answers(path: Path, asked: Any, index: pd.Index) -> dict[Any, Distribu
             f"The record {str(path)!r} began with another prompt or model. Give the same ones "
             f"again, or give this study a file of its own with {option('record')}."
         )
-    with tempfile.TemporaryDirectory() as folder:
+    with tempfile.TemporaryDirectory() as folder, record.reading():
         for name, saved in record.answers().items():
             (file := Path(folder) / "q.npz").write_bytes(saved)
-            if len(q := Distributions.load(file)) != len(index):
+            try:
+                q = Distributions.load(file)
+            except InputError as error:
+                raise record.damaged("the LLM's answers cannot be read") from error
+            if len(q) != len(index):
                 raise InputError(
                     f"The record {str(path)!r} began with a table of {len(q):,} rows, not "
                     f"{len(index):,}. Restore it, or give this one a file of its own with "
