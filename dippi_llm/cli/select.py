@@ -7,7 +7,7 @@ import click
 import dippi_llm as dl
 from dippi_llm.cli import console, flags, rounds
 from dippi_llm.cli.flags import Flags, flag
-from dippi_llm.errors import InputError, listing, printable
+from dippi_llm.errors import InputError, counted, listing, printable
 from dippi_llm.files import check_output
 
 _FOR_ROUNDS = {"overlap", "whole_clusters", "alpha", "no_learn_from_text"}
@@ -40,6 +40,7 @@ def select(
 
     With --record, each sheet is one round, drawn where the labels so far say that it helps most.
     Hand it back with --filled to get the next; dippi label --finish gives the results.
+    With no --budget, the rows that are still waiting are written again.
 
     Without, the sheet holds every row, with those to label on top. Once they are labeled, give
     the whole sheet to the other commands as their FILE.
@@ -52,9 +53,8 @@ def select(
     from dippi_llm.cli import arguments
     from dippi_llm.tables import check_format
 
-    if (budget is None or output is None) and (
-        budget is not None or output or "filled" not in kept
-    ):
+    needs_output = budget is not None or "filled" not in kept
+    if (needs_output and output is None) or (budget is None and "record" not in kept):
         raise click.UsageError(
             "Give the number of rows as --budget, and the new sheet as --output."
         )
@@ -88,27 +88,43 @@ def _next_round(
     kept: Flags,
     study: dict[str, Flags],
 ) -> None:
-    from dippi_llm.labeling import SKIP, label_columns, record_sheet, write_next_sheet
+    from dippi_llm.labeling import (
+        SKIP,
+        Coder,
+        label_columns,
+        record_corrections,
+        record_sheet,
+        write_next_sheet,
+    )
 
     if not (opened := rounds.open_labeling(file, kept["record"], choices=(), **study)):
         return
-    labeling, task = opened[0], opened[1].task
-    names, coder = label_columns(labeling), kept.get("coder") or rounds.user_name()
-    blank = None
-    if "filled" in kept:
+    labeling, shown = opened[0], opened[1].task.columns.values()
+    names, filled = label_columns(labeling), kept.get("filled")
+    coder = Coder(kept.get("coder") or rounds.user_name(), "coder" in kept)
+    blank: list[int] = []
+    if filled and filled.resolve() == file.resolve():
+        console.show(f"Took {counted(record_corrections(labeling, coder), 'correction')}.")
+    elif filled:
         marks = {name: value for name, value in study["reading"].items() if name == "missing"}
-        sheet = dl.read_table(kept["filled"], columns=names, **marks)
-        blank = record_sheet(labeling, sheet, coder)
+        sheet = dl.read_table(filled, columns=names, text=shown, **marks)
+        coder, blank = record_sheet(labeling, sheet, coder, shown)
         console.show(f"Recorded {len(sheet) - len(blank):,} of the {len(sheet):,} rows.")
+    if filled:
         _show_progress(labeling, width)
-    if budget is None or output is None:
+    if output is None:
         return
-    rows = write_next_sheet(labeling, output, budget, coder, task.columns.values(), blank)
+    rows, others = write_next_sheet(labeling, output, budget, coder, shown, blank)
     console.show(
         f"Wrote {output}. Fill in {listing(names)} in its {rows:,} rows, from the "
         f"top down; where a text cannot be labeled, say why in {SKIP}.\nThen run this again "
         f"with --filled {output}."
     )
+    if others and budget:
+        console.show(
+            f"Drawn earlier and still waiting: {counted(others, 'row')}. If their sheet is lost, "
+            "run this without --budget to write it again."
+        )
 
 
 def _show_progress(labeling: "dl.Labeling", width: float | None) -> None:

@@ -160,10 +160,10 @@ def quoted(text: str, secrets: Iterable[str] = (), most: int = _LONGEST_QUOTE) -
 
 
 _OUT_OF_MONEY = (
-    r"insufficient[_ ](quota|balance|credits?|funds)|credit[_ ]balance|usage_limit_(exceeded|reached)"
+    r"insufficient[_ ](quota|balance|credits?|funds)|credit[_ ]balance"
     r"|billing_hard_limit|billing_not_active|budget[_ ](has been )?exceeded|blocked_api_access"
     r"|(spend|spending|credit)[_ ](limit|cap)|key limit|reached your .{0,30}usage limit"
-    r"|(out of|have any) credits|credits are depleted"
+    r"|(out of|have any) credits|credits are depleted|usage_limit_(exceeded|reached)"
 )
 _CLOSED = (
     r"(account|organi[sz]ation|workspace|project|team|consumer|subscription|billing|your access)"

@@ -2,9 +2,11 @@
 
 from dippi_llm.labeling.sheets import (
     SKIP,
+    Coder,
     label_columns,
     label_name,
     labeling_sheet,
+    record_corrections,
     record_sheet,
     write_labeled_table,
     write_next_sheet,
@@ -12,9 +14,11 @@ from dippi_llm.labeling.sheets import (
 
 __all__ = [
     "SKIP",
+    "Coder",
     "label_columns",
     "label_name",
     "labeling_sheet",
+    "record_corrections",
     "record_sheet",
     "write_labeled_table",
     "write_next_sheet",

@@ -31,7 +31,7 @@ from dippi_llm.study.variables import Variable
 
 _NOTHING_KEPT = "Nothing was recorded."
 # The coder of the labels that came with the table.
-_EARLIER = "(earlier)"
+EARLIER = "(earlier)"
 
 
 def open_record(
@@ -54,7 +54,7 @@ def open_record(
                 refuse_another_study(path, began, identity)
         history = record.history()
         if history.rounds:
-            if unknown := sorted(set(given.index) - history.answers.keys()):
+            if unknown := sorted(set(given.index) - {*history.answers, *history.settled}):
                 raise InputError(
                     f"The table has labels that the record lacks, in "
                     f"{describe_rows(study.index[unknown])}. Blank {listing(study.annotated)}, "
@@ -68,10 +68,10 @@ def open_record(
             record.add_round(1, Round.of(rows, np.zeros(len(rows), bool), probability))
             _keep_orders(given, record)
             by_row = _storable(given, study).items()
-            record.add_entries(Entry(row, _EARLIER, "label", one, "", time) for row, one in by_row)
+            record.add_entries(Entry(row, EARLIER, "label", one, "", time) for row, one in by_row)
             reasons = study.table.column(SKIPPED).iloc[skipped].items() if len(skipped) else ()
             record.add_entries(
-                Entry(row, _EARLIER, "skip", None, str(why), time) for row, why in reasons
+                Entry(row, EARLIER, "skip", None, str(why), time) for row, why in reasons
             )
     return record
 

@@ -14,6 +14,7 @@ from dippi_llm.errors import InputError, checks_keywords, listing, option
 from dippi_llm.inference import Result, infer
 from dippi_llm.labeling import entries
 from dippi_llm.labeling.agreement import Agreement
+from dippi_llm.labeling.corrections import mention_corrections
 from dippi_llm.labeling.forecast import Forecast
 from dippi_llm.labeling.frame import SamplingFrame
 from dippi_llm.labeling.priority import initial_priority
@@ -68,6 +69,8 @@ class Labeling:
         study, qs = prepare_with(spec, data, named_qs(q), drawing=True)
         self._begin(study, qs, path, term, overlap, whole_clusters)
         self._by_name = isinstance(q, Mapping)
+        if path is not None:
+            mention_corrections(study, self._state())
 
     def _begin(
         self,
@@ -241,6 +244,10 @@ def set_aside(labeling: Labeling, count: int) -> None:
 def go_on_as(labeling: Labeling, with_q: Labeling) -> None:
     """For those who hold `labeling`, such as a page that is open. Both share one record."""
     vars(labeling).update(vars(with_q))
+
+
+def state_of(labeling: Labeling) -> State:
+    return labeling._state()
 
 
 def labels_of(labeling: Labeling) -> pd.DataFrame:

@@ -100,7 +100,7 @@ def read_table(
     table = in_original_order(_read_typed(path, hints, marks, True if text is True else texts))
     if labels is not None and id is not None:
         own_hints = replace(hints, sheet=None)
-        table = joined(table, _read_typed(labels, own_hints, marks, []), id, used)
+        table = joined(table, _read_typed(labels, own_hints, marks, texts), id, used, texts)
     if label is not None:
         name, conventions = own_name(table, label), Conventions.of(table)
         cells = LabelColumn(table[name], conventions).without_marks()
