@@ -28,6 +28,7 @@ from dippi_llm.study.columns import joined_labels
 from dippi_llm.study.design import skips_in
 from dippi_llm.study.prepare import PreparedStudy
 from dippi_llm.study.variables import Variable
+from dippi_llm.tables import check_texts
 
 _NOTHING_KEPT = "Nothing was recorded."
 # The coder of the labels that came with the table.
@@ -112,6 +113,8 @@ def add(
             cells = _as_frame(given, study.annotated).dropna(how="all")
             _keep_orders(cells, record)
             cells = cells.set_axis(_drawn_rows(cells.index, study, history))
+            if isinstance(given, pd.DataFrame):
+                _check_texts_beside(given, study)
             read = {name: one.read_batch(cells[name]) for name, one in study.variables.items()}
             labels = _storable(pd.DataFrame(read), study)
             if len(study.annotated) == 1:
@@ -131,6 +134,13 @@ def add(
 
 def orders_in(record: LabelRecord, study: PreparedStudy) -> dict[str, list[Any] | None]:
     return {name: record.setting(f"order of {name}") for name in study.annotated}
+
+
+def _check_texts_beside(given: pd.DataFrame, study: PreparedStudy) -> None:
+    rows, columns = study.rows_named(given.index), lasting_columns(study)
+    for name in columns.columns.intersection(given.columns):
+        places = study.positions[rows[rows >= 0]]
+        check_texts(given[name][rows >= 0], columns[name], places, "index", is_sure=False)
 
 
 def _keep_orders(labels: pd.DataFrame, record: LabelRecord) -> None:

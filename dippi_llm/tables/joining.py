@@ -67,8 +67,10 @@ def check_texts(
 ) -> None:
     """Refuse `cells` that came back with labels, unless they are the `texts` at these `places`.
 
-    A column that may not hold the same texts is refused only for another row's text.
+    A column that may hold something else is refused only for another row's text.
     """
+    if not is_sure and not _text_columns(texts.to_frame()):
+        return
     pairs = zip(cells.index, cells.map(_text_key), texts.iloc[places].map(_text_key), strict=True)
     if not (changed := [(row, key, own) for row, key, own in pairs if key and own and key != own]):
         return
@@ -160,7 +162,7 @@ def joined(
             if name != ROW_ID:
                 result[name] = column
         elif own != find(table.columns, id_name):
-            if own in named or (own not in used_names and _text_columns(table[[own]])):
+            if own in named or own not in used_names:
                 cells = labels[name].iloc[places[rows]]
                 check_texts(cells, table[own], np.flatnonzero(rows), id_name, is_sure=own in named)
             keys = (_keys(one, value_labels.get(own, {})) for one in (table[own], column))

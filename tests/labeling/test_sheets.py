@@ -11,6 +11,8 @@ from click.testing import CliRunner
 
 import dippi_llm as dl
 from dippi_llm.cli import main
+from dippi_llm.errors import recorded_warnings
+from dippi_llm.tables import write_table
 from tests.labeling.test_record import FIXTURES
 
 STUDY = "d.csv --formula 'y ~ 1' --text review --probabilities p_ --no-learn-from-text"
@@ -207,3 +209,38 @@ def test_version_2_of_the_whole_sheet_is_checked(tmp_path):
     sorted_in_part(pd.read_csv(path)).to_csv(path, index=False)
     with pytest.raises(dl.InputError, match="wrong rows"):
         dl.read_table(path)
+
+
+def test_a_frame_given_to_record_is_checked_by_its_texts(table):
+    labeling = opened()
+    sheet = dl.read_table("d.csv").loc[labeling.draw(20)].assign(y=1)
+    with pytest.raises(dl.InputError, match="wrong rows"):
+        labeling.record(sorted_in_part(sheet))
+    labeling.record(sheet)
+    assert labeling.pending().empty
+
+
+@pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
+@pytest.mark.parametrize(
+    ("formula", "options", "answers"),
+    [
+        ("y ~ 1", {}, [True, False]),
+        ("y ~ 1", {}, [1 / 3, 0.1 + 0.2]),
+        ("y ~ 1", {"family": "shares"}, ["Very good", "very good.", "bad"]),
+        ("y ~ 1", {"family": "shares"}, ["b; a", "a; b", "a"]),
+        ("mean(a, b) ~ 1", {"overlap": 1}, [0, 1, 1]),
+        ("y ~ x", {"annotated": ["y", "x"]}, [0, 1]),
+    ],
+)
+def test_an_export_that_comes_back_unchanged_draws_no_warning(table, formula, options, answers):
+    def begin(data):
+        q = dl.Distributions.from_columns(data, probabilities="p_")
+        return dl.Labeling(formula, data, q, "r.db", **options)
+
+    labeling = begin(dl.read_table("d.csv"))
+    rows, names = labeling.draw(30), "ab" if "mean" in formula else options.get("annotated", "y")
+    with recorded_warnings(hold_back=True):
+        cells = {name: np.resize(np.roll(answers, n), 30) for n, name in enumerate(names)}
+        labeling.record(pd.DataFrame(cells, rows))
+    write_table(labeling.to_frame(), Path("back.xlsx"))
+    assert repr(begin(dl.read_table("back.xlsx"))) == repr(labeling)
