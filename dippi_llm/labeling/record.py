@@ -79,7 +79,7 @@ class History:
     @cached_property
     def standing(self) -> dict[int, Entry]:
         """By their numbers, the entries that were not taken back."""
-        standing = {}
+        standing: dict[int, Entry] = {}
         for number, entry in enumerate(self.entries, start=1):
             if entry.kind == "undo" and entry.label is not None:
                 standing.pop(entry.label, None)
