@@ -89,8 +89,8 @@ def check_texts(
 
 
 def _could_become(own: str, key: str) -> bool:
-    """Whether a spreadsheet could have cut the text short, converted it, or garbled its accents."""
-    if own.startswith(key) or _CONVERTED.fullmatch(key):
+    """Whether the text was only cut short, added to, converted, or had its accents garbled."""
+    if own.startswith(key) or key.startswith(own) or _CONVERTED.fullmatch(key):
         return True
     is_latin = 2 * len(_OTHER_SCRIPT.findall(key)) <= len(key)
     return is_latin and _plain_letters(own).startswith(_plain_letters(key))

@@ -32,6 +32,7 @@ DAMAGE = {
     "code page": lambda text: text.encode("cp1252", "replace").decode("cp1252"),
     "mojibake": lambda text: text.encode().decode("cp1252", "replace"),
     "formulas": lambda text: "#NAME?" if "=" in text else text,
+    "a remark": lambda text: text + "\n(sarcasm, I think)",
     "a typo": lambda text: text.replace("paid", "payed"),
 }
 
