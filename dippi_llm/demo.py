@@ -11,14 +11,15 @@ from dippi_llm.asking import Asking
 from dippi_llm.distributions import Distributions
 from dippi_llm.elicit import demo_corpus
 from dippi_llm.labeling.labeling import Labeling, record_behind
-from dippi_llm.labeling.page.task import Choice, Task
+from dippi_llm.labeling.page.assignment import Assignment
+from dippi_llm.labeling.page.questions import Choice
 from dippi_llm.labeling.record import save_answers, saved_answers
 
 _SNIPPETS = 500
 _LABELS = 100
 _INSTRUCTIONS = (
-    "Each text is a snippet from a film review. Did the critic like the film? If it is hard to "
-    f"tell, give your best guess.\n\nThe study asks what share of {_SNIPPETS} reviews is fresh. An "
+    "Each text is a snippet from a film review. If it is hard to tell, give your best "
+    f"guess.\n\nThe study asks what share of {_SNIPPETS} reviews is fresh. An "
     "LLM has read them all, and your labels correct its mistakes."
 )
 
@@ -56,7 +57,9 @@ def run_demo(model: str = "local", seed: int = 0, **elicitation: Any) -> str:
     return "\n".join(lines)
 
 
-def demo_labeling(record: Path, model: str = "local", **elicitation: Any) -> tuple[Labeling, Task]:
+def demo_labeling(
+    record: Path, model: str = "local", **elicitation: Any
+) -> tuple[Labeling, Assignment]:
     """The same snippets with no verdict at all, for the user to label."""
     data = _reviews()[["text"]].reset_index(drop=True)
     saved = saved_answers(record, str(model), data.index)
@@ -69,7 +72,9 @@ def demo_labeling(record: Path, model: str = "local", **elicitation: Any) -> tup
     if not saved:
         save_answers(record_behind(labeling), str(model), qs)
     choices = [Choice("rotten (disliked it)", 0), Choice("fresh (liked it)", 1)]
-    return labeling, Task({"text": "text"}, choices, _INSTRUCTIONS)
+    return labeling, Assignment(
+        {"text": "text"}, choices, _INSTRUCTIONS, "Did the critic like the film?"
+    )
 
 
 def _reviews() -> pd.DataFrame:

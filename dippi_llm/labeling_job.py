@@ -22,7 +22,7 @@ from dippi_llm.labeling.labeling import (
     set_aside,
     study_of,
 )
-from dippi_llm.labeling.page.task import Task
+from dippi_llm.labeling.page.assignment import Assignment
 from dippi_llm.labeling.record import save_answers, saved_answers
 
 
@@ -55,7 +55,7 @@ class LabelingJob:
         else:
             formats = formats_of(answers)
             keys = keys or next(iter(answers.values())).provenance.get("prompt", {})
-        self.task = Task.of(data, [*formats.values()], keys, text)
+        self.task = Assignment.of(data, [*formats.values()], keys, text)
         # What coders are offered says what their labels mean, wherever the Qs came from.
         self._offered = keys if prompt else {}
         if choices:

@@ -60,6 +60,7 @@ def pytest_collection_modifyitems(config, items):
 def private_environment(tmp_path, monkeypatch):
     """No test sees the user's cache or keys. The downloads stay shared: they hold 400 MB."""
     monkeypatch.setenv("DIPPI_CACHE", str(tmp_path / "dippi-cache"))
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))
     for name in list(os.environ):
         if name.startswith(("OPENAI_", "AZURE_OPENAI_")):
             monkeypatch.delenv(name)

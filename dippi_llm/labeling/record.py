@@ -149,6 +149,12 @@ class History:
     def rounds_begun(self) -> int:
         return sum(bool(done.any()) for done in self._done)
 
+    @property
+    def second_opinions_to_come(self) -> int:
+        twice = {row for one in self.rounds for row in one.rows[one.twice].tolist()}
+        wanted = twice - self.copies.keys() - self.settled.keys()
+        return sum(len(self.answers.get(row, ())) == 1 for row in wanted)
+
     def pending(self, coder: str | None = None) -> list[int]:
         """The rows that nobody has answered; for a `coder`, also those that want a second."""
         rows = []

@@ -195,7 +195,7 @@ def expanded_variables(terms: Any, frame: pd.DataFrame) -> list[str]:
     ]
 
 
-_WORDS = {
+FIRST_WINS = {
     **dict.fromkeys(["a", "first", "left", "model_a", "response_a", "win", "a>b"], 1.0),
     **dict.fromkeys(["b", "second", "right", "model_b", "response_b", "loss", "b>a"], 0.0),
     **dict.fromkeys(["tie", "draw", "equal", "both", "neither", "both_bad", "a=b"], 0.5),
@@ -272,7 +272,7 @@ def _share(label: Any, sides: Sequence[str]) -> float:
     if isinstance(label, Real):
         return float(label) if 0 <= float(label) <= 1 else np.nan
     key = name_key(label)
-    words = _WORDS | {name_key(sides[0]): 1.0, name_key(sides[1]): 0.0}
+    words = FIRST_WINS | {name_key(sides[0]): 1.0, name_key(sides[1]): 0.0}
     return 0.5 if key.startswith("tie_") else words.get(key, np.nan)
 
 

@@ -1,10 +1,16 @@
+import asyncio
 import shlex
 import subprocess
 import sys
+import threading
 
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
+
+from dippi_llm.cli import main
+from dippi_llm.labeling.page import Server
 
 SCRIPT = "<script>document.title = 'ran'</script><img src=x onerror=\"document.title = 'ran'\">"
 
@@ -51,3 +57,36 @@ def label(tmp_path):
     yield start
     for served in started:
         served.kill()
+
+
+class ServedHere:
+    def __init__(self, server):
+        self._stopped = threading.Event()
+        serving = server.serve(lambda: asyncio.to_thread(self._stopped.wait))
+        self._thread = threading.Thread(target=asyncio.run, args=[serving])
+        self._thread.start()
+        self.links = list(server.links.values())
+
+    def stop(self):
+        self._stopped.set()
+        self._thread.join()
+
+
+@pytest.fixture
+def label_here(tmp_path, monkeypatch):
+    """`dippi label` with its server in a thread, which starts far sooner than a process."""
+    started = []
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Server, "run", lambda server: started.append(ServedHere(server)))
+
+    def start(line, coders=("first",)):
+        arguments = ["label", *shlex.split(line), "--no-browser"]
+        arguments += [part for coder in coders for part in ("--coder", coder)]
+        run = CliRunner().invoke(main, arguments, catch_exceptions=False)
+        assert run.exit_code == 0, run.output
+        started[-1].said = run.stderr
+        return started[-1]
+
+    yield start
+    for served in started:
+        served.stop()

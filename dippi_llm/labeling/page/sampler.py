@@ -7,7 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
 
-from dippi_llm.errors import InputError, note
+from dippi_llm.errors import DippiError, InputError, warn
 from dippi_llm.labeling.forecast import Forecast
 from dippi_llm.labeling.labeling import (
     Labeling,
@@ -31,8 +31,8 @@ _LOOK_AGAIN_SECONDS = 5
 class BackgroundSampler:
     """Keeps rows waiting until `width` or `budget` is reached.
 
-    `stop_reason` says why no more labels are wanted. `on_end` is called once that is so, and again
-    if the labels then change. No row is drawn until `is_ready`, which may take long to answer.
+    `stop_reason` says why no more labels are wanted. `on_end` is called with False once that is so,
+    and with True if the labels then change. No row is drawn until `is_ready`, which may take long.
     """
 
     def __init__(
@@ -40,14 +40,14 @@ class BackgroundSampler:
         labeling: Labeling,
         width: float | None,
         budget: int | None,
-        on_end: Callable[[], None],
+        on_end: Callable[[bool], None],
         is_ready: Callable[[], bool] | None = None,
     ) -> None:
         self._is_ready, self.awaits_llm = is_ready or (lambda: True), False
         self.labeling, self.width, self.budget, self._on_end = labeling, width, budget, on_end
         self.forecasts: list[Forecast] = []
         self.problem: str | None = None
-        self._is_stopped = self._is_closed = self._is_exhausted = False
+        self._is_stopped = self._is_closed = self._is_exhausted = self._is_awaited = False
         self._measured_at, self._announced = 0, -1
         self._refit_seconds = len(study_of(labeling)) * _SECONDS_PER_ROW
         self._answer_times: list[float] = []
@@ -66,14 +66,28 @@ class BackgroundSampler:
         self._answer_times = [*self._answer_times[-_BATCH:], time.monotonic()]
         self._wake.set()
 
+    def coder_waits(self) -> None:
+        """Rows may be pending and yet not free, as when many coders hold one each."""
+        self._is_awaited = True
+        self._wake.set()
+
     def stop(self) -> None:
         self._is_stopped = True
         self._wake.set()
 
+    def resume(self, more: Any) -> None:
+        """Go on to the goal, or if that is reached, for `more` labels."""
+        history = history_of(self.labeling)
+        if type(more) is not int or more < 1:
+            raise InputError("Say how many more labels are wanted, such as 20.")
+        self._is_stopped, self._announced = False, -1
+        if self.stop_reason(history) in ("width", "budget"):
+            self.width, self.budget = None, len(history.labels) + more
+
     def stop_reason(self, history: History) -> str | None:
         if self._is_stopped:
             return "stopped"
-        if self.forecasts and self.forecasts[-1].more == 0:
+        if self.width and self.forecasts and self.forecasts[-1].more == 0:
             return "width"
         if self.budget is not None and len(history.labels) >= self.budget:
             return "budget"
@@ -87,12 +101,13 @@ class BackgroundSampler:
     def progress(self, history: History) -> dict[str, Any]:
         """Widths and counts. The estimates themselves would sway a coder."""
         labels, more = len(history.labels), None
-        if self.forecasts and (last := self.forecasts[-1]).more is not None:
+        if self.width and self.forecasts and (last := self.forecasts[-1]).more is not None:
             measured_at = math.ceil((last.labels + last.more) / _BATCH) * _BATCH
             more = last.more and max(measured_at - labels, 1)
         return {
             "labels": labels,
             "skipped": len(history.skipped),
+            "secondOpinions": history.second_opinions_to_come,
             "goal": self.width,
             "budget": self.budget,
             "more": more,
@@ -116,18 +131,21 @@ class BackgroundSampler:
             return
         history = history_of(self.labeling)
         labels, is_ended = len(history.labels), self.stop_reason(history) is not None
-        if not is_ended and len(history.pending()) < self._ahead():
+        if not is_ended and (self._is_awaited or len(history.pending()) < self._ahead()):
             self._draw(history)
+        self._is_awaited = False
         if labels // _BATCH != self._measured_at // _BATCH or (
             is_ended and labels != self._measured_at
         ):
             self._measure(labels)
             self._wake.set()
         elif is_ended and self._announced != len(history.entries) and self._thread.is_alive():
-            if self._announced >= 0:
-                note("The labels have changed. These results replace the ones above.")
-            self._announced = len(history.entries)
-            self._on_end()
+            is_late, self._announced = self._announced >= 0, len(history.entries)
+            try:
+                self._on_end(is_late)
+            except DippiError as error:
+                # That concerns the owner at the terminal, and no coder.
+                warn(str(error))
 
     def _ahead(self) -> int:
         """Enough rows to outlast a refit twice over, at the coders' recent pace."""

@@ -14,19 +14,17 @@ from urllib.parse import urlsplit
 
 from aiohttp import web
 
-from dippi_llm.errors import DippiError, InputError, option
-from dippi_llm.labeling.page.session import Session
+from dippi_llm.errors import DippiError, InputError, option, warn
+from dippi_llm.labeling.page.links import Links
+from dippi_llm.labeling.page.session import ACTIONS, Session
+from dippi_llm.labeling.page.tasks import StaleError
 from dippi_llm.labeling.sheets import write_labeled_table
 
 LOOPBACK = "127.0.0.1"
 
-_FILES = {
-    "": "text/html",
-    "page.css": "text/css",
-    "page.js": "text/javascript",
-    "progress.js": "text/javascript",
-}
-_ACTIONS = ("label", "skip", "undo", "settle", "finish")
+_STATIC = {file.name: file for file in (files(__package__) / "static").iterdir()}
+_TYPES = {".html": "text/html", ".css": "text/css", ".js": "text/javascript"}
+_FOR_THE_OWNER = ("overview", "results", "report", "labeled.csv", "revoke")
 _HEADERS = {
     "Content-Security-Policy": "default-src 'none'; script-src 'self'; style-src 'self'; "
     "connect-src 'self'; img-src data:; base-uri 'none'; form-action 'none'; "
@@ -44,27 +42,30 @@ _SWITCH_SECONDS = 2e-4
 
 
 class Server:
-    """Listens from the moment that it is made. `links` has one for each coder."""
+    """Listens from the moment that it is made: with no `port`, where it did last time."""
 
-    def __init__(self, session: Session, host: str = LOOPBACK, port: int = 0) -> None:
-        self._session = session
+    def __init__(self, session: Session, host: str = LOOPBACK, port: int | None = None) -> None:
+        self._session, self.secrets = session, Links(session.record, session.coders)
+        last = session.record.setting("port") if port is None else None
         try:
-            family = socket.AF_INET6 if ":" in host else socket.AF_INET
-            self._socket = socket.create_server((host, port), family=family)
-        except OSError as error:
-            raise InputError(
-                f"Cannot serve the page at {host}, port {port}: {error.strerror or error}. Give "
-                f"an address of this machine as {option('host')}, or a free port as "
-                f"{option('port')}."
-            ) from error
+            self._socket = _listening(host, port or last or 0)
+        except InputError:
+            if not last:
+                raise
+            self._socket = _listening(host, 0)
+            warn(f"Port {last} is taken, perhaps by this study. The links below have another.")
+        port = self._socket.getsockname()[1]
+        session.record.replace_setting("port", port)
         name = socket.gethostname() if host in ("0.0.0.0", "::") else host
         self._names = {name.lower(), "localhost"}
-        origin = f"http://{f'[{name}]' if ':' in name else name}:{self._socket.getsockname()[1]}"
-        self._secrets = {coder: secrets.token_urlsafe(24) for coder in session.coders}
-        self.links = {coder: f"{origin}/{secret}/" for coder, secret in self._secrets.items()}
+        self._origin = f"http://{f'[{name}]' if ':' in name else name}:{port}"
         # A browser's command line is visible to other users, so it gets a link that works once.
         self._once: str | None = secrets.token_urlsafe(24)
-        self.link_to_open = f"{origin}/{self._once}/"
+        self.link_to_open = f"{self._origin}/{self._once}/"
+
+    @property
+    def links(self) -> dict[str, str]:
+        return {one: f"{self._origin}/{self.secrets.of(one)}/" for one in self._session.coders}
 
     def run(self) -> None:
         """Until Ctrl-C."""
@@ -88,15 +89,14 @@ class Server:
 
     async def _guarded(self, request: web.BaseRequest) -> web.StreamResponse:
         secret, slash, name = request.path.removeprefix("/").partition("/")
-        coder = next((c for c, own in self._secrets.items() if _is_same(own, secret)), None)
+        coders = self._session.coders
+        coder = next((one for one in coders if _is_same(self.secrets.of(one), secret)), None)
         if not self._is_from_our_page(request):
             response = web.Response(status=403, text="This page answers only at its own address.")
         elif self._once and _is_same(self._once, secret):
-            self._once, response = None, _redirect(self._secrets[self._session.coders[0]])
+            self._once, response = None, _redirect(self.secrets.of(coders[0]))
         elif coder is None:
-            text = (
-                "This link is not valid. Use the one that dippi label printed when it last began."
-            )
+            text = "This link is not valid, or no longer. Ask the study's owner for yours."
             response = web.Response(status=403, text=text)
         elif not slash:
             response = _redirect(secret)
@@ -104,7 +104,8 @@ class Server:
             try:
                 response = await self._answer(request, coder, name)
             except DippiError as error:
-                response = web.Response(status=400, text=str(error))
+                status = 409 if isinstance(error, StaleError) else 400
+                response = web.Response(status=status, text=str(error))
         for header, value in _HEADERS.items():
             response.headers.setdefault(header, value)
         return response
@@ -122,23 +123,32 @@ class Server:
 
     async def _answer(self, request: web.BaseRequest, coder: str, name: str) -> web.Response:
         session = self._session
-        if request.method == "POST" and name in _ACTIONS:
+        if name in _FOR_THE_OWNER and coder != session.coders[0]:
+            return web.Response(status=403, text=f"That is for {session.coders[0]} alone.")
+        if request.method == "POST" and name in ACTIONS:
             session.act(coder, name, await _body(request))
             return web.json_response(session.view(coder))
+        if request.method == "POST" and name == "revoke":
+            self.secrets.revoke(other := (await _body(request)).get("coder"))
+            return web.json_response({"link": self.links[str(other)]})
         if request.method != "GET":
             return web.Response(status=405)
         if name == "view":
             return web.json_response(session.view(coder))
         if name == "assignment":
-            return web.json_response(session.task.for_page())
-        if name in _FILES:
-            body = (files(__package__) / "static" / (name or "index.html")).read_bytes()
-            return web.Response(body=body, content_type=_FILES[name], charset="utf-8")
+            return web.json_response(session.assignment.for_page(session.questions))
+        if name == "answers":
+            return web.json_response(session.answers(coder))
+        if name in ("overview", "results"):
+            work = session.overview if name == "overview" else session.results
+            return web.json_response(await asyncio.to_thread(work))
+        if file := _STATIC.get(name or "index.html"):
+            kind = _TYPES[Path(file.name).suffix]
+            return web.Response(body=file.read_bytes(), content_type=kind, charset="utf-8")
         if name not in ("report", "labeled.csv"):
             return web.Response(status=404)
-        if not session.may_see_results(coder):
-            text = f"The results are shown to {session.coders[0]}, once the labeling is finished."
-            return web.Response(status=403, text=text)
+        if not session.sampler.stop_reason(session.record.history()):
+            return web.Response(status=403, text="That is offered once the labeling is finished.")
         return await asyncio.to_thread(self._report if name == "report" else self._table)
 
     def _report(self) -> web.Response:
@@ -156,6 +166,17 @@ class Server:
             write_labeled_table(self._session.labeling, path)
             headers = {"Content-Disposition": "attachment"}
             return web.Response(body=path.read_bytes(), content_type="text/csv", headers=headers)
+
+
+def _listening(host: str, port: int) -> socket.socket:
+    try:
+        family = socket.AF_INET6 if ":" in host else socket.AF_INET
+        return socket.create_server((host, port), family=family)
+    except OSError as error:
+        raise InputError(
+            f"Cannot serve the page at {host}, port {port}: {error.strerror or error}. Give an "
+            f"address of this machine as {option('host')}, or a free port as {option('port')}."
+        ) from error
 
 
 def _is_same(secret: str, given: str) -> bool:

@@ -1,6 +1,7 @@
 // The counts, and the chart of the interval's width on its way to the goal.
 
-const element = (id) => document.getElementById(id);
+import { element } from "./dom.js";
+
 const whole = (count) => count.toLocaleString("en");
 const rounded = (width) => width.toLocaleString("en", { maximumSignificantDigits: 3 });
 
@@ -18,6 +19,9 @@ export function showProgress(progress) {
 function outlook({ goal, more, widths, skipped }) {
   const skips = skipped ? ` ${whole(skipped)} skipped.` : "";
   if (!widths.length) return `The width appears once there are enough labels, 20 at least.${skips}`;
+  if (more && widths.at(-1)[1] <= goal) {
+    return `The width is at its goal, but that counts only from 50 labels on: with fewer it is too often luck.${skips}`;
+  }
   if (goal !== null && more === null) {
     return `Labeling every text may not bring the width down to ${rounded(goal)}.${skips}`;
   }
@@ -47,7 +51,7 @@ function drawChart(widths, goal, finish) {
     line([[0, goal], [end, goal]], "goal");
     add("text", { x: 4, y: at([0, goal])[1] + 13, class: "goal" }, `goal ${rounded(goal)}`);
   }
-  if (finish) line([[labels, width], [finish, goal]], "ahead");
+  if (finish) line([[labels, width], [finish, Math.min(goal, width)]], "ahead");
   line(widths, "measured");
   for (const [cx, cy] of widths.slice(-30).map(at)) add("circle", { cx, cy, r: 3 });
   chart.setAttribute("aria-label", `The width was ${rounded(width)} at ${labels} labels.`);
