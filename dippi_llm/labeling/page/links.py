@@ -13,6 +13,7 @@ import platformdirs
 
 from dippi_llm.cells.spelling import name_key
 from dippi_llm.errors import InputError, listing, option, suggestion, warn
+from dippi_llm.labeling.entries import EARLIER
 from dippi_llm.labeling.labeling import Labeling, record_behind
 from dippi_llm.labeling.record import LabelRecord
 
@@ -36,7 +37,7 @@ def coders_for(labeling: Labeling, named: Sequence[str], user: str) -> list[str]
     """Those `named`, as the record spells them; or else the last start's, or the `user`."""
     record = record_behind(labeling)
     history, last = record.history(), record.setting("coders") or []
-    answered = {one.coder for one in history.entries if one.kind != "copy"} - {"", "(earlier)"}
+    answered = {one.coder for one in history.entries if one.kind != "copy"} - {"", EARLIER}
     known = [*last, *sorted(answered)]
     spelled, coders = {name_key(name): name for name in known}, []
     for name in named or last or [user]:
