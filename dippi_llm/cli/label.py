@@ -71,6 +71,8 @@ def label(
     inputs = arguments.files_read(file, *study.values()) if file else []
     check_output(record, inputs, is_read=True)
     results.check({"report": report, "output": output}, [*inputs, record])
+    if finish and "revoke" in page:
+        raise click.UsageError("--revoke prints a new link, so leave out --finish.")
     if finish and not record.exists():
         raise InputError(
             f"There is no record {str(record)!r}. Name the right one with {option('record')}."

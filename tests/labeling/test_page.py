@@ -195,6 +195,24 @@ def test_a_text_that_was_left_goes_to_another_coder_as_well(label_here, reviews,
     )
 
 
+def test_a_text_stays_after_the_finish_until_its_coder_leaves_it(label_here, reviews):
+    owner, coder = label_here(STUDY, TEAM[:2]).links
+    task = next_view(coder)["task"]
+    ask(owner, "finish", {})
+    assert next_view(coder)["task"] == task | {"mayPass": True}
+    assert ask(coder, "pass", {"task": task["id"]})["row"] is None
+
+
+def test_a_text_that_its_coder_answered_elsewhere_is_not_overwritten(label_here, reviews):
+    (link,) = label_here(STUDY).links
+    held, data = next_view(link), dl.read_table("reviews.csv")
+    q = dl.Distributions.from_columns(data, probabilities="p_")
+    labeling = dl.Labeling("stars ~ 1", data, q, "reviews.csv.labels.db", text="review")
+    labeling.record({data.index[held["row"]["id"]]: 5}, coder="first")
+    assert next_view(link)["row"] != held["row"]
+    assert ask(link, "label", {"task": held["task"]["id"], "answer": 0}) == 409
+
+
 def test_more_coders_than_a_round_has_rows_each_get_one(label_here, reviews):
     links = label_here(STUDY, [f"coder {n}" for n in range(32)]).links
     assert len({next_view(link)["row"]["id"] for link in links}) == 32

@@ -34,7 +34,7 @@ class Links:
 
 
 def coders_for(labeling: Labeling, named: Sequence[str], user: str) -> list[str]:
-    """Those `named`, as the record spells them; or else the last start's, or the `user`."""
+    """Those `named`, as the record spells them; or else those last named, or the `user`."""
     record = record_behind(labeling)
     history, last = record.history(), record.setting("coders") or []
     answered = {one.coder for one in history.entries if one.kind != "copy"} - {"", EARLIER}
@@ -54,7 +54,8 @@ def coders_for(labeling: Labeling, named: Sequence[str], user: str) -> list[str]
             f"is one person, stop and give the earlier name as {option('coder')}, or they will be "
             "their own second opinion."
         )
-    record.replace_setting("coders", coders)
+    if named:
+        record.replace_setting("coders", coders)
     return coders
 
 

@@ -93,7 +93,7 @@ def choices_for(variable: Variable, spec: Spec, *, shows_a_pair: bool) -> list[C
         ]
     if own.words:
         return choices_of(own.words.items())
-    if names and set(values) <= set(names):
+    if values and set(values) <= set(names):
         return choices_of((name, code) for code, name in names.items())
     if values and set(values) <= {0, 1} and not (is_outcome and spec.family == "poisson"):
         return [Choice("no", 0), Choice("yes", 1)]

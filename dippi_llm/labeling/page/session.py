@@ -183,26 +183,37 @@ class Session:
             self._tasks.give(coder, "dispute", rows[0] if row is None else rows[rows.index(row)])
 
     def _pass(self, coder: str, task: Task, history: History) -> None:
-        if not self._may_pass(task, history):
+        if not self._may_pass(coder, task, history):
             raise InputError("Give this text your best guess, or skip it with a reason.")
         self._tasks.close(coder, task.row)
 
-    def _may_pass(self, task: Task, history: History) -> bool:
-        """While labels are wanted, passing over hard texts would bias the estimates."""
-        return task.kind != "label" or self.sampler.stop_reason(history) is not None
+    def _may_pass(self, coder: str, task: Task, history: History) -> bool:
+        """Passing over hard texts that are wanted would bias the estimates."""
+        if task.kind != "label":
+            return True
+        is_ended = self.sampler.stop_reason(history) is not None
+        return is_ended and task.row not in self._wanted_from(coder, history)
+
+    def _wanted_from(self, coder: str, history: History) -> list[int]:
+        rows, stop_reason = history.pending(coder), self.sampler.stop_reason(history)
+        if stop_reason == "stopped":
+            return []
+        # At the goal, second opinions are still wanted.
+        return [row for row in rows if row in history.answers or not stop_reason]
 
     def _task_for(self, coder: str) -> Task | None:
+        history = self.record.history()
+        for task in self._tasks.of(coder):
+            # They have answered it elsewhere, as on a sheet.
+            if task.kind == "label" and coder in history.answers.get(task.row, ()):
+                self._tasks.close(coder, task.row)
         if not self._tasks.of(coder):
-            history = self.record.history()
-            rows, stop_reason = history.pending(coder), self.sampler.stop_reason(history)
-            if stop_reason:
-                # Second opinions are still wanted, until the owner finishes.
-                rows = [row for row in rows if row in history.answers and stop_reason != "stopped"]
+            rows = self._wanted_from(coder, history)
             self._tasks.give_next(coder, rows, are_the_last=self.sampler.has_drawn_all(history))
         return next(reversed(self._tasks.of(coder)), None)
 
     def _task_shown(self, task: Task, coder: str, history: History) -> dict[str, Any]:
-        shown = {"id": task.id, "kind": task.kind, "mayPass": self._may_pass(task, history)}
+        shown = {"id": task.id, "kind": task.kind, "mayPass": self._may_pass(coder, task, history)}
         shown["note"] = _note_for(task, coder, history)
         if task.kind == "dispute":
             shown["said"] = self._dispute(task.row, history)["said"]

@@ -37,6 +37,7 @@ class Tasks:
         self, record: LabelRecord, coders: Sequence[str], text_of: Callable[[int], Hashable]
     ) -> None:
         self._record, self._coders, self._text_of = record, coders, text_of
+        self._began = time.time()
 
     def of(self, coder: str) -> list[Task]:
         return [Task(*one) for one in self._record.setting(f"tasks of {coder}") or ()]
@@ -59,8 +60,8 @@ class Tasks:
         """The first of `rows` whose text nobody holds or has answered in another row."""
         history = self._record.history()
         oldest = time.time() - (_ALONE_AT_THE_END_SECONDS if are_the_last else _ALONE_SECONDS)
-        held = (task for one in self._coders for task in self.of(one))
-        taken = {self._text_of(t.row) for t in held if t.kind == "label" and t.since > oldest}
+        held = (task for one in self._coders for task in self.of(one) if task.kind == "label")
+        taken = {self._text_of(task.row) for task in held if max(task.since, self._began) > oldest}
         asked = self._asked(history)
         for row in rows:
             text = self._text_of(row)

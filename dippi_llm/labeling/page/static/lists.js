@@ -48,7 +48,6 @@ export async function showOverview() {
   if (!sentences.length) sentences.push(made("p", "No text has two coders' labels yet."));
   element("agreements").replaceChildren(...sentences);
   element("disputes").replaceChildren(...disputes.map(disputeItem));
-  element("revealed").replaceChildren();
 }
 
 function coderRow({ name, labels, skips, hasLink }, place) {

@@ -64,6 +64,10 @@ async function refresh() {
     // That an answer was not saved must stay in view until the coder gives it again.
     if (isCutOff) showError(isUnsaved ? "dippi label is back. Give your last answer again." : null);
     isCutOff = false;
+    // The owner's screen keeps up, unless that would take a button from under the keyboard.
+    const hasMoved = JSON.stringify(next.progress) !== JSON.stringify(view?.progress);
+    const isInList = document.activeElement.closest("#coders, #disputes");
+    if (screen === "overview" && hasMoved && !isInList) lists.showOverview().catch(() => {});
     // Only the coder's own action takes a text off their screen.
     const wouldSwap = view?.task && view.task.id !== next.task?.id;
     if (wouldSwap) showProgress(next.progress);
@@ -141,6 +145,7 @@ async function goTo(name) {
   } catch (error) {
     return showError(error.message);
   }
+  element("revealed").replaceChildren();
   screen = name;
   show(view);
   if (name in LISTS) element(`${name}-title`).focus();

@@ -6,7 +6,7 @@ import { textsOf } from "./texts.js";
 
 // Nobody has read a text this soon. What comes earlier is a stray second click or key.
 const UNREAD_MILLISECONDS = 350;
-const WAYS_OUT = { label: "Leave it", correction: "Keep my answer", dispute: "Stop settling" };
+const WAYS_OUT = { label: "Labeling has ended: leave this text", correction: "Keep my answer", dispute: "Stop settling" };
 
 let assignment, controls, send, task, readyTimer;
 // The control that keys go to, and whether any code was ticked or unticked for this text.
