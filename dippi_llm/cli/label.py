@@ -133,23 +133,24 @@ def _present(
     labeling: "dl.Labeling", report: Path | None, output: Path | None, is_late: bool = False
 ) -> None:
     """After a late answer the files are written again, and the results are not printed again."""
-    from dippi_llm.labeling import label_columns, write_labeled_table
+    from dippi_llm.labeling import history_of, label_columns, write_labeled_table
 
     # First, since the labels are worth having even if they are too few for an estimate.
     if output:
         write_labeled_table(labeling, output)
         if not is_late:
             console.note(f"Wrote {output}.")
-    result = labeling.result()
     if is_late:
         # The console shows a warning only once.
         warn("Later answers have changed the results above. The page and any files are current.")
     else:
-        console.show(results.summary(result))
+        console.show(results.summary(labeling.result()))
         for name in label_columns(labeling):
             if (agreement := labeling.agreement(name)).rows:
                 console.show(f"{name}: {agreement}")
+        if waiting := history_of(labeling).second_opinions_to_come:
+            console.note(f"Still to come: {counted(waiting, 'second opinion')}.")
     if report:
-        result.to_html(report)
+        labeling.result().to_html(report)
         if not is_late:
             console.note(f"Wrote {report}.")

@@ -1,5 +1,6 @@
 """Getting labels from people. It stands on inference/, which draws the rows."""
 
+from dippi_llm.labeling.labeling import history_of
 from dippi_llm.labeling.sheets import (
     SKIP,
     Coder,
@@ -15,6 +16,7 @@ from dippi_llm.labeling.sheets import (
 __all__ = [
     "SKIP",
     "Coder",
+    "history_of",
     "label_columns",
     "label_name",
     "labeling_sheet",

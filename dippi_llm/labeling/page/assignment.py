@@ -108,6 +108,8 @@ class Assignment:
         if not is_stated:
             choices = choices_for(variable, study.spec, shows_a_pair=bool(self.pair))
         check_choices([one.value for one in choices], variable, study.spec)
+        # The name of "mean(ann, bo)" would mean nothing to a coder.
+        about = "" if any(join.name == name for join in study.joins) else f" for “{name}”"
         kind: Any
         if choices and (variable.ticked or variable.codes):
             kind, wording = "several", "Tick every code that applies."
@@ -116,9 +118,9 @@ class Assignment:
         elif choices and self.pair and study.spec.traits.outcome == "preference":
             kind, wording = "one", "Which is better?"
         elif not choices and (variable.need == "numbers" or variable.owns_formats or is_stated):
-            kind, wording = "number", f"What is the number for “{name}”?"
+            kind, wording = "number", f"What is the number{about}?"
         else:
-            kind, wording = "one" if choices else "word", f"Which label fits best for “{name}”?"
+            kind, wording = "one" if choices else "word", f"Which label fits best{about}?"
         if not is_prompted:
             return Question(name, wording, kind, choices, (-math.inf, math.inf))
         return Question(name, self.question or wording, kind, choices, self.bounds)

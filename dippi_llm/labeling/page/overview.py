@@ -10,6 +10,8 @@ from dippi_llm.errors import recorded_warnings
 from dippi_llm.labeling.labeling import Labeling, history_of, study_of
 from dippi_llm.labeling.page.questions import Question
 
+_WINNERS = {1: "A", 0.5: "tie", 0: "B"}
+
 
 def of(labeling: Labeling, coders: Sequence[str]) -> dict[str, Any]:
     history = history_of(labeling)
@@ -64,7 +66,14 @@ def estimates(labeling: Labeling) -> dict[str, Any]:
 def mistakes(labeling: Labeling, questions: Sequence[Question]) -> dict[int, dict[str, Any]]:
     with recorded_warnings(hold_back=True):
         table = labeling.mistakes()
-    name_of = questions[0].name_of if len(questions) == 1 else as_text
+    is_pair = study_of(labeling).spec.traits.outcome == "preference"
+
+    def name_of(label: Any) -> str:
+        if is_pair and label in _WINNERS:
+            return _WINNERS[label]
+        label = round(label, 3) if isinstance(label, float) else label
+        return questions[0].name_of(label) if len(questions) == 1 else as_text(label)
+
     rows = study_of(labeling).rows_named(table.index).tolist()
     return {
         row: {"label": name_of(label), "llm": name_of(llm), "reason": reason}
