@@ -25,6 +25,7 @@ class AnalyzeOptions(StudyOptions, RequestOptions, total=False):
     alternative: str
     seed: int
     shrink: bool
+    tuned_on: Any
     label_probability: str | None
 
 

@@ -13,6 +13,7 @@ OUR_PREFIX = "dippi_"
 MARK, PROBABILITY, ROW_ID = "to_label", "label_probability", OUR_PREFIX + "row"
 # Those of a labeling's table that bear on its estimates.
 ROUND, SKIPPED = OUR_PREFIX + "round", OUR_PREFIX + "skipped"
+STAGE = OUR_PREFIX + "stage"
 
 
 @dataclass(frozen=True)

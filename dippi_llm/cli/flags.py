@@ -103,7 +103,10 @@ spec = together(
 
 target = flag("spec", "--target", "NAME", "population (the default), or corpus for just this file.")
 
+tuned_on = flag("spec", "--tuned-on", "COLUMN", "Marks the labels seen while writing the prompt.")
+
 estimator = together(
+    tuned_on,
     flag("spec", "--method", "NAME", "dippi, dippi-3fold, reppi, ppi++, ppi or classical."),
     target,
     flag("spec", "--alternative", "NAME", "two-sided (the default), larger or smaller."),

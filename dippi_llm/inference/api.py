@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import checks_keywords, warn
+from dippi_llm.errors import checks_keywords, counted, warn
 from dippi_llm.families import FamilyChoice
 from dippi_llm.inference.fitting import fit
 from dippi_llm.inference.result import Result
@@ -44,6 +44,7 @@ def infer(
     subset: Any = None,
     drop_incomplete: bool = False,
     shrink: bool = False,
+    tuned_on: Any = None,
 ) -> Result:
     """Estimate `formula` from a few human labels and a predicted distribution for every row.
 
@@ -83,6 +84,9 @@ def infer(
         drop_incomplete: Leave out rows that lack a covariate, in place of refusing them.
         shrink: Let the means or shares of many small subgroups borrow from each other. The
             intervals then cover on average over the subgroups, and not for each.
+        tuned_on: A column or mask of the rows whose labels were seen while the prompt was written
+            or the model chosen: all that were searched for mistakes, and not just the mistakes.
+            They count for themselves only, and the other labels correct the LLM on the rest.
     """
     spec = Spec.of(
         formula,
@@ -99,6 +103,7 @@ def infer(
         clusters=clusters,
         label_probability=label_probability,
         label_strata=label_strata,
+        tuned_on=tuned_on,
         method=method,
         auxiliary=auxiliary,
         text=text,
@@ -120,12 +125,15 @@ def estimate(prepared: PreparedStudy, qs: Mapping[str, Distributions], *, by_nam
     spec, cautions = prepared.spec, list[str]()
     fitted = fit(prepared, qs, cautions)
     study = fitted.study
+    if (stages := study.design.stages) is not None:
+        qs = stages.later_qs[-1]
     for caution in dict.fromkeys(cautions):
         warn(caution)
 
     left_out = dict(prepared.left_out)
     if skips := len(study.design.skipped):
         left_out["skipped by coders, and all of their kind"] = skips
+    tuned = int(np.sum(prepared.tuned_on & prepared.has_label[prepared.positions]))
     learns = spec.method != "classical"
     described = spec.design_arguments | {
         "by": ", ".join(spec.by),
@@ -133,6 +141,7 @@ def estimate(prepared: PreparedStudy, qs: Mapping[str, Distributions], *, by_nam
         "auxiliary": ", ".join(study.auxiliary.named) if learns else None,
         "text": spec.text if learns else None,
         "subset": spec.subset if isinstance(spec.subset, str) else None,
+        "tuned_on": None if spec.tuned_on is None else counted(tuned, "labeled row"),
         "reference": None
         if study.outcome.reference is None
         else level_name(study.outcome.reference),

@@ -97,7 +97,7 @@ def corrector_for(study: Study, pilot: Array) -> "Corrector":
     if study.family.outcome == "preference":
         return _Pairs(study, pilot)
     if isinstance(study.family, SmoothedQuantile):
-        return _BelowQuantile(study, pilot)
+        return _Quantile(study, pilot)
     if study.family.omits_reference_class:
         return _AllClasses(study, pilot)
     return (_Outcome if study.family.linear_in_y else _Score)(study, pilot)
@@ -334,24 +334,26 @@ class _BelowQuantile(Corrector):
         transform = Transform(study.labeled[1], self._expected)
         return self._target_of(values, study.x, transform=transform, bounds=(0, 1))
 
-    def predict(self, qs: Sequence[Distributions]) -> Prediction:
-        """Rows between the pilot and the quantile are predicted on the wrong side of it.
-
-        So the pilot is first moved nearer. Solving exactly would overshoot where labels are sparse.
-        """
-        study, nearer = self.study, self
-        for _ in range(_PILOT_STEPS):
-            equation = Equation(study, Corrector.predict(nearer, qs).correction())
-            step = Equation(study).bread(nearer.pilot) @ equation.value(nearer.pilot)
-            nearer = _BelowQuantile(study, nearer.pilot + step)
-        return Corrector.predict(nearer, qs)
-
     def correction(self, predictions: Array) -> Correction:
         assert isinstance(self.study.family, SmoothedQuantile)
         return PredictedScores(row_products(self.study.family.level - predictions, self.study.x))
 
     def _expected(self, rows: Rows, mean: Array, sd: float) -> Array:
         return ndtr(((self.study.x[rows] @ self.pilot)[:, None] - mean) / sd)
+
+
+class _Quantile(_BelowQuantile):
+    def predict(self, qs: Sequence[Distributions]) -> Prediction:
+        """Rows between the pilot and the quantile are predicted on the wrong side of it.
+
+        So the pilot is first moved nearer. Solving exactly would overshoot where labels are sparse.
+        """
+        study, nearer = self.study, _BelowQuantile(self.study, self.pilot)
+        for _ in range(_PILOT_STEPS):
+            equation = Equation(study, nearer.predict(qs).correction())
+            step = Equation(study).bread(nearer.pilot) @ equation.value(nearer.pilot)
+            nearer = _BelowQuantile(study, nearer.pilot + step)
+        return nearer.predict(qs)
 
 
 class _Score(Corrector):

@@ -4,7 +4,8 @@
 
 This is equation 1 of the paper, with the design's weights a and b in place of 1/(n + N) and 1/n.
 U is the family's score, and the correction h predicts it; both are (rows, parameters). The weights
-a are `Design.row_weights`, and b are `Design.label_weights`.
+a are `Design.row_weights`, and b are `Design.label_weights`. In a revised study each stage has its own h: a
+label is set against that of its stage, and the sum over all rows mixes them.
 """
 
 from collections.abc import Callable, Sequence
@@ -103,6 +104,28 @@ class ImputedScores:
         return total
 
 
+@dataclass(frozen=True)
+class Mixture:
+    """Several corrections, with each one's share in each row: (corrections, rows)."""
+
+    parts: Sequence[Correction]
+    shares: Array
+
+    def values(self, theta: Array) -> Matrix:
+        first, *others = (scaled(one.values(theta), share) for one, share in self._pairs())
+        return sum(others, first)
+
+    def total(self, theta: Array, weights: Array) -> Array:
+        return np.sum([one.total(theta, weights * share) for one, share in self._pairs()], axis=0)
+
+    def jacobian(self, theta: Array, weights: Array, for_variance: bool) -> Any:
+        pairs = self._pairs()
+        return sum(one.jacobian(theta, weights * share, for_variance) for one, share in pairs)
+
+    def _pairs(self) -> list[tuple[Correction, Array]]:
+        return list(zip(self.parts, 1.0 * self.shares, strict=True))
+
+
 class NoSolutionError(InputError):
     """Newton's method found no root."""
 
@@ -114,21 +137,19 @@ class Equation:
     study: Study
     correction: Correction | None = None
     row_weights: Array | None = None
+    # h in the sum over the labeled rows, where that differs.
+    label_correction: Correction | None = None
 
     def value(self, theta: Array) -> Array:
         total = self.study.family.total(theta, *self._labeled) - self.study.is_left_empty * theta
-        if self.correction is None:
-            return total
-        return total + self.correction.total(theta, self._correction_weights)
+        return total + sum(h.total(theta, weights) for h, weights in self._corrections)
 
     def jacobian(self, theta: Array, *, for_variance: bool = False) -> Array:
         family = self.study.family
         total = (family.bread if for_variance else family.jacobian)(theta, *self._labeled)
         # Terms that no label informs are held at zero.
         total = total - np.diag(self.study.is_left_empty * 1.0)
-        if self.correction is None:
-            return total
-        return total + self.correction.jacobian(theta, self._correction_weights, for_variance)
+        return total + sum(h.jacobian(theta, w, for_variance) for h, w in self._corrections)
 
     def bread(self, theta: Array) -> Array:
         """−(∂Ψ/∂θ)⁻¹, which turns a score into its influence on θ: (parameters, parameters)."""
@@ -179,8 +200,13 @@ class Equation:
         return dense_if_small(study.x[labeled]), study.y[labeled], study.design.label_weights
 
     @cached_property
-    def _correction_weights(self) -> Array:
+    def _corrections(self) -> list[tuple[Correction, Array]]:
+        """Each h with its weights."""
+        if self.correction is None:
+            return []
         design = self.study.design
-        weights = (design.row_weights if self.row_weights is None else self.row_weights).copy()
-        weights[design.labeled] -= design.label_weights
-        return weights
+        of_rows = design.row_weights if self.row_weights is None else self.row_weights
+        of_labels = np.bincount(design.labeled, design.label_weights, design.size)
+        if self.label_correction is None:
+            return [(self.correction, of_rows - of_labels)]
+        return [(self.correction, of_rows), (self.label_correction, -of_labels)]

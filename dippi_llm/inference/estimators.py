@@ -26,7 +26,7 @@ from dippi_llm.arrays import (
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing, option
 from dippi_llm.families.glm import Glm
-from dippi_llm.inference.corrections import Prediction, corrector_for, predict
+from dippi_llm.inference.corrections import Prediction, corrector_for
 from dippi_llm.inference.equation import (
     Equation,
     Imputation,
@@ -44,6 +44,7 @@ from dippi_llm.inference.learning.basis import (
 from dippi_llm.inference.learning.cross_fitting import make_folds
 from dippi_llm.inference.learning.learner import Learner, ridge_folds
 from dippi_llm.inference.learning.sklearn import fit_estimator, learner_inputs
+from dippi_llm.inference.revisions import predict_in_stages
 from dippi_llm.inference.small_sample import without_extrapolation
 from dippi_llm.inference.variance import labeling_covariance, sandwich
 from dippi_llm.study.auxiliary import refuse_copies_of_labels
@@ -64,8 +65,7 @@ def fit_classical(study: Study) -> Estimate:
 
 
 def fit_dippi(study: Study, qs: Sequence[Distributions], pilot: Array) -> Estimate:
-    prediction = predict(study, qs, pilot)
-    equation = Equation(prediction.corrector.study, prediction.correction())
+    prediction, equation = predict_in_stages(study, qs, pilot)
     theta = equation.solve(pilot)
     estimate = sandwich(
         equation,
@@ -103,8 +103,11 @@ def _extrapolation(prediction: Prediction, equation: Equation, theta: Array) -> 
     )
     if restrained is None:
         return None
-    moved = Equation(corrector.study, corrector.correction(restrained))
-    return equation.bread(theta) @ moved.value(theta)
+    moved, given = (
+        corrector.correction(values).total(theta, design.row_weights)
+        for values in (restrained, prediction.values)
+    )
+    return equation.bread(theta) @ (moved - given)
 
 
 def fit_ppi(study: Study, q: Distributions, pilot: Array) -> Estimate:

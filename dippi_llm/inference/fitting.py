@@ -157,7 +157,7 @@ def _corrected(
         refuse_copies_of_labels(study.auxiliary.named, study.known_labels, [], study.design)
         return None
     qs = [q for q in qs if varies(q)]
-    if not qs:
+    if not qs and study.design.stages is None:
         has_more = method == "dippi" and (study.auxiliary.named or study.auxiliary.text is not None)
         cautions.append(
             "Q is constant, or failed, on every row. It says nothing of the labels, "

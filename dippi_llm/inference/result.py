@@ -47,6 +47,7 @@ class Result:
     `method` is the one that was used: "classical" when Q could not be, as `warnings` then says.
     `design` holds the design arguments that were given, with `by` and `reference`.
     `left_out` counts the rows that the estimates are not about, by reason.
+    `revisions` says which Q served when, if Q was revised, and how each compares with the last.
     """
 
     formula: str
@@ -62,6 +63,7 @@ class Result:
     q: Distributions | Mapping[str, Distributions] | None
     _fitted: Fitted
     left_out: Mapping[str, int] = field(default_factory=dict)
+    revisions: tuple[str, ...] = ()
 
     @property
     def params(self) -> pd.Series:
@@ -354,7 +356,7 @@ def summarise(result: Any) -> Summary:
     if result.left_out:
         lines.append("Left out: " + "; ".join(f"{n:,} {why}" for why, n in result.left_out.items()))
     lines += _wrapped(", ".join(f"{name}: {value}" for name, value in result.design.items()))
-    lines += [line for note in result.notes for line in _wrapped(note)]
+    lines += [line for note in (*result.revisions, *result.notes) for line in _wrapped(note)]
 
     ours = result.tidy(for_display=True)
     alone = None if result.family == "validation" else result.classical.tidy(for_display=True)

@@ -57,7 +57,8 @@ def sandwich(
     predicted = of_rows = None
     if equation.correction is not None:
         scores = equation.correction.values(theta)
-        predicted = scores[design.labeled]
+        apart = equation.label_correction
+        predicted = (scores if apart is None else apart.values(theta))[design.labeled]
         loadings = _absorbed_factor(study, design.size) * equation.bread(theta).T
         weights = design.row_weights
         # Equal weights go in the small factor, which spares a copy of the scores.

@@ -162,7 +162,10 @@ def _calibrations(result: Result, validations: dict[str, Result]) -> list[dict[s
     """Of each Q against its own variable. A Q of one code among many has the table alone."""
     qs = {n: q for n, q in qs_of(result).items() if "code" not in q.provenance}
     own = {name: one for name, one in validations.items() if name == one.labels.name and name in qs}
-    if own:
+    if result.revisions:
+        # A validation's weights discount the labels that a revised Q may have seen.
+        own = own or {name: one for name, one in validations.items() if name in qs}
+    if own or result.revisions:
         return [_calibration(name, qs[name], one) for name, one in own.items()]
     return [_calibration(name, q, result) for name, q in qs.items()]
 

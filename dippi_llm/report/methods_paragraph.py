@@ -94,6 +94,17 @@ def methods_paragraph(result: Result) -> str:
             f"Rows were drawn for labeling in {counted(int(design['rounds']), 'round')}, with "
             "recorded chances that favoured rows whose labels were hard to predict."
         )
+    if result.revisions:
+        sentences.append(
+            "The prompt or model was revised while labeling went on. Each version was corrected "
+            "by labels that it had not seen, and the stages were weighted by their precision."
+        )
+        sentences += result.revisions
+    if "tuned_on" in design:
+        sentences.append(
+            f"The prompt was written with {design['tuned_on']} in view, which counted for "
+            "themselves only."
+        )
     if parts := [f"{what} ({design[name]})" for name, what in _DESIGN.items() if name in design]:
         sentences.append(f"The estimates account for {_and(parts)}.")
     if design.get("target") == "corpus":

@@ -99,7 +99,7 @@ def notebook_html(result: Result) -> str:
     header, *rows = estimate_rows(result)
     body = "".join(_html_row("td", row) for row in rows)
     warnings = "".join(f"<p><b>Warning:</b> {escape(text)}</p>" for text in result.warnings)
-    notes = list(result.notes)
+    notes = [*result.revisions, *result.notes]
     if "Effective n" in header:
         notes.append("Effective n: the effective number of labels, drawn uniformly and used alone.")
     # The classes keep MathJax from reading the "$" in users' names.

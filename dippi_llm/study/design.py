@@ -12,6 +12,7 @@ from dippi_llm.cells.conventions import SKIPPED
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, listing, option, warn
 from dippi_llm.study.spec import Spec
+from dippi_llm.study.stages import Stages
 from dippi_llm.study.table import Table
 
 
@@ -38,6 +39,8 @@ class Design:
     # A mask of the labeled rows that Q has seen. They count for themselves only, with inclusion
     # probability one, and the other labels stand for the other rows.
     known: Array | None = None
+    # If Q was revised while labeling went on.
+    stages: Stages | None = None
 
     @property
     def answered(self) -> "Design":
@@ -87,6 +90,8 @@ class Design:
 
     @property
     def _own_rates(self) -> Array:
+        if self.stages is not None:
+            return 1 / self.stages.stands_for(self.labeled)
         return self.inclusion_probabilities[self.labeled]
 
     @cached_property
@@ -98,7 +103,11 @@ class Design:
     @cached_property
     def finite_population_correction(self) -> Array:
         """For each label, the share of what it stands for that nobody has seen."""
-        return 1 - self._own_rates if self.corpus_is_target else np.ones(len(self.labeled))
+        if not self.corpus_is_target:
+            return np.ones(len(self.labeled))
+        if self.stages is not None:
+            return self.stages.finite_population_correction(self.labeled)
+        return 1 - self._own_rates
 
     @cached_property
     def unlabeled(self) -> Array:
@@ -151,6 +160,15 @@ class Design:
         if self.strata is None or self.corpus_is_target:
             return 1.0
         return 1 - int(self.strata.max()) / int(self.units_by_stratum.sum())
+
+    @property
+    def stage_shares(self) -> Array:
+        """(stages, rows): how each of `row_weights` is divided among the stages' corrections."""
+        assert self.stages is not None
+        return self.stages.shares
+
+    def with_stages(self, stages: Stages) -> "Design":
+        return replace(self, stages=stages)
 
     def with_labeled(self, labeled: Array) -> "Design":
         return replace(self, labeled=labeled)
@@ -224,6 +242,15 @@ class DesignWithSkips(Design):
         own = self._unscaled[self.sample.labeled]
         return np.divide(self._second_phase, own, np.zeros(len(own)), where=own != 0)
 
+    @property
+    def stage_shares(self) -> Array:
+        assert self.stages is not None
+        drawn = np.bincount(self.sample.labeled, self.second_phase_shares, self.size)
+        return (1 - drawn) * self.stages.shares + drawn * self.stages.is_own
+
+    def with_stages(self, stages: Stages) -> "Design":
+        return replace(self, stages=stages, sample=self.sample.with_stages(stages))
+
     @cached_property
     def _second_phase(self) -> Array:
         return self.sample.label_weights * (self.is_labeled - self.retention[self.sample.labeled])
@@ -275,7 +302,10 @@ def independent_labels(groups: Array, design: Design) -> Array:
 
 
 _FEW_CLUSTERS = 10
-ONLY_KNOWN_ROWS = "The labels so far were shown to the LLM as examples. Label more rows."
+ONLY_KNOWN_ROWS = (
+    "The labels so far were shown to the LLM as examples, or seen while its prompt was written, "
+    "so they cannot correct it. Label more rows."
+)
 
 
 def sampling_design(spec: Spec, table: Table) -> Design:
@@ -333,6 +363,9 @@ def with_probabilities(design: Design, spec: Spec, table: Table, label: str) -> 
     is_labeled, probability = ~design.unlabeled, None
     if spec.label_probability is not None:
         probability = table.numbers(spec.label_probability, option("label_probability"))
+        if design.known is not None:
+            # A pilot need not have been part of the draw.
+            probability[design.known & np.isnan(probability)] = 1
         design = replace(design, probability=checked_probabilities(probability, is_labeled, table))
     groups = design.strata
     if spec.label_strata is not None:

@@ -11,11 +11,11 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.cells.column import column_of, find
-from dippi_llm.cells.conventions import MARK, PROBABILITY, ROUND, ROW_ID, SKIPPED, Conventions
+from dippi_llm.cells.conventions import MARK, PROBABILITY, ROUND, ROW_ID, SKIPPED, STAGE, Conventions
 from dippi_llm.cells.missing import lacks_text
-from dippi_llm.cells.spelling import MISSING, as_text, word_key
+from dippi_llm.cells.spelling import MISSING, TRUTH_WORDS, as_text, word_key
 from dippi_llm.distributions import AnswerFormat
-from dippi_llm.errors import InputError, counted, describe_rows, listing, note, option, warn
+from dippi_llm.errors import InputError, counted, describe_rows, either, listing, note, option, warn
 from dippi_llm.study.expressions import KEYWORD_MARK, truth_of
 from dippi_llm.study.formula import normalised, orders, possible_columns
 from dippi_llm.study.spec import Spec
@@ -70,6 +70,35 @@ def _holds(condition: str, table: Table, spec: Spec) -> Array:
             f"Cannot work out {option('subset', condition)}: {error}. Write a condition that is "
             "True or False for each row, such as \"age >= 18 and country == 'NL'\"."
         ) from error
+
+
+def tuned_rows(given: Any, data: pd.DataFrame) -> Array:
+    """From `tuned_on`: a column or a mask, with yes or no for each row. A gap is a no."""
+    role, table = option("tuned_on"), Table(data)
+    if given is None:
+        return np.zeros(len(data), dtype=bool)
+    if isinstance(given, str):
+        cells = table.raw(find(data.columns, given) or given, role)
+    else:
+        cells = pd.Series(table.aligned(given, role))
+    meanings = TRUTH_WORDS | {"": 0, "0": 0, "1": 1}
+    read = {cell: meanings.get(word_key(cell)) for cell in cells.dropna().unique()}
+    if unclear := [cell for cell, meaning in read.items() if meaning is None]:
+        raise InputError(
+            f"{role} takes True or False, 1 or 0, or yes or no for each row, not "
+            f"{listing(unclear)}. Give the name of such a column, or a mask."
+        )
+    return cells.isin([cell for cell, meaning in read.items() if meaning]).to_numpy(dtype=bool)
+
+
+def refuse_revised_table(spec: Spec, data: pd.DataFrame) -> None:
+    if STAGE in data and spec.tuned_on is None:
+        raise InputError(
+            "This table is from a labeling whose prompt or model was revised, and its estimate "
+            "needs the earlier answers, which are in the record. Get it from "
+            f"{either('labeling.result()', 'dippi label --finish')}. To use just the latest "
+            f"answers, mark the rows before the last {STAGE} with {option('tuned_on')}."
+        )
 
 
 class TextColumns(NamedTuple):

@@ -22,6 +22,7 @@ from dippi_llm.study.formula import Join
 from dippi_llm.study.regressors import PairRegressors, Regressors, absorbed_margins, read_subgroups
 from dippi_llm.study.repeats import settle_repeats
 from dippi_llm.study.spec import Spec
+from dippi_llm.study.stages import Stages
 from dippi_llm.study.table import Table, is_categorical
 from dippi_llm.study.variables import Variable, value_labels_of
 
@@ -71,6 +72,11 @@ class PreparedStudy:
     @cached_property
     def auxiliary(self) -> Auxiliary:
         return read_auxiliary(self.spec, self.table)
+
+    @cached_property
+    def tuned_on(self) -> Array:
+        """A mask of the rows whose labels were seen while the prompt was written."""
+        return population.tuned_rows(self.spec.tuned_on, self.data)[self.positions]
 
     @cached_property
     def by(self) -> pd.Series | None:
@@ -124,7 +130,11 @@ class PreparedStudy:
         )
 
     def with_labels(
-        self, labels: pd.DataFrame, probability: Array | None, skipped: Sequence[int] = ()
+        self,
+        labels: pd.DataFrame,
+        probability: Array | None,
+        skipped: Sequence[int] = (),
+        stages: Stages | None = None,
     ) -> "PreparedStudy":
         """With these labels by row, each row's inclusion probability, and the skipped rows."""
         given = dict(labels.items())
@@ -138,6 +148,7 @@ class PreparedStudy:
             whole = whole.with_column(str(name), _placed(values, rows, len(whole)))
         # A copy keeps x and the auxiliary features, which are the same in every round.
         labeled = copy(self)
+        labeled.design = replace(self.design, stages=stages)
         labeled.table = whole.take(np.bincount(rows, minlength=len(whole)) > 0)
         if probability is not None:
             labeled.spec = replace(self.spec, label_probability=_PROBABILITY)
@@ -170,6 +181,7 @@ def prepare(
     data, is_drawing = as_frame(data), drawing is not False
     with recorded_warnings() as cautions:
         if not is_drawing:
+            population.refuse_revised_table(spec, data)
             spec = population.with_sheet_probability(spec, data)
         spec, joins, joined = _with_annotated(spec, data, formats, is_drawing)
         spec, family_is_open = _with_family(spec, data, formats, joins)

@@ -64,6 +64,7 @@ class Spec:
     clusters: str | None = None
     label_probability: str | None = None
     label_strata: str | None = None
+    tuned_on: Any = None
     # The estimator, and what it learns from.
     method: str = "dippi"
     auxiliary: tuple[str, ...] = ()

@@ -234,6 +234,7 @@ def complete(
     withheld = shown_in_a_prompt(qs, len(prepared)) if withheld is None else withheld
     table = _with_usable_labels(prepared.table, annotated, withheld, cautions)
     seen = known_rows({} if spec.method == "classical" else qs, len(prepared))
+    seen |= prepared.tuned_on
     if not spec.honours_design and seen.any():
         # These methods have no weights. The other labels are still a simple random sample.
         table = _with_usable_labels(table, annotated, seen, [])

@@ -38,12 +38,13 @@ from dippi_llm.study.regressors import Regressors
 from dippi_llm.study.study import Study
 
 _OF_CLASSES = ("accuracy", "precision", "recall", "F1", "kappa")
+_FEWEST_SINCE = 10
 _PREFERENCES = {1: "first wins", 0.5: "tie", 0: "second wins"}
 _OF_NUMBERS = ("mean error", "mean absolute error", "root mean squared error", "correlation")
 
 
 def validation(fitted: Fitted, qs: Mapping[str, Distributions], name: str | None) -> Fitted:
-    study, labeled = fitted.study, fitted.study.design.labeled
+    study, labeled = _as_last_revised(fitted.study), fitted.study.design.labeled
     given = _chosen(fitted, qs, name)
     notes = ["The LLM's answers against the human labels, weighted by the design."]
     answers, fate = pd.DataFrame(given.answers).iloc[labeled], "counted as wrong"
@@ -74,6 +75,19 @@ def validation(fitted: Fitted, qs: Mapping[str, Distributions], name: str | None
         given.labels if isinstance(given, LlmAnswers) and study.further_labels else study.labels
     )
     return replace(table, labels=labels.set_axis(fitted.labels.index), notes=tuple(notes))
+
+
+def _as_last_revised(study: Study) -> Study:
+    """The latest Q may have seen the earlier stages' labels, so they count for themselves only."""
+    if (stages := study.design.stages) is None:
+        return study
+    if np.sum(stages.is_own[-1, study.design.labeled]) < _FEWEST_SINCE:
+        raise InputError(
+            "The latest Q may have seen the earlier labels, and there are too few since to judge "
+            f"it by. Label {_FEWEST_SINCE} rows or more with it."
+        )
+    last = replace(stages, precision=np.append(np.full(len(stages) - 1, 1e-12), 1))
+    return replace(study, design=study.design.with_stages(last))
 
 
 def _chosen(
