@@ -1,6 +1,6 @@
 """Each prompt with each model, and the checks that come before a paid request."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from numbers import Integral
@@ -113,6 +113,15 @@ class Asking:
             cells = texts.loc[rows, [self.columns[field] for field in prompt.fields]].to_numpy()
             answers = answers_for(prompt, variable_asked(name, study), labels).loc[rows]
             other.runs[name] = taught(prompt, [*zip(cells.tolist(), answers, strict=True)]), model
+        return other
+
+    def with_examples_of(self, qs: Iterable[Distributions]) -> "Asking":
+        """With the labeled rows that were shown for these Qs, to ask about more in the same way."""
+        other = copy(self)
+        other.runs = {
+            name: (taught(prompt, q.provenance["prompt"].get("labeled_rows", ())), model)
+            for (name, (prompt, model)), q in zip(self.runs.items(), qs, strict=False)
+        }
         return other
 
     def has_texts(self, study: PreparedStudy) -> Array:

@@ -181,7 +181,7 @@ def test_a_labeling_collects_its_examples_before_the_llm_is_asked(server, tmp_pa
             job(examples=examples, cache=False).open(record).result().params.equals(result.params)
         )
     assert len(server.requests) == sent
-    with pytest.raises(dl.InputError, match="began with 8 examples"):
+    with pytest.raises(dl.InputError, match="has 8 examples"):
         job(examples=4).open(record)
 
 

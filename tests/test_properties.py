@@ -412,6 +412,53 @@ def test_rows_shown_to_the_llm_stand_for_fewer_rows_and_move_the_estimates_littl
     assert not (moved > result.tidy().std_error.to_numpy()).any()
 
 
+@for_all_studies()
+def test_rows_that_the_prompt_was_tuned_on_are_as_rows_shown_to_the_llm(study):
+    study, result = labeled_and_fitted(study)
+    known = study.table.index.isin(result.label_weights[result.label_weights > 0].index[::5])
+    taught = study.with_each_q(lambda q: dl.Distributions(replace(contents_of(q), known=known)))
+    tuned = study.having("tuned_on", pilot=known)
+    found, expected = (numbers(one.infer(), study.features) for one in (tuned, taught))
+    # A pilot may have been picked by hand, so the labels alone count it for itself too.
+    assert_same(found, only(expected, but=["labeled only"]), ["estimate", "conf_low", "conf_high"])
+
+
+# A study that is revised half way.
+
+
+@for_all_studies(draw=["rounds"], revised=[True])
+def test_a_revised_study_reopens_with_the_same_result_which_is_near_the_truth(study):
+    with tempfile.TemporaryDirectory() as folder:
+        labeling = unless_refused(lambda: study.in_rounds(Path(folder, "labels.db")))
+        result, table = unless_refused(labeling.result), labeling.to_frame()
+        q = study.learned_by_heart(np.flatnonzero(table.dippi_stage.fillna(0) == 1))
+        again = dl.Labeling(
+            study.formula, study.table, q, Path(folder, "labels.db"), **study.options
+        )
+        assert_same(numbers(again.result(), study.features), numbers(result, study.features))
+    with pytest.raises(dl.InputError, match="was revised"):
+        replace(study, table=table, q=q).infer()
+    whole = replace(study, options=study.options | {"target": "population"}).labeled_on(True)
+    assert ((result.params - whole.infer().params).abs() < 4.5 * result.bse).all()
+
+
+@for_all_studies(draw=["rounds"], revised=[True], extended=[False])
+def test_what_a_revised_q_says_of_the_rows_that_it_has_seen_hardly_matters(study):
+    def reversed_there(study, rows):
+        order = np.arange(ROWS)
+        order[rows] = rows[::-1]
+        return (
+            replace(study, q=Study.learned_by_heart(study, rows)).with_each_q(lambda q: q[order]).q
+        )
+
+    right, wrong = (
+        unless_refused(lambda one=one: study.in_rounds(revision=one).result())
+        for one in (None, reversed_there)
+    )
+    # Q's features are standardised on all rows, and a reordering leaves that as it was.
+    np.testing.assert_allclose(wrong.conf_int(), right.conf_int(), atol=0.02 * right.bse.min())
+
+
 def as_flags(study, folder):
     """The file and the flags of `dippi infer`."""
     table, q, flags = study.table.copy(), study.q, ["--formula", study.formula, "--json"]

@@ -91,7 +91,9 @@ def label(
         labeling, assignment = demo_labeling(record, *asking.pop("model", ["local"])[:1], **asking)
         assignment = assignment.offering(page["choice"]) if "choice" in page else assignment
         width = width or _DEMO_WIDTH
-    elif opened := rounds.open_labeling(file, record, choices=page.get("choice", ()), **study):
+    elif opened := rounds.open_labeling(
+        file, record, choices=page.get("choice", ()), retry=not finish, **study
+    ):
         labeling, job = opened
         assignment, is_ready = job.task, job.advance
     else:

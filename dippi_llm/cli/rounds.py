@@ -1,6 +1,7 @@
 """What `dippi label` and `dippi select --record` share: their flags, and opening the labeling."""
 
 import getpass
+import sys
 from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
@@ -11,8 +12,10 @@ import click
 import dippi_llm as dl
 from dippi_llm.cli import flags
 from dippi_llm.cli.flags import Flags, flag
+from dippi_llm.errors import printable
 
 if TYPE_CHECKING:
+    from dippi_llm.asking import Asking
     from dippi_llm.labeling_job import LabelingJob
 
 study = flags.together(
@@ -27,6 +30,8 @@ study = flags.together(
         metavar="W",
         help="The goal: the full width of the interval.",
     ),
+    flags.tuned_on,
+    flag("spec", "--revise", None, "Go on with a changed prompt, model or Q, without being asked."),
     flags.asking(required=False),
     flags.no_learn_from_text,
     flags.given,
@@ -53,6 +58,7 @@ def open_labeling(
     asking: Flags,
     given: Flags,
     choices: Sequence[str],
+    retry: bool,
 ) -> "tuple[dl.Labeling, LabelingJob] | None":
     """None after a dry run."""
     from dippi_llm.cli import arguments
@@ -66,6 +72,7 @@ def open_labeling(
             "--probabilities, --verdict or --q."
         )
     keywords, text = arguments.study_keywords(spec), asking.get("text")
+    may_revise = keywords.pop("revise", False)
     request = None if given else arguments.asking_of(asking)
     prompt: dl.Prompt | None
     if request:
@@ -83,4 +90,11 @@ def open_labeling(
     if request and asking.get("dry_run"):
         arguments.show_costs([job.likely_requests()], data, asking, False)
         return None
-    return job.open(record), job
+
+    def confirm(difference: str, requests: "Asking | None") -> bool:
+        if requests:
+            arguments.show_costs([requests], data, asking, False)
+        question = f"{printable(difference)} Go on with the new choice? Every label still counts."
+        return may_revise or (sys.stdin.isatty() and click.confirm(question, err=True))
+
+    return job.open(record, confirm, retry=retry), job

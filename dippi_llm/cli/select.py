@@ -10,7 +10,7 @@ from dippi_llm.cli.flags import Flags, flag
 from dippi_llm.errors import InputError, counted, listing, printable
 from dippi_llm.files import check_output
 
-_FOR_ROUNDS = {"overlap", "whole_clusters", "alpha", "no_learn_from_text"}
+_FOR_ROUNDS = {"overlap", "whole_clusters", "alpha", "no_learn_from_text", "revise", "tuned_on"}
 
 
 @rounds.formula_is_optional
@@ -97,7 +97,7 @@ def _next_round(
         write_next_sheet,
     )
 
-    if not (opened := rounds.open_labeling(file, kept["record"], choices=(), **study)):
+    if not (opened := rounds.open_labeling(file, kept["record"], choices=(), retry=True, **study)):
         return
     labeling, shown = opened[0], opened[1].task.columns.values()
     names, filled = label_columns(labeling), kept.get("filled")

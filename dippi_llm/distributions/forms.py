@@ -221,6 +221,18 @@ class Contents:
             label_mass = np.where(form.failed(), np.nan, 1.0)
         return cls(form, label_mass, np.zeros(len(form), dtype=bool), index)
 
+    def blanked(self, rows: Array) -> "Contents":
+        """With the rows in a mask failed."""
+        name = _array_name(self.form)
+        values: dict[str, Any] = {name: np.where(rows[:, None], np.nan, vars(self.form)[name])}
+        return replace(
+            self,
+            form=replace(self.form, **values),
+            label_mass=np.where(rows, np.nan, self.label_mass),
+            in_prompt=self.in_prompt & ~rows,
+            known=None if self.known is None else self.known & ~rows,
+        )
+
     def take(self, rows: Array | slice) -> "Contents":
         form = self.form.take(rows)
         sources = np.arange(*rows.indices(len(self.form))) if isinstance(rows, slice) else rows
@@ -262,7 +274,7 @@ def concatenated(parts: list[Contents]) -> Contents:
             f"These Qs are over different answers ({listing(sorted(kinds))}). Ask with the same "
             "labels, in the same order, and the same number of samples."
         )
-    name = "parameters" if isinstance(first.form, Parametric) else type(first.form).__name__.lower()
+    name = _array_name(first.form)
     values: dict[str, Any] = {name: np.concatenate([getattr(part.form, name) for part in parts])}
     placed = list(zip(accumulate((len(p.form) for p in parts), initial=0), parts, strict=False))
     known = [part.provenance for part in parts]
@@ -289,7 +301,14 @@ def concatenated(parts: list[Contents]) -> Contents:
         [row for part in parts for row in part.replies or [[]] * len(part.form)]
         if any(part.replies for part in parts)
         else None,
+        np.concatenate([np.zeros(len(p.form), bool) if p.known is None else p.known for p in parts])
+        if any(part.known is not None for part in parts)
+        else None,
     )
+
+
+def _array_name(form: Form) -> str:
+    return "parameters" if isinstance(form, Parametric) else type(form).__name__.lower()
 
 
 def _kind(form: Form) -> str:

@@ -4,8 +4,8 @@
 
 This is equation 1 of the paper, with the design's weights a and b in place of 1/(n + N) and 1/n.
 U is the family's score, and the correction h predicts it; both are (rows, parameters). The weights
-a are `Design.row_weights`, and b are `Design.label_weights`. In a revised study each stage has its own h: a
-label is set against that of its stage, and the sum over all rows mixes them.
+a are `Design.row_weights`, and b are `Design.label_weights`. In a revised study each stage has its
+own h: a label is set against that of its stage, and the sum over all rows mixes them.
 """
 
 from collections.abc import Callable, Sequence

@@ -82,7 +82,7 @@ def _precision(design: Design, first: Array, own: Array, stage: int) -> float:
     """
     stages, rows = design.stages, design.labeled
     assert stages is not None
-    both = np.ix_([0, stage], rows)
+    both = np.ix_(np.array([0, stage]), rows)
     is_fair = (stages.of_rows[rows] >= stage) & stages.probabilities[both].all(axis=0)
     weights = design.label_weights * design.row_weights[rows] * is_fair
     weights = weights * stages.rates[both] / np.maximum(stages.probabilities[both], 1e-300)

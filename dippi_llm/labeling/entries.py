@@ -44,15 +44,15 @@ def open_record(
     record = LabelRecord(path, len(study))
     with record.transaction():
         if path is not None:
-            inside = np.bincount(study.positions, minlength=len(study.data)) > 0
-            identity = identity_of(lasting_columns(study), study.annotated, inside, qs)
+            identity = identity_of_study(study, qs)
             if record.setting("identity") is None and record.history().rounds:
                 raise record.damaged("it no longer says which table it is for")
-            began = record.setting("identity", identity)
+            record.setting("identity", identity)
             with record.reading():
-                # A record that began with the LLM's examples gets its Q later.
-                began["q"] = began["q"] or record.setting("q", identity["q"] or None) or []
-                refuse_another_study(path, began, identity)
+                if not record.identity()["q"]:
+                    # A record that began with the LLM's examples gets its Q later.
+                    record.setting("q", identity["q"] or None)
+                refuse_another_study(path, record.identity(), identity)
         history = record.history()
         if history.rounds:
             if unknown := sorted(set(given.index) - {*history.answers, *history.settled}):
@@ -75,6 +75,14 @@ def open_record(
                 Entry(row, EARLIER, "skip", None, str(why), time) for row, why in reasons
             )
     return record
+
+
+def identity_of_study(
+    study: PreparedStudy, qs: Mapping[str, Distributions], rows: int | None = None
+) -> dict[str, Any]:
+    """Of the table, or of its first `rows`."""
+    inside = np.bincount(study.positions, minlength=len(study.data)) > 0
+    return identity_of(lasting_columns(study).iloc[:rows], study.annotated, inside[:rows], qs)
 
 
 def lasting_columns(study: PreparedStudy) -> pd.DataFrame:

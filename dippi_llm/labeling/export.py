@@ -5,13 +5,18 @@ from typing import Any
 
 import pandas as pd
 
-from dippi_llm.cells.conventions import OUR_PREFIX, ROW_ID, SKIPPED
+from dippi_llm.cells.conventions import OUR_PREFIX, ROW_ID, SKIPPED, STAGE
 from dippi_llm.labeling.entries import lasting_columns
 from dippi_llm.labeling.record import History
 from dippi_llm.study.prepare import PreparedStudy
 
 # How the columns begin that a sheet or an earlier export has left in the table.
-_OUTDATED = (ROW_ID, SKIPPED, *(OUR_PREFIX + one for one in ("label_", "note", "settled", "copy")))
+_OUTDATED = (
+    ROW_ID,
+    SKIPPED,
+    STAGE,
+    *(OUR_PREFIX + one for one in ("label_", "note", "settled", "copy")),
+)
 
 
 def users_columns(study: PreparedStudy) -> pd.DataFrame:

@@ -1,6 +1,6 @@
 """The sampling frame: the rows that can be drawn for labeling, and what their labels are worth."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -15,14 +15,13 @@ from dippi_llm.arrays import (
 )
 from dippi_llm.cells.conventions import PROBABILITY
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, option, recorded_warnings
+from dippi_llm.errors import InputError, option
 from dippi_llm.inference.diagnostics import Balance
 from dippi_llm.inference.learning.basis import q_measures
 from dippi_llm.labeling.priority import Refit, contrast_weights, linear_leverage
 from dippi_llm.study.design import Design, checked_probabilities, given_known, with_probabilities
 from dippi_llm.study.prepare import PreparedStudy, known_rows, shown_in_a_prompt
 from dippi_llm.study.regressors import Regressors
-from dippi_llm.study.study import complete
 from dippi_llm.study.table import Table
 
 
@@ -33,15 +32,21 @@ class SamplingFrame:
     study: PreparedStudy
     qs: Mapping[str, Distributions]
     term: Any = None
+    # Those of each stage before the present one.
+    earlier_qs: Sequence[Mapping[str, Distributions]] = ()
+
+    @property
+    def stage_qs(self) -> list[Mapping[str, Distributions]]:
+        return [*self.earlier_qs, self.qs]
 
     @cached_property
     def withheld(self) -> Array:
         """An example in the prompt cannot serve as a label."""
-        return shown_in_a_prompt(self.qs, len(self.study))
+        return np.any([shown_in_a_prompt(qs, len(self.study)) for qs in self.stage_qs], axis=0)
 
     @cached_property
     def known(self) -> Array:
-        return known_rows(self.qs, len(self.study))
+        return known_rows(self.stage_qs[0], len(self.study)) | self.study.tuned_on
 
     @property
     def weights(self) -> Array:
@@ -77,9 +82,7 @@ class SamplingFrame:
 
     def refit(self, labels: pd.DataFrame, probability: Array) -> Refit:
         """The learner on labels by row. Raises `InputError` if they are too few."""
-        with recorded_warnings(hold_back=True):
-            study = complete(self.study.with_labels(labels, probability), self.qs, [])
-            return Refit(study, [*study.serving_codes(self.qs).values()])
+        return Refit.of(self.study.with_labels(labels, probability), self.qs)
 
     def earlier_probability(self, done: Array, given: Any, measures: Mapping[str, Array]) -> Array:
         """Of the labels so far: `given`, or by quota, or in the table, or equal in each stratum.

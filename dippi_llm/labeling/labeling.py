@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Unpack
 
@@ -12,13 +13,13 @@ from dippi_llm.arrays import Array
 from dippi_llm.distributions import AnswerFormat, Distributions
 from dippi_llm.errors import InputError, checks_keywords, listing, option
 from dippi_llm.inference import Result, infer
-from dippi_llm.labeling import entries
+from dippi_llm.labeling import changes, entries
 from dippi_llm.labeling.agreement import Agreement
 from dippi_llm.labeling.corrections import mention_corrections
 from dippi_llm.labeling.forecast import Forecast
 from dippi_llm.labeling.frame import SamplingFrame
 from dippi_llm.labeling.priority import initial_priority
-from dippi_llm.labeling.record import History, Kind, LabelRecord, Round
+from dippi_llm.labeling.record import History, Kind, LabelRecord, Round, save_answers
 from dippi_llm.labeling.sampling import draw_round
 from dippi_llm.labeling.state import State
 from dippi_llm.study.prepare import PreparedStudy, named_qs, prepare, prepare_with
@@ -32,6 +33,7 @@ class LabelingOptions(StudyOptions, total=False):
     alternative: str
     label_probability: str | None
     text: str | None
+    tuned_on: Any
 
 
 class Labeling:
@@ -67,13 +69,14 @@ class Labeling:
     ) -> None:
         spec = _spec_for_rounds(formula, overlap, whole_clusters, seed=seed, **options)
         study, qs = prepare_with(spec, data, named_qs(q), drawing=True)
-        self._begin(study, qs, path, term, overlap, whole_clusters)
+        self._begin(spec, study, qs, path, term, overlap, whole_clusters)
         self._by_name = isinstance(q, Mapping)
         if path is not None:
             mention_corrections(study, self._state())
 
     def _begin(
         self,
+        spec: Spec,
         study: PreparedStudy,
         qs: Mapping[str, Distributions],
         path: str | os.PathLike[str] | None,
@@ -81,11 +84,20 @@ class Labeling:
         overlap: float,
         whole_clusters: bool,
     ) -> None:
-        self._study, self._overlap = study, overlap
-        self._frame = _frame_for_rounds(study, study.on_rows(qs), term)
-        self._clusters: Array | None = study.design.clusters if whole_clusters else None
-        self._initial = initial_priority(self._frame.qs, _leverage(self._frame), with_distance=True)
-        self._record: LabelRecord = entries.open_record(path, self._frame, qs)
+        self._overlap, self._whole_clusters = overlap, whole_clusters
+        frame = _frame_for_rounds(study, study.on_rows(qs), term)
+        self._record: LabelRecord = entries.open_record(path, frame, qs)
+        self._use(spec, frame, qs)
+
+    def _use(self, spec: Spec, frame: SamplingFrame, qs: Mapping[str, Distributions]) -> None:
+        """`spec` is as the user gave it, and `qs` cover the table."""
+        study = frame.study
+        frame = replace(frame, earlier_qs=changes.earlier_qs(self._record, study))
+        initial = initial_priority(frame.qs, _leverage(frame), with_distance=True)
+        self._spec, self._study, self._qs = spec, study, qs
+        self._frame, self._initial = frame, initial
+        self._clusters: Array | None = study.design.clusters if self._whole_clusters else None
+        self._changes = len(self._record.changes())
         self._last: State | None = None
 
     def draw(self, count: int) -> pd.Index:
@@ -101,18 +113,20 @@ class Labeling:
             number = len(history.rounds) + 1
             rng = np.random.default_rng([self._study.spec.seed, number])
             drawn = draw_round(
-                state.priority, history.probabilities[0], state.open_rows, int(count), rng, clusters
+                state.priority, state.drawn_so_far, state.open_rows, int(count), rng, clusters
             )
             # Evenly spaced, so that each round has its share of them to within one row.
             marks = np.floor(rng.random() + self._overlap * np.arange(len(drawn.rows) + 1))
-            if self._record.add_round(
-                number, Round.of(drawn.rows, np.diff(marks) > 0, drawn.probabilities)
-            ):
-                return self._study.index[drawn.rows]
+            one = Round.of(drawn.rows, np.diff(marks) > 0, drawn.probabilities)
+            with self._record.transaction():
+                if self._history().changes == history.changes and self._record.add_round(
+                    number, one
+                ):
+                    return self._study.index[drawn.rows]
 
     def pending(self, coder: str | None = None) -> pd.Index:
         """The drawn rows that nobody has answered; for a `coder`, also those that want a second."""
-        return self._study.index[self._record.history().pending(coder)]
+        return self._study.index[self._history().pending(coder)]
 
     def record(self, labels: Any, *, coder: str = "", note: str = "") -> None:
         """Keep labels for drawn rows: a Series on those rows, or a mapping from them.
@@ -166,6 +180,23 @@ class Labeling:
             raise InputError(f"n is how many rows to show, such as 20; got {n!r}.")
         return self._state().mistakes(int(n))
 
+    def revise(self, q: Distributions | Mapping[str, Distributions]) -> None:
+        """Go on with another prompt's or model's Q, for every row. It may have seen every label.
+
+        The labels so far still count: they correct the Q that they were drawn with, and later
+        labels correct the new one. Open the record with the new Q from now on.
+        """
+        self._go_on(self._spec, self._study.data, named_qs(q))
+        self._by_name = isinstance(q, Mapping)
+
+    def extend(self, rows: Any, q: Distributions | Mapping[str, Distributions]) -> None:
+        """Add further `rows` with their Q, such as a new wave or a new system's outputs.
+
+        The next draws favour them, and there is no result until they have labels of their own.
+        Open the record with the longer table and Q from now on, the new rows last.
+        """
+        self._go_on(*changes.extended(self._spec, self._study.data, self._qs, rows, q))
+
     def agreement(self, variable: str | None = None) -> Agreement:
         """Krippendorff's alpha on the rows with several coders, and what they disagree on."""
         names = self._study.annotated
@@ -188,8 +219,27 @@ class Labeling:
     def _add(self, kind: Kind, given: Any, coder: str, note: str) -> None:
         entries.add(kind, given, coder, note, self._study, self._record)
 
+    def _go_on(self, spec: Spec, data: pd.DataFrame, qs: Mapping[str, Distributions]) -> None:
+        study, qs = prepare_with(spec, data, qs, drawing=True)
+        frame = _frame_for_rounds(study, study.on_rows(qs), self._frame.term)
+        with self._record.transaction():
+            self._history()
+            self._record.setting("identity", entries.identity_of_study(self._study, self._qs))
+            save_answers(self._record, None, self._qs)
+            changes.add_change(self._record, study, qs)
+            self._use(spec, frame, qs)
+
+    def _history(self) -> History:
+        history = self._record.history()
+        if len(history.changes) != self._changes:
+            raise InputError(
+                "Another program has revised or extended this labeling. Its labels are saved. "
+                "Open the record again, with the latest table and Q."
+            )
+        return history
+
     def _state(self) -> State:
-        last, history = self._last, self._record.history()
+        last, history = self._last, self._history()
         if last is None or last.history is not history:
             orders = entries.orders_in(self._record, self._study)
             self._last = last = State(self._frame, self._initial, history, orders, self._by_name)
@@ -216,9 +266,26 @@ def labeling_without_q(
     """It refuses what a `Labeling` would, and takes the labels that Q is to be made from."""
     spec = _spec_for_rounds(formula, overlap, whole_clusters, **keywords)
     labeling, study = object.__new__(Labeling), prepare(spec, data, formats, drawing=True)
-    labeling._begin(study, {}, path, term, overlap, whole_clusters)
+    labeling._begin(spec, study, {}, path, term, overlap, whole_clusters)
     labeling._by_name = False
     return labeling
+
+
+def study_for_rounds(
+    formula: str,
+    data: Any,
+    formats: Mapping[str, AnswerFormat],
+    term: Any = None,
+    *,
+    overlap: float = 0.0,
+    whole_clusters: bool = False,
+    **keywords: Any,
+) -> PreparedStudy:
+    """As a `Labeling` would prepare and check it, for a record that has yet to take it."""
+    spec = _spec_for_rounds(formula, overlap, whole_clusters, **keywords)
+    frame = _frame_for_rounds(prepare(spec, data, formats, drawing=True), {}, term)
+    _leverage(frame)
+    return frame.study
 
 
 def set_aside(labeling: Labeling, count: int) -> None:
@@ -239,11 +306,6 @@ def set_aside(labeling: Labeling, count: int) -> None:
     rows = rows[np.argsort(turns)][: np.sum(turns <= np.sort(turns)[count - 1])]
     certain = np.bincount(rows, minlength=len(labeling._study)).astype(float)
     labeling._record.add_round(number, Round.of(rows, np.zeros(len(rows), bool), certain))
-
-
-def go_on_as(labeling: Labeling, with_q: Labeling) -> None:
-    """For those who hold `labeling`, such as a page that is open. Both share one record."""
-    vars(labeling).update(vars(with_q))
 
 
 def state_of(labeling: Labeling) -> State:

@@ -1,15 +1,16 @@
-"""How far the LLM was off on each labeled row, and a table of the worst."""
+"""How far the LLM was off on each labeled row: the worst rows, and one Q against the next."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.special import stdtrit
 
 from dippi_llm.arrays import Array
 from dippi_llm.cells.codes import written
 from dippi_llm.distributions import Distributions, contents_of
-from dippi_llm.inference.fitted import Fitted
+from dippi_llm.errors import counted
 from dippi_llm.inference.learning.basis import mean_imputed
 from dippi_llm.inference.postestimation.llm_only import CodesGiven, LlmAnswers, llm_answers
 from dippi_llm.inference.tilting import linear_fit
@@ -18,22 +19,24 @@ from dippi_llm.study.population import TextColumns
 from dippi_llm.study.study import Study
 from dippi_llm.study.table import is_categorical
 
+_FEWEST_TO_COMPARE = 10
 
-def misses(fitted: Fitted, qs: Mapping[str, Distributions]) -> pd.DataFrame:
+
+def misses(study: Study, qs: Mapping[str, Distributions]) -> pd.DataFrame:
     """A line for each labeled row and Q, under the row's position. A failed row has no `miss`.
 
     The miss is the distance from a number, or the probability that went to the wrong classes.
     """
-    study, qs = fitted.study, fitted.study.serving_codes(qs)
+    qs = study.serving_codes(qs)
     tables = {
         name: _of_codes(study, one) if isinstance(one, CodesGiven) else _of_answers(study, one)
-        for name, one in llm_answers(fitted, qs).items()
+        for name, one in llm_answers(study, qs).items()
     } or {name: _on_its_own_scale(study, q) for name, q in qs.items()}
     return pd.concat(table.assign(q=name) for name, table in tables.items())
 
 
-def worst(fitted: Fitted, qs: Mapping[str, Distributions], count: int) -> pd.DataFrame:
-    prepared, table = fitted.study.prepared, misses(fitted, qs)
+def worst(study: Study, qs: Mapping[str, Distributions], count: int) -> pd.DataFrame:
+    prepared, table = study.prepared, misses(study, qs)
     columns = ["label", "llm", "miss", "reason", *["q"] * (table["q"].nunique() > 1)]
     table = table[table["is_wrong"] & table["miss"].notna()]
     table = table.sort_values("miss", ascending=False, kind="stable")
@@ -44,6 +47,51 @@ def worst(fitted: Fitted, qs: Mapping[str, Distributions], count: int) -> pd.Dat
     texts = prepared.data[shown].iloc[prepared.positions[table.index]]
     texts = texts.rename(columns={name: f"{name} (text)" for name in columns})
     return pd.concat([texts, table[columns].set_axis(texts.index)], axis=1)
+
+
+def describe_stages(
+    study: Study, stage_qs: Sequence[Mapping[str, Distributions]], stage_of: Mapping[int, int]
+) -> tuple[str, ...]:
+    """For each stage, which Q served, and how it compares with the one before on later labels."""
+    design, sentences = study.design, []
+    stages = np.array([stage_of[row] for row in design.labeled])
+    squares = [
+        (misses(study, qs)["miss"] ** 2).groupby(level=0).mean()[design.labeled].to_numpy()
+        for qs in stage_qs
+    ]
+    for stage, qs in enumerate(stage_qs):
+        sources = dict.fromkeys(filter(None, (_source(q.provenance) for q in qs.values())))
+        said = f"Q {stage + 1}" + f" ({'; '.join(sources)})" * bool(sources) + " served for "
+        count = counted(int(np.sum(stages == stage)), "label")
+        if not stage:
+            sentences.append(f"{said}the first {count}.")
+            continue
+        both = np.where(stages >= stage, squares[stage - 1 : stage + 1], np.nan)
+        sentences.append(f"{said}the next {count}. {_comparison(study, both, f'Q {stage}')}")
+    return tuple(sentences)
+
+
+def _source(provenance: Mapping[str, Any]) -> str:
+    prompt = provenance.get("prompt", {}).get("name")
+    return ", ".join(filter(None, [provenance.get("model"), prompt and f"prompt {prompt}"]))
+
+
+def _comparison(study: Study, squares: Array, earlier: str) -> str:
+    """A paired t test of two Qs' squared misses, (2, labels), where both have one."""
+    design, is_fair = study.design, np.isfinite(squares).all(axis=0)
+    units = pd.factorize(design.labeled_units[is_fair])[0]
+    if is_fair.sum() < _FEWEST_TO_COMPARE or not units.any():
+        return f"It is too early to compare it with {earlier}."
+    weights, (before, after) = design.label_weights[is_fair], squares[:, is_fair]
+    weights = weights / weights.sum()
+    gain = weights @ (before - after)
+    parts = np.bincount(units, weights * (before - after - gain))
+    margin = stdtrit(len(parts) - 1, 0.975) * np.sqrt(parts @ parts / (1 - 1 / len(parts)))
+    verdict = "better" if gain > margin else "worse" if -gain > margin else "not clearly different"
+    return (
+        f"On the labels since, it is {verdict}: its mean squared error is {weights @ after:.3g}, "
+        f"against {weights @ before:.3g} for {earlier}."
+    )
 
 
 def _reason(q: Distributions, row: int) -> str | None:

@@ -22,14 +22,16 @@ from dippi_llm.arrays import (
     row_squares,
 )
 from dippi_llm.distributions import Distributions
-from dippi_llm.inference.corrections import predict
+from dippi_llm.errors import recorded_warnings
 from dippi_llm.inference.equation import Equation
 from dippi_llm.inference.learning.basis import is_words, mean_imputed, varies
 from dippi_llm.inference.learning.cross_fitting import Folds, Target
 from dippi_llm.inference.learning.learner import ridge_folds
 from dippi_llm.inference.postestimation.contrasts import read_aims, slopes
+from dippi_llm.inference.revisions import predict_in_stages
 from dippi_llm.study.design import sort_key
-from dippi_llm.study.study import Study
+from dippi_llm.study.prepare import PreparedStudy
+from dippi_llm.study.study import Study, complete
 
 # However sure the prediction of a class, it is taken to be wrong at times: as often as so many
 # of the labels, plus this share of the average probability that a prediction is wrong. Half
@@ -185,11 +187,17 @@ class Refit:
     def __init__(self, study: Study, qs: Sequence[Distributions]) -> None:
         self._qs = [q for q in qs if varies(q)]
         self._theta = Equation(study).solve()
-        prediction = predict(study.with_options(folds=None), self._qs, self._theta)
+        prediction, _ = predict_in_stages(study.with_options(folds=None), self._qs, self._theta)
         self._corrector, self._predictions = prediction.corrector, prediction.values
         self._study, self._target = self._corrector.study, self._corrector.target
         self._bread = Equation(self._study).bread(self._theta)
         self._folds = ridge_folds(None, study.design, study.spec.seed)
+
+    @classmethod
+    def of(cls, labeled: PreparedStudy, qs: Mapping[str, Distributions]) -> "Refit":
+        with recorded_warnings(hold_back=True):
+            study = complete(labeled, qs, [])
+            return cls(study, [*study.serving_codes(qs).values()])
 
     def priority(self, term: Any) -> Priority:
         study, target = self._study, self._target
@@ -214,12 +222,17 @@ class Refit:
         return Priority(size, self._key(contrasts), variances, self._predictions)
 
     def _with_thin_subgroups(self, shares: Array) -> Array:
-        """A subgroup with too few labels has no fit and no influence. It gets an equal share."""
+        """A subgroup with too few labels has no fit and no influence. It gets an equal share.
+
+        Within it, the other subgroups' labels say which rows are hard to predict.
+        """
         study, by = self._study, self._study.regressors.by
         if by is None or not study.is_thin.any():
             return shares
         groups, is_thin = by.cat.codes.to_numpy(), study.is_thin.reshape(len(by.cat.categories), -1)
-        equal = 1 / (np.bincount(groups)[groups] * len(is_thin))
+        errors = residual_variances(self._target, self._predictions, self._qs, self._folds)
+        spread = _relative(np.sqrt(errors.sum(axis=1))) + _EVEN_SHARE
+        equal = spread / (np.bincount(groups, spread)[groups] * len(is_thin))
         return np.where(is_thin[groups, 0], equal, shares * (1 - is_thin.mean()))
 
     def _scores(self, predictions: Array) -> Matrix:

@@ -2,8 +2,6 @@
 
 No draw or answer is ever changed or deleted, and a write is on the disk before it returns.
 
-Asking again could also answer a row that failed the first time, and the Q would be another.
-
 The digests are part of the record's format, so they rest on no library's own hash or dtypes.
 """
 
@@ -15,6 +13,7 @@ import tempfile
 import threading
 import weakref
 import zlib
+from bisect import bisect
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -28,7 +27,7 @@ import pandas as pd
 
 from dippi_llm.arrays import Array, chunks
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, listing, option, printable, warn
+from dippi_llm.errors import InputError, either, listing, option, printable, warn
 
 Kind = Literal["label", "skip", "undo", "settle", "note", "copy"]
 
@@ -45,6 +44,20 @@ class Entry(NamedTuple):
     kind: Kind
     label: Any
     note: str
+    time: str
+
+
+class Change(NamedTuple):
+    """After so many `rounds`, the study went on with another Q, or with more rows, or both."""
+
+    rounds: int
+    # Whether the new Q may have seen the labels so far, so that a new stage begins.
+    is_revision: bool
+    # How many rows the study had before, and after.
+    before: int
+    size: int
+    identity: dict[str, Any]
+    asked: Any
     time: str
 
 
@@ -75,6 +88,7 @@ class History:
     size: int
     rounds: Sequence[Round]
     entries: Sequence[Entry]
+    changes: Sequence[Change] = ()
 
     @cached_property
     def standing(self) -> dict[int, Entry]:
@@ -182,19 +196,46 @@ class History:
 
     @cached_property
     def probabilities(self) -> tuple[Array, Array]:
-        """Each row's chance of having been drawn by now, and of having been answered.
+        """Each row's chance of having been drawn by now, and of having been answered."""
+        return self.probabilities_in(slice(None))
+
+    def probabilities_in(self, rounds: slice) -> tuple[Array, Array]:
+        """As if these `rounds` were all. A row that joined after a round had no chance in it.
 
         A round's rows come in random order, so one that is half done gave half its chances.
         """
         undrawn, answered = np.ones(self.size), np.zeros(self.size)
-        for one, done in zip(self.rounds, self._done, strict=True):
-            now = undrawn * one.probabilities
+        for one, done in zip(self.rounds[rounds], self._done[rounds], strict=True):
+            now = undrawn * np.pad(one.probabilities, (0, self.size - len(one.grades)))
             undrawn -= now
             answered += done.mean() * now
         return 1 - undrawn, np.minimum(answered, 1)
 
+    @cached_property
+    def stage_starts(self) -> list[int]:
+        """How many rounds came before each stage."""
+        return [0, *(one.rounds for one in self.changes if one.is_revision)]
 
-VERSION = 1
+    @cached_property
+    def stage_of(self) -> dict[int, int]:
+        """For each drawn row, the stage of its round, from 0."""
+        return {row: bisect(self.stage_starts, n - 1) - 1 for row, n in self.round_of.items()}
+
+    def probabilities_in_stage(self, stage: int) -> Array:
+        """Each row's chance of being answered in a stage, given that it was in none before."""
+        start, end = [*self.stage_starts, None][stage : stage + 2]
+        drawn, answered = self.probabilities_in(slice(start))
+        is_open = np.divide(1 - drawn, 1 - answered, np.ones(self.size), where=answered < 1)
+        return np.minimum(is_open, 1) * self.probabilities_in(slice(start, end))[1]
+
+    @cached_property
+    def waves(self) -> Array:
+        """For each row, how many times rows had been added when it joined."""
+        ends = [one.before for one in self.changes if one.before < one.size]
+        return np.searchsorted(ends, np.arange(self.size), side="right")
+
+
+VERSION = 2
 _APPLICATION = int.from_bytes(b"DiPL")
 _PATIENCE_SECONDS = 30
 _TABLES = (
@@ -242,9 +283,12 @@ class LabelRecord:
                 yield
                 return
             self._connection.execute("BEGIN IMMEDIATE")
-            before = self._history
+            before, writes = self._history, self._connection.total_changes
             try:
                 yield
+                if self._connection.total_changes != writes:
+                    # Version 2 only adds to version 1, so this is all of the migration.
+                    self._connection.execute(f"PRAGMA user_version = {VERSION}")
                 self._connection.execute("COMMIT")
             except BaseException:
                 self._history = before
@@ -267,6 +311,34 @@ class LabelRecord:
             insert = "INSERT OR REPLACE INTO study VALUES (?, ?)"
             self._connection.execute(insert, (key, json.dumps(value)))
 
+    def changes(self) -> list[Change]:
+        with self._guarded(), self.reading():
+            found = self._connection.execute(
+                "SELECT value FROM study WHERE key LIKE 'change %' ORDER BY rowid"
+            )
+            return [Change(**json.loads(value)) for (value,) in found.fetchall()]
+
+    def add_change(
+        self, is_revision: bool, before: int, size: int, identity: Any, asked: Any
+    ) -> None:
+        with self.transaction():
+            (rounds,) = self._connection.execute("SELECT count(*) FROM rounds").fetchone()
+            change = Change(rounds, is_revision, before, size, identity, asked, now())
+            self.setting(f"change {len(self.changes()) + 1}", change._asdict())
+
+    def identity(self) -> dict[str, Any]:
+        """Of the table and Q that the record is for now; empty until it has a table."""
+        if changes := self.changes():
+            return changes[-1].identity
+        with self.reading():
+            began = self.setting("identity")
+            return began | {"q": began["q"] or self.setting("q") or []} if began else {}
+
+    def asked(self) -> Any:
+        """What stands for the present prompts and models, if a command asked them."""
+        changes = self.changes()
+        return changes[-1].asked if changes else self.setting(_ASKED)
+
     def history(self) -> History:
         """The same object as last time, unless something has been added since."""
         with self._guarded(), self.reading():
@@ -278,14 +350,18 @@ class LabelRecord:
                     "SELECT * FROM entries WHERE entry > ? ORDER BY entry", (len(known.entries),)
                 )
             ]
+            found = run(
+                "SELECT * FROM rounds WHERE round > ? ORDER BY round", (len(known.rounds),)
+            ).fetchall()
+            changes = self.changes()
+            size = changes[-1].size if changes else known.size
             rounds = [
-                _read_round(known.size, *cells)
-                for _, _, *cells in run(
-                    "SELECT * FROM rounds WHERE round > ? ORDER BY round", (len(known.rounds),)
-                )
+                _read_round(next((c.before for c in changes if c.rounds >= number), size), *cells)
+                for number, _, *cells in found
             ]
-            if rounds or entries:
-                history = History(known.size, (*known.rounds, *rounds), (*known.entries, *entries))
+            if rounds or entries or len(changes) > len(known.changes):
+                rounds = [*known.rounds, *rounds]
+                history = History(size, rounds, (*known.entries, *entries), changes)
                 _check_entries(entries, history)
                 self._history = history
             return self._history
@@ -308,11 +384,16 @@ class LabelRecord:
                 [entry._replace(label=json.dumps(entry.label)) for entry in entries],
             )
 
-    def answers(self) -> dict[Any, bytes]:
-        """The LLM's answers as saved distributions, where a command asked for them."""
+    def answers(self, number: int = 0) -> dict[Any, bytes]:
+        """The LLM's answers as saved distributions, as they were after so many changes."""
         with self._guarded(), self.reading():
-            found = self._connection.execute("SELECT * FROM answers ORDER BY rowid").fetchall()
-            return {json.loads(name): saved for name, saved in found}
+            answers = {}
+            for key, saved in self._connection.execute("SELECT * FROM answers ORDER BY rowid"):
+                name = json.loads(key)
+                after, name = name if isinstance(name, list) else (0, name)
+                if after == number:
+                    answers[name] = saved
+            return answers
 
     def add_answers(self, name: Any, saved: bytes) -> None:
         with self.transaction():
@@ -419,35 +500,41 @@ def saved_answers(path: Path, asked: Any, index: pd.Index) -> dict[Any, Distribu
     """Empty unless the record has answers. `asked` stands for the prompts and models."""
     if not path.exists():
         return {}
-    record, qs = LabelRecord(path, len(index)), {}
+    record = LabelRecord(path, len(index))
     if record.setting(_ASKED) not in (None, asked):
         raise InputError(
             f"The record {str(path)!r} began with another prompt or model. Give the same ones "
             f"again, or give this study a file of its own with {option('record')}."
         )
-    with tempfile.TemporaryDirectory() as folder, record.reading():
-        for name, saved in record.answers().items():
-            (file := Path(folder) / "q.npz").write_bytes(saved)
-            try:
-                q = Distributions.load(file)
-            except InputError as error:
-                raise record.damaged("the LLM's answers cannot be read") from error
-            if len(q) != len(index):
-                raise InputError(
-                    f"The record {str(path)!r} began with a table of {len(q):,} rows, not "
-                    f"{len(index):,}. Restore it, or give this one a file of its own with "
-                    f"{option('record')}."
-                )
-            qs[name] = q.with_index(index)
-    return qs
+    return {name: q.with_index(index) for name, q in load_answers(record, 0).items()}
 
 
 def save_answers(record: LabelRecord, asked: Any, qs: Mapping[Any, Distributions]) -> None:
-    with tempfile.TemporaryDirectory() as folder, record.transaction():
-        record.setting(_ASKED, asked)
+    """Those with which the record began, unless it has them."""
+    with record.transaction():
+        if not record.changes() and not record.answers():
+            record.setting(_ASKED, asked)
+            store_answers(record, 0, qs)
+
+
+def load_answers(record: LabelRecord, number: int) -> dict[Any, Distributions]:
+    """The Qs for the whole table after so many changes; empty if the record has no copy."""
+    qs = {}
+    with tempfile.TemporaryDirectory() as folder, record.reading():
+        for name, saved in record.answers(number).items():
+            (file := Path(folder) / "q.npz").write_bytes(saved)
+            try:
+                qs[name] = Distributions.load(file)
+            except InputError as error:
+                raise record.damaged("the LLM's answers cannot be read") from error
+    return qs
+
+
+def store_answers(record: LabelRecord, number: int, qs: Mapping[Any, Distributions]) -> None:
+    with tempfile.TemporaryDirectory() as folder:
         for name, q in qs.items():
             q.with_index(pd.RangeIndex(len(q))).save(file := Path(folder) / "q.npz")
-            record.add_answers(name, file.read_bytes())
+            record.add_answers([number, name] if number else name, file.read_bytes())
 
 
 def identity_of(
@@ -460,8 +547,12 @@ def identity_of(
         "index": _digest(data.index.to_flat_index().to_series()),
         "population": _digest(pd.Series(inside)),
         "columns": {str(name): _digest(values) for name, values in data.items()},
-        "q": sorted(_digest(pd.Series(_numbers_of(q))) for q in qs.values()),
+        "q": digests_of(qs.values()),
     }
+
+
+def digests_of(qs: Iterable[Distributions]) -> list[str]:
+    return sorted(_digest(pd.Series(_numbers_of(q))) for q in qs)
 
 
 def refuse_another_study(path: object, began: Mapping[str, Any], now: Mapping[str, Any]) -> None:
@@ -477,12 +568,16 @@ def refuse_another_study(path: object, began: Mapping[str, Any], now: Mapping[st
         "another subset of the rows": began["population"] != now["population"],
         "another Q": began["q"] != now["q"],
     }
+    how = either(
+        "Once it is open, revise() takes another Q, and extend() further rows.",
+        "New rows go at the end of the file.",
+    )
     for problem, is_found in problems.items():
         if is_found:
             raise InputError(
-                f"The record {str(path)!r} began with {problem}, so its labels could land on the "
-                "wrong rows. Open it with the table and Q that it began with, or give a new "
-                "study a file of its own. The record is unchanged."
+                f"The record {str(path)!r} has {problem}, so its labels could land on the wrong "
+                "rows. Open it with the table and Q that it had last, or give a new study a file "
+                f"of its own. {how} The record is unchanged."
             )
 
 

@@ -1,6 +1,6 @@
 """What follows from a labeling's history at one moment. Each fit is made at most once."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm.arrays import Array
-from dippi_llm.cells.conventions import PROBABILITY
+from dippi_llm.cells.conventions import PROBABILITY, STAGE
+from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, describe_rows, either, note, recorded_warnings, warn
 from dippi_llm.inference import Result
 from dippi_llm.inference.api import estimate
@@ -17,17 +18,22 @@ from dippi_llm.labeling.agreement import Agreement, krippendorff_alpha
 from dippi_llm.labeling.export import answer_columns, users_columns
 from dippi_llm.labeling.forecast import Forecast, forecast
 from dippi_llm.labeling.frame import SamplingFrame
-from dippi_llm.labeling.mistakes import worst
-from dippi_llm.labeling.priority import Priority
+from dippi_llm.labeling.mistakes import describe_stages, worst
+from dippi_llm.labeling.priority import Priority, Refit
 from dippi_llm.labeling.record import Entry, History
 from dippi_llm.study.columns import one_label_a_row
 from dippi_llm.study.design import ONLY_KNOWN_ROWS
+from dippi_llm.study.prepare import PreparedStudy
+from dippi_llm.study.stages import Stages
+from dippi_llm.study.study import complete
 
 # From this many labels on, a study that cannot be fitted may never be.
 _SHOULD_FIT = 50
 _BY_Q_ALONE = "Rows are drawn by Q alone until the labels can be fitted."
 # The share of the answers from which passed-over rows are worth a warning.
 _MANY = 0.05
+_FEWEST_IN_A_WAVE = 10
+_NO_CHANCE = 1e-12
 
 
 class State:
@@ -51,15 +57,29 @@ class State:
         mask[list(self.history.round_of)] = False
         return mask
 
+    @property
+    def drawn_so_far(self) -> Array:
+        """The probabilities that the next round is to make up for.
+
+        A stage stands on its own labels, so of earlier stages only each wave's share counts.
+        """
+        history, waves = self.history, self.history.waves
+        drawn = history.probabilities_in(slice(history.stage_starts[-1], None))[0]
+        if not waves.any():
+            return drawn
+        size, earlier = self.priority.size, history.probabilities[0] - drawn
+        drawn += size * (np.bincount(waves, earlier) / np.bincount(waves, size))[waves]
+        return np.minimum(drawn, 1)
+
     @cached_property
     def priority(self) -> Priority:
         count = len(self.history.labels)
-        if not count or not self.history.probabilities[1].all():  # or only known rows have labels
+        if not count or not self.history.probabilities[1].any(where=~self._frame.known):
             return self._initial
         try:
-            refit = self._frame.refit(self.labels, self.history.probabilities[1])
+            refit = Refit.of(*self._labeled())
         except InputError as error:
-            if count >= _SHOULD_FIT:
+            if count >= _SHOULD_FIT and not self._waves_without_labels():
                 warn(f"{_BY_Q_ALONE} {error}")
             else:
                 note(_BY_Q_ALONE)
@@ -82,7 +102,10 @@ class State:
     def mistakes(self, count: int) -> pd.DataFrame:
         if not self._frame.qs:
             raise InputError("The LLM has made no mistakes yet: it has not been asked.")
-        return worst(self._analysis._fitted, self._frame.qs, count)
+        self._need_labels()
+        # Without a Q, since every label can show a mistake, whichever it may correct.
+        with recorded_warnings(hold_back=True):
+            return worst(complete(self._labeled()[0], {}, []), self._frame.qs, count)
 
     def agreement(self, name: str) -> Agreement:
         history, study = self.history, self._study
@@ -109,10 +132,17 @@ class State:
 
     def to_frame(self) -> pd.DataFrame:
         study, history = self._study, self.history
+        probability, last, stage = history.probabilities[1], len(history.stage_starts) - 1, {}
+        if self._is_revised:
+            # Those of the last stage, so that the table is valid with the latest Q.
+            probability = history.probabilities_in_stage(last)
+            probability[[row for row, own in self._stages_of_answers.items() if own < last]] = 1
+            stage[STAGE] = study.spread(pd.Series(history.stage_of) + 1).astype("Int64")
         return users_columns(study).assign(
             **{name: study.spread(labels) for name, labels in self.labels.items()},
-            **{PROBABILITY: study.spread(pd.Series(history.probabilities[1]))},
+            **{PROBABILITY: study.spread(pd.Series(probability))},
             **answer_columns(study, history),
+            **stage,
         )
 
     @cached_property
@@ -138,16 +168,70 @@ class State:
         return pd.DataFrame(columns).set_axis(pd.Index([one.row for one in entries], dtype=int))
 
     @cached_property
+    def _stages_of_answers(self) -> dict[int, int]:
+        history = self.history
+        return {row: history.stage_of[row] for row in history.labels | history.skipped}
+
+    @property
+    def _is_revised(self) -> bool:
+        """Whether the present Q may have seen some of the answers."""
+        last = len(self.history.stage_starts) - 1
+        return min(self._stages_of_answers.values(), default=last) < last
+
+    def _labeled(
+        self, skipped: Sequence[int] = ()
+    ) -> tuple[PreparedStudy, Mapping[str, Distributions]]:
+        """The study with its labels, and its first Qs. A stage without answers has no part."""
+        history, qs, stages = self.history, self._frame.stage_qs, None
+        rows, own = np.array([*self._stages_of_answers.items()]).T
+        served, places = np.unique(own, return_inverse=True)
+        # Rows that were just added have had no chance, yet the learner can say which to draw.
+        probability = np.maximum(history.probabilities[1], _NO_CHANCE)
+        if len(served) > 1:
+            of_rows = np.full(history.size, len(served) - 1)
+            of_rows[rows] = places
+            stages = Stages(
+                [qs[stage] for stage in served[1:]],
+                np.array([history.probabilities_in_stage(stage) for stage in served]),
+                of_rows,
+                history.waves,
+                np.ones(len(served)),
+            )
+            probability[rows] = np.minimum(1 / stages.stands_for(rows), 1)
+        labeled = self._study.with_labels(self.labels, probability, skipped, stages)
+        return labeled, qs[served[0]]
+
+    def _waves_without_labels(self) -> list[int]:
+        """Those with neither ten answers, nor half as many as their share of the rows."""
+        history, waves = self.history, self.history.waves
+        sizes = np.bincount(waves)
+        counts = np.bincount(waves[[*self._stages_of_answers]], minlength=len(sizes))
+        needed = np.minimum(_FEWEST_IN_A_WAVE, counts.sum() * sizes // (2 * history.size))
+        had_no_chance = np.bincount(waves, history.probabilities[1] == 0) > 0
+        return np.flatnonzero((counts < needed) | had_no_chance).tolist() if waves.any() else []
+
+    def _need_labels(self) -> None:
+        if not self.history.labels:
+            raise InputError(f"There are no labels yet. {_how_to_label()}")
+
+    @cached_property
     def _analysis(self) -> Result:
         history, study = self.history, self._study
-        if not history.labels:
-            remedy = either("draw() some rows, and record() their labels.", "Label some texts.")
-            raise InputError(f"There are no labels yet. {remedy}")
+        self._need_labels()
         if not history.probabilities[1].any(where=~self._frame.known):
             raise InputError(ONLY_KNOWN_ROWS)
+        if waves := self._waves_without_labels():
+            rows = describe_rows(study.index[np.isin(history.waves, waves)])
+            raise InputError(
+                f"Rows were added, and {rows} have too few labels of their own to show how the "
+                f"LLM errs there. {_how_to_label()} The next draws favour those rows."
+            )
+        labeled, qs = self._labeled([*history.skipped])
         with recorded_warnings(hold_back=True):
-            labeled = study.with_labels(self.labels, history.probabilities[1], [*history.skipped])
-            result = estimate(labeled, self._frame.qs, by_name=self._by_name)
+            result = estimate(labeled, qs, by_name=self._by_name or len(qs) > 1)
+            if self._is_revised:
+                said = describe_stages(result._fitted.study, self._frame.stage_qs, history.stage_of)
+                result = replace(result, revisions=said)
         design = {name: value for name, value in result.design.items() if name != PROBABILITY}
         return replace(
             result,
@@ -164,3 +248,7 @@ class State:
                 "estimates are biased: label those, or skip them with a reason."
             )
         return cautions
+
+
+def _how_to_label() -> str:
+    return either("draw() some rows, and record() their labels.", "Label some texts.")

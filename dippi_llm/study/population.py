@@ -4,14 +4,22 @@ import re
 from collections import Counter
 from collections.abc import Iterable
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.cells.column import column_of, find
-from dippi_llm.cells.conventions import MARK, PROBABILITY, ROUND, ROW_ID, SKIPPED, STAGE, Conventions
+from dippi_llm.cells.conventions import (
+    MARK,
+    PROBABILITY,
+    ROUND,
+    ROW_ID,
+    SKIPPED,
+    STAGE,
+    Conventions,
+)
 from dippi_llm.cells.missing import lacks_text
 from dippi_llm.cells.spelling import MISSING, TRUTH_WORDS, as_text, word_key
 from dippi_llm.distributions import AnswerFormat

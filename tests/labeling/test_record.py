@@ -76,7 +76,7 @@ def test_other_files_and_later_versions_are_left_alone(path, tmp_path):
         begin(path=tmp_path / "notes.csv")
     assert (tmp_path / "notes.csv").read_text() == "a,b\n" * 100
     begin(path=path)
-    for pragma, cause in [("user_version = 2", "Upgrade"), ("application_id = 1", "another prog")]:
+    for pragma, cause in [("user_version = 3", "Upgrade"), ("application_id = 1", "another prog")]:
         with closing(sqlite3.connect(path)) as connection:
             connection.execute(f"PRAGMA {pragma}")
         with pytest.raises(dl.InputError, match=cause):

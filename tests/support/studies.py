@@ -12,7 +12,7 @@ from scipy.special import expit, softmax
 
 import dippi_llm as dl
 
-ROWS, LABELS = 480, 240
+ROWS, LABELS, FIRST_WAVE = 480, 240, 330
 TOPICS = ["delay", "price", "staff"]
 CODERS = ["first", "second", "third"]
 # The kind of label, and the family. With None, the package chooses.
@@ -45,6 +45,10 @@ class Features:
     strata: bool = one_of(False, True)
     clusters: bool = one_of(False, True)
     draw: str = one_of("uniform", "chances", "quotas", "rounds")
+    # Between the rounds. A test asks for it by name, since such a table does not give its result.
+    revised: bool = one_of(False)
+    # Whether the last rows join after the first round.
+    extended: bool = one_of(False, True)
     skips: bool = one_of(False, True)
     subset: str | None = one_of(None, "age >= 25", "band != 2")
     incomplete: bool = one_of(False, True)
@@ -101,6 +105,8 @@ class Study:
     answers: pd.DataFrame
     # The rows that coders would skip.
     unreadable: pd.Series
+    # What coders and the LLM both see through noise.
+    trait: np.ndarray
 
     @classmethod
     def of(cls, features):
@@ -121,7 +127,9 @@ class Study:
         unreadable = pd.Series(rng.random(ROWS) < skip_rate)
         if features.incomplete:
             table["age"] = table.age.mask(rng.random(ROWS) < 0.04)
-        return cls(features, _formula(features), table, q, _options(features), answers, unreadable)
+        return cls(
+            features, _formula(features), table, q, _options(features), answers, unreadable, trait
+        )
 
     def infer(self):
         return dl.infer(self.formula, self.table, self.q, **self.options)
@@ -149,15 +157,33 @@ class Study:
             table["dippi_skipped"] = pd.Series("unreadable", table.index)[drawn & self.unreadable]
         return replace(self, table=table)
 
-    def in_rounds(self):
-        labeling = dl.Labeling(self.formula, self.table, self.q, **self.without("shrink").options)
-        for _ in range(2):
-            rows = labeling.draw(LABELS // 2)
-            skipped = self.unreadable[rows].to_numpy()
-            labeling.record(self.answers.loc[rows[~skipped]])
-            if skipped.any():
-                labeling.skip(rows[skipped], "unreadable")
+    def in_rounds(self, path=None, revision=None):
+        """`revision` makes the second Q from the study and the rows of the first round."""
+        first = self.on_rows(np.arange(FIRST_WAVE)) if self.features.extended else self
+        options = self.without("shrink").options
+        labeling = dl.Labeling(self.formula, first.table, first.q, path, **options)
+        rows = self._label_a_round(labeling)
+        if self.features.extended:
+            later = self.with_each_q(lambda q: q[FIRST_WAVE:].with_index(range(FIRST_WAVE, ROWS)))
+            labeling.extend(self.table[FIRST_WAVE:], later.q)
+        if self.features.revised:
+            labeling.revise((revision or Study.learned_by_heart)(self, rows))
+        self._label_a_round(labeling)
         return labeling
+
+    def _label_a_round(self, labeling):
+        rows = labeling.draw(LABELS // 2)
+        skipped = self.unreadable[rows].to_numpy()
+        labeling.record(self.answers.loc[rows[~skipped]])
+        if skipped.any():
+            labeling.skip(rows[skipped], "unreadable")
+        return rows
+
+    def learned_by_heart(self, rows):
+        """A better Q, which on these rows has no noise at all."""
+        noise = np.random.default_rng([self.features.seed, 2]).normal(size=self.trait.shape)
+        noise[rows] = 0
+        return _llm(self.features.kind, self.trait + 0.3 * noise)
 
     def having(self, keyword, **column):
         options = self.options | {keyword: next(iter(column))}

@@ -52,10 +52,9 @@ class CodesGiven:
 
 
 def llm_answers(
-    fitted: Fitted, qs: Mapping[str, Distributions]
+    study: Study, qs: Mapping[str, Distributions], is_sum_of_fits: bool = False
 ) -> dict[str, LlmAnswers | CodesGiven]:
     """By name, each set of answers that is on the scale of some annotated variable."""
-    study = fitted.study
     if study.outcome.are_codes:
         return {**_codes_given(study, qs)}
     if study.family.outcome == "preference":
@@ -70,7 +69,7 @@ def llm_answers(
             for variable, labels in study.annotated.items()
             if _is_named(variable, name, q)
         }
-        if not about and len(study.annotated) == 1 and not fitted.is_sum_of_fits:
+        if not about and len(study.annotated) == 1 and not is_sum_of_fits:
             about = {name: (q, study.labels) for name, q in qs.items() if code_of(q) is None}
     read = {
         name: _on_the_scale_of(*pair, study.names_of(pair[1].name)) for name, pair in about.items()
@@ -176,7 +175,7 @@ def naive_estimates(
     """
     if fitted.is_sum_of_fits or not qs:
         return {}
-    study, given = fitted.study, llm_answers(fitted, qs)
+    study, given = fitted.study, llm_answers(fitted.study, qs)
     coefficients: dict[str, Array | None] = {}
     for name, one in given.items():
         if isinstance(one, CodesGiven):

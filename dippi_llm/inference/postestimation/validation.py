@@ -95,7 +95,7 @@ def _chosen(
 ) -> LlmAnswers | CodesGiven:
     if not qs:
         raise InputError("This result has no Q to validate. Pass one to infer.")
-    if not (choices := llm_answers(fitted, qs)):
+    if not (choices := llm_answers(fitted.study, qs, fitted.is_sum_of_fits)):
         raise InputError(
             "The LLM's answers are missing, or not on the scale of the labels "
             f"({listing(fitted.study.known_labels.unique())}), so they can be neither right nor "
