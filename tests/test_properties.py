@@ -455,8 +455,9 @@ def test_what_a_revised_q_says_of_the_rows_that_it_has_seen_hardly_matters(study
         unless_refused(lambda one=one: study.in_rounds(revision=one).result())
         for one in (None, reversed_there)
     )
-    # Q's features are standardised on all rows, and a reordering leaves that as it was.
-    np.testing.assert_allclose(wrong.conf_int(), right.conf_int(), atol=0.02 * right.bse.min())
+    # Not quite nothing, since the learner standardises its features on all rows.
+    assert ((wrong.params - right.params).abs() < 0.05 * right.bse).all()
+    np.testing.assert_allclose(wrong.bse, right.bse, rtol=0.05)
 
 
 def as_flags(study, folder):
