@@ -345,3 +345,33 @@ def test_several_variables_on_one_screen(label_here, visit, reviews):
     expect(page.get_by_role("button", pressed=True)).to_have_count(2)
     check(page, "variables")
     assert entries()[0] == (row, "label", {"stars": 4, "angry": 1})
+
+
+def test_a_study_goes_on_at_the_same_link_with_an_edited_prompt(label_here, visit, reviews, server):
+    prompt = Path("stars.toml")
+    prompt.write_text('template = "How many stars? {text}"\nlabels = [1, 2, 3, 4, 5]\n')
+    line = "reviews.csv --formula 'stars ~ 1' --text review --prompt stars.toml --model toy"
+    served = label_here(f"{line} --width 2")
+    (link,) = served.links
+    done = label_by_row(link, lambda row: int(reviews["stars"][row] - 1), most=25)
+    page = visit(link)
+    page.get_by_role("button", name="Study").press("Enter")
+    page.get_by_text("Show them").press("Enter")
+    expect(page.locator("#revealed li").first).to_contain_text("LLM:")
+    check(page, "mistakes")
+    page.get_by_role("button", name="Label", exact=True).press("Enter")
+    waiting = shown(page)
+
+    served.stop()
+    expect(page.locator("#error")).to_contain_text("not answering")
+    prompt.write_text(prompt.read_text().replace("stars?", "stars, of five?"))
+    label_here(f"{line} --width 2 --revise")
+    expect(page.locator("#question")).to_have_text("How many stars, of five?")
+    done.append(press(page, str(reviews["stars"][waiting])))
+    assert done[-1] == waiting
+    done += label_by_row(link, lambda row: int(reviews["stars"][row] - 1))
+    page.reload()
+    expect(page.locator("#ending")).to_contain_text("as short as you asked")
+    expect(page.locator("#chart circle").first).to_be_visible()
+    assert downloaded(page)["stars"].dropna().to_dict() == reviews["stars"][done].to_dict()
+    assert f"{len(done)} labeled".encode() in fetch(link + "report")[1]

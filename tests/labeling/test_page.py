@@ -213,6 +213,15 @@ def test_a_text_that_its_coder_answered_elsewhere_is_not_overwritten(label_here,
     assert ask(link, "label", {"task": held["task"]["id"], "answer": 0}) == 409
 
 
+def test_an_answer_to_choices_that_have_changed_is_refused(label_here, reviews):
+    served = label_here(f"{STUDY} --choice 1 --choice 5")
+    view = next_view(link := served.links[0])
+    served.stop()
+    label_here(f"{STUDY} --choice 5 --choice 1")
+    given = {"task": view["task"]["id"], "assignment": view["assignment"], "answer": 0}
+    assert ask(link, "label", given) == 409
+
+
 def test_more_coders_than_a_round_has_rows_each_get_one(label_here, reviews):
     links = label_here(STUDY, [f"coder {n}" for n in range(32)]).links
     assert len({next_view(link)["row"]["id"] for link in links}) == 32

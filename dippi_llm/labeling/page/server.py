@@ -136,7 +136,7 @@ class Server:
         if name == "view":
             return web.json_response(session.view(coder))
         if name == "assignment":
-            return web.json_response(session.assignment.for_page(session.questions))
+            return web.json_response(session.for_page)
         if name == "answers":
             return web.json_response(session.answers(coder))
         if name in ("overview", "results"):

@@ -1,5 +1,7 @@
 """What each coder sees, and what their actions do."""
 
+import json
+import zlib
 from collections.abc import Mapping, Sequence
 from functools import cache
 from typing import Any
@@ -25,12 +27,14 @@ class Session:
     def __init__(
         self, sampler: BackgroundSampler, assignment: Assignment, coders: Sequence[str]
     ) -> None:
-        self.sampler, self.assignment, self.coders = sampler, assignment, coders
+        self.sampler, self._assignment, self.coders = sampler, assignment, coders
         self.labeling, self._study = sampler.labeling, study_of(sampler.labeling)
         self.record, self.questions = (
             record_behind(self.labeling),
             assignment.questions(self._study),
         )
+        self.for_page = assignment.for_page(self.questions)
+        self._assignment_id = zlib.crc32(json.dumps(self.for_page).encode())
         self._text_of = cache(lambda row: tuple(one["text"] for one in self._shown(row)["texts"]))
         self._tasks = Tasks(self.record, coders, self._text_of)
 
@@ -43,6 +47,7 @@ class Session:
         stop_reason, last = self.sampler.stop_reason(history), _last_action(coder, history)
         view = {
             "coder": coder,
+            "assignment": self._assignment_id,
             "leads": coder == self.coders[0],
             "progress": self.sampler.progress(history),
             "last": last and self._described(history.standing[last]),
@@ -95,6 +100,9 @@ class Session:
         """What this returns from is on the disk."""
         if action in _OWNERS_ACTIONS and coder != self.coders[0]:
             raise InputError(f"Only {self.coders[0]} can do that.")
+        # An answer is a place among the choices, and a restart may have changed those.
+        if given.get("assignment", self._assignment_id) != self._assignment_id:
+            raise StaleError("The question has changed. Read it, and answer again.")
         with self.record.transaction():
             history = self.record.history()
             if action == "finish":
@@ -232,7 +240,7 @@ class Session:
 
     def _shown(self, row: int) -> dict[str, Any]:
         study = self._study
-        return {"id": row, "texts": self.assignment.texts(study.data, study.positions[row])}
+        return {"id": row, "texts": self._assignment.texts(study.data, study.positions[row])}
 
     def _described(self, entry: Entry) -> str:
         if entry.kind in ("skip", "note"):

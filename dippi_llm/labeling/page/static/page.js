@@ -14,8 +14,8 @@ const ENDINGS = {
 };
 const LISTS = { answers: lists.showAnswers, overview: lists.showOverview };
 
-let view, timer, screen = "work";
-let isSetUp = false, isSaving = false, isAnswering = false, isCutOff = false, isUnsaved = false;
+let view, timer, assignmentId, screen = "work";
+let isSaving = false, isAnswering = false, isCutOff = false, isUnsaved = false;
 // Counts the requests, so that a slow look at the progress cannot bring back an older text.
 let turn = 0;
 // Actions go out one by one, in the order that they were made.
@@ -40,7 +40,7 @@ async function save(action, body) {
   isSaving = true;
   turn += 1;
   try {
-    const next = await ask(action, body);
+    const next = await ask(action, { ...body, assignment: assignmentId });
     isCutOff = isUnsaved = false;
     showError(null);
     delete element("last").dataset.aside;
@@ -48,19 +48,24 @@ async function save(action, body) {
     show(next);
   } catch (error) {
     isCutOff = isUnsaved = error instanceof CutOff;
-    if (error instanceof Stale) await ask("view").then(show, () => {});
+    if (error instanceof Stale) await catchUp().catch(() => {});
     showError(`That was not saved. ${error.message}`);
   }
   isSaving = false;
   lookAgainSoon();
 }
 
+async function catchUp() {
+  const next = await ask("view");
+  await keepUpWith(next);
+  show(next);
+}
+
 async function refresh() {
   const own = ++turn;
   try {
-    if (!isSetUp) task.setUp(await ask("assignment"), send);
-    isSetUp = true;
     const next = await ask("view");
+    await keepUpWith(next);
     // That an answer was not saved must stay in view until the coder gives it again.
     if (isCutOff) showError(isUnsaved ? "dippi label is back. Give your last answer again." : null);
     isCutOff = false;
@@ -77,6 +82,14 @@ async function refresh() {
     if (element("error").hidden) showError(error.message);
   }
   lookAgainSoon();
+}
+
+// After a restart the prompt may be another, and with it the question and the choices.
+async function keepUpWith(next) {
+  if (next.assignment === assignmentId) return;
+  task.setUp(await ask("assignment"), send);
+  assignmentId = next.assignment;
+  if (view?.task) task.showTask(view);
 }
 
 function lookAgainSoon() {
