@@ -70,14 +70,17 @@ class LabelingJob:
         else:
             formats = formats_of(answers)
             keys = keys or next(iter(answers.values())).provenance.get("prompt", {})
-        self.task = Assignment.of(data, [*formats.values()], keys, text)
+        self.assignment = Assignment.of(data, [*formats.values()], keys, text)
         # What coders are offered says what their labels mean, wherever the Qs came from.
         self._offered = keys if prompt else {}
         if choices:
-            self.task = self.task.offering(choices)
-            self._offered = {"labels": dict(self.task.choices), "multiple": self.task.takes_several}
-        if learn_from_text and "text" in self.task.columns:
-            keywords["text"] = self.task.columns["text"]
+            self.assignment = self.assignment.offering(choices)
+            self._offered = {
+                "labels": dict(self.assignment.choices),
+                "multiple": self.assignment.takes_several,
+            }
+        if learn_from_text and "text" in self.assignment.columns:
+            keywords["text"] = self.assignment.columns["text"]
 
     def open(self, path: Path, confirm: Confirm | None = None, *, retry: bool = True) -> Labeling:
         """The model is asked only for what the record lacks; with `retry`, for failed rows too.
@@ -244,7 +247,9 @@ class LabelingJob:
             set_aside(labeling, asking.examples)
             known = np.array(history_of(labeling).pending())
             # Each choice stands in too, so that one that is no answer is refused at once.
-            offered = [one.value for one in self.task.choices] or [np.clip(0, *self.task.bounds)]
+            offered = [one.value for one in self.assignment.choices] or [
+                np.clip(0, *self.assignment.bounds)
+            ]
             rows = [*known, *range(len(study), len(study) + len(offered))]
             labels = pd.DataFrame(
                 dict.fromkeys(study.annotated, np.resize(offered, len(rows))), rows

@@ -95,7 +95,7 @@ def label(
         file, record, choices=page.get("choice", ()), retry=not finish, **study
     ):
         labeling, job = opened
-        assignment, is_ready = job.task, job.advance
+        assignment, is_ready = job.assignment, job.advance
     else:
         return
     if finish:

@@ -99,7 +99,7 @@ def _next_round(
 
     if not (opened := rounds.open_labeling(file, kept["record"], choices=(), retry=True, **study)):
         return
-    labeling, shown = opened[0], opened[1].task.columns.values()
+    labeling, shown = opened[0], opened[1].assignment.columns.values()
     names, filled = label_columns(labeling), kept.get("filled")
     coder = Coder(kept.get("coder") or rounds.user_name(), "coder" in kept)
     blank: list[int] = []

@@ -119,9 +119,14 @@ def test_a_second_click_or_key_gives_no_answer(label_here, visit, reviews):
     page.get_by_role("button", name="2", exact=True).dblclick(delay=60)
     expect(page.locator("#count")).to_have_text("1")
     second = shown(page)
-    page.keyboard.type("55", delay=60)
+    # From within the page, so that a busy machine cannot make the second key late.
+    page.evaluate("""() => new MutationObserver(() => setTimeout(() =>
+        texts.dispatchEvent(new KeyboardEvent("keydown", {key: "5", bubbles: true})), 60)
+    ).observe(texts, {childList: true})""")
+    page.keyboard.press("5")
     expect(page.locator("#count")).to_have_text("2")
     shown(page)
+    expect(page.locator("#last")).to_have_attribute("data-aside", "A second press was ignored. ")
     assert entries() == [(first, "label", 2), (second, "label", 5)]
 
 
