@@ -137,13 +137,14 @@ class LabelingJob:
             qs = asking.distributions(data)
         else:
             asking = asking.with_examples_of(saved.values())
-            if len(failed := np.intersect1d(failed, study.positions)):
-                try:
-                    qs = self._answered(asking, qs, failed)
-                except DippiError as error:
-                    warn(f"{counted(len(failed), 'row')} still lack the LLM's answer. {error}")
-            if size < len(data):
-                qs = self._answered(asking, qs, np.arange(size, len(data)))
+            rows = np.union1d(np.intersect1d(failed, study.positions), np.arange(size, len(data)))
+            try:
+                qs = self._answered(asking, qs, rows) if len(rows) else qs
+            except DippiError as error:
+                if size < len(data):
+                    raise
+                # The labeling can go on without them, as it has so far.
+                warn(f"There is still no answer for {counted(len(rows), 'row')}. {error}")
             qs = {name: q.with_index(data.index) for name, q in qs.items()}
         add_change(record, study, qs, self._mark(asking))
         return qs

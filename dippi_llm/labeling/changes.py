@@ -19,7 +19,7 @@ from dippi_llm.labeling.record import (
     refuse_another_study,
     store_answers,
 )
-from dippi_llm.study.prepare import PreparedStudy, check_rows_match, named_qs
+from dippi_llm.study.prepare import PreparedStudy, check_rows_match, named_qs, paired
 from dippi_llm.study.spec import Spec
 
 Qs = Mapping[str, Distributions]
@@ -111,17 +111,18 @@ def extended(
     spec: Spec, data: pd.DataFrame, qs: Qs, rows: Any, q: Any
 ) -> tuple[Spec, pd.DataFrame, Qs]:
     """The study with further `rows` at its end, whose Q is `q`."""
-    rows, new = as_frame(rows), named_qs(q)
+    new = {name: paired(one, rows) for name, one in named_qs(q).items()}
+    rows = as_frame(rows)
     if len(new) == len(qs) == 1:
         new = dict(zip(qs, new.values(), strict=True))
     if rows.empty or new.keys() != qs.keys():
         raise InputError(f"Give one row or more, with a Q for each of {listing(qs)}.")
     for name, one in new.items():
         check_rows_match(name, one, rows.index)
-    starts_anew = all(one.index.equals(pd.RangeIndex(len(one))) for one in (data, rows))
-    table = pd.concat([data, rows], ignore_index=starts_anew)
-    if starts_anew:
-        note(f"The new rows are numbered from {len(data):,}.")
+    table, first = pd.concat([data, rows]), data.index[0] if data.index.dtype.kind == "i" else 0
+    if all(one.index.equals(pd.RangeIndex(first, first + len(one))) for one in (data, rows)):
+        table.index = pd.RangeIndex(first, first + len(table), name=data.index.name)
+        note(f"The new rows are numbered from {first + len(data):,}.")
     elif not table.index.is_unique:
         taken = describe_rows(table.index[table.index.duplicated()])
         raise InputError(

@@ -359,7 +359,7 @@ def prepare_with(
     spec: Spec, data: Any, q: Any, *, drawing: bool | Array = False
 ) -> tuple[PreparedStudy, dict[str, Distributions]]:
     """Also each Q by name, still for the user's table. With no Q, pass an empty `q`."""
-    qs = {name: _paired(one, data) for name, one in q.items()}
+    qs = {name: paired(one, data) for name, one in q.items()}
     return prepare(spec, data, formats_of(qs), drawing=drawing), qs
 
 
@@ -374,7 +374,7 @@ def named_qs(q: Any) -> dict[str, Distributions]:
     return qs
 
 
-def _paired(q: Distributions, data: Any) -> Distributions:
+def paired(q: Distributions, data: Any) -> Distributions:
     index = contents_of(q).index
     if index is None:
         return q
