@@ -120,6 +120,8 @@ class Session:
                 self._pass(coder, self._tasks.named(coder, given.get("task")), history)
             else:
                 self._answer(coder, action, given, history)
+            # Here, so that the coder waits for the disk only once.
+            self._task_for(coder)
         self.sampler.answered()
 
     def _answer(self, coder: str, action: str, given: Mapping[str, Any], history: History) -> None:
