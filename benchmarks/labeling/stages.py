@@ -4,7 +4,7 @@ Each revised Q equals the label on the first rows. Elsewhere it is the task's ow
 that too ("no better"), or is weakened by giving half of the rows another row's answer ("better").
 """
 
-import warnings
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -15,6 +15,7 @@ from benchmarks.tasks import FieldTask, read_field_tasks
 
 LABELS = 80
 TASKS = "stance-agrees stance-affirming misinformation acts-on-law news-on-sport relevance"
+CASES = ("better", "no better", "wave")
 NEW_WAVE = (40, 80)
 
 
@@ -51,7 +52,9 @@ def revised(task: FieldTask, first: np.ndarray, seed: int) -> dict[str, np.ndarr
     }
 
 
-def revising(task: FieldTask, draws: int, seed: int) -> dict[str, dict[str, float]]:
+def revising(
+    task: FieldTask, draws: int, seed: int, cases: list[str]
+) -> dict[str, dict[str, float]]:
     rng, size, found = np.random.default_rng(seed), len(task.y), {}
     weak = np.where(rng.random(size) < 0.5, rng.permutation(task.guess), task.guess)
     seeds = range(seed * draws, (seed + 1) * draws)
@@ -59,7 +62,8 @@ def revising(task: FieldTask, draws: int, seed: int) -> dict[str, dict[str, floa
     for own in seeds:
         label(labeling := begin(task, task.guess, own), task.y, LABELS)
         afresh.append(limits(labeling.result(), task.term))
-    for case, first in {"better": weak, "no better": task.guess}.items():
+    for case in cases:
+        first = weak if case == "better" else task.guess
         runs = [revised(task, first, own) for own in seeds]
         never, changed, errors = (np.array([run[key] for run in runs]) for key in runs[0])
         is_bad = errors > np.median(errors)
@@ -115,14 +119,14 @@ def growing(task: FieldTask, draws: int, seed: int) -> dict[int, dict[str, float
 def main() -> None:
     parser = arguments(__doc__, draws=1000, needs_data=True)
     parser.add_argument("--tasks", nargs="+", default=TASKS.split(), help="with two classes")
-    parser.add_argument("--only", choices=["revising", "growing"])
+    parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
     given = parser.parse_args()
-    warnings.simplefilter("ignore", dl.DippiWarning)
     tasks = [task for task in read_field_tasks(given.data) if task.name in given.tasks]
-    means = [task for task in tasks if task.term == "Intercept"]
-    for run, own in ((revising, tasks), (growing, means)):
-        if given.only not in (None, run.__name__):
-            continue
+    cases = [case for case in given.cases if case != "wave"]
+    runs = {"revising": (partial(revising, cases=cases), tasks)} if cases else {}
+    if "wave" in given.cases:
+        runs["growing"] = growing, [task for task in tasks if task.term == "Intercept"]
+    for title, (run, own) in runs.items():
         found = {task.name: pd.DataFrame(run(task, given.draws, given.seed)).T for task in own}
         for case, table in pd.concat(found).groupby(level=1):
             table = table.droplevel(1)
@@ -130,7 +134,7 @@ def main() -> None:
                 geometric_mean(values) if "/" in name else values.mean()
                 for name, values in table.items()
             ]
-            show(table, f"{run.__name__}: {case}, {given.draws} draws")
+            show(table, f"{title}: {case}, {given.draws} draws")
 
 
 if __name__ == "__main__":

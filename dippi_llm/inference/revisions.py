@@ -16,7 +16,7 @@ from dippi_llm.study.design import Design
 from dippi_llm.study.study import Study
 
 # With fewer labels since a revision, or fewer clusters, the earlier predictions go on serving.
-_FEWEST_LABELS, _FEWEST_UNITS = 10, 3
+FEWEST_TO_LEARN, _FEWEST_UNITS = 10, 3
 # How far a stage's predictions may move from the earlier ones toward its own.
 _STEPS = np.array([0, 0.5, 1])
 
@@ -63,7 +63,7 @@ def _revised(
     since = Design(
         design.size, rows, design.weights, design.inclusion_probabilities, clusters=design.clusters
     )
-    is_few = len(rows) < max(_FEWEST_LABELS, study.free_columns + 2)
+    is_few = len(rows) < max(FEWEST_TO_LEARN, study.free_columns + 2)
     if is_few or since.labeled_unit_count < _FEWEST_UNITS:
         return earlier
     own = type(corrector)(replace(study.with_options(folds=None), design=since), corrector.pilot)

@@ -14,12 +14,13 @@ from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, describe_rows, either, note, recorded_warnings, warn
 from dippi_llm.inference import Result
 from dippi_llm.inference.api import estimate
+from dippi_llm.inference.revisions import FEWEST_TO_LEARN
 from dippi_llm.labeling.agreement import Agreement, krippendorff_alpha
 from dippi_llm.labeling.export import answer_columns, users_columns
 from dippi_llm.labeling.forecast import Forecast, forecast
 from dippi_llm.labeling.frame import SamplingFrame
 from dippi_llm.labeling.mistakes import describe_stages, worst
-from dippi_llm.labeling.priority import Priority, Refit
+from dippi_llm.labeling.priority import Priority, Refit, initial_priority
 from dippi_llm.labeling.record import Entry, History
 from dippi_llm.study.columns import one_label_a_row
 from dippi_llm.study.design import ONLY_KNOWN_ROWS
@@ -85,10 +86,29 @@ class State:
                 note(_BY_Q_ALONE)
             return self._initial
         try:
-            return refit.priority(self._frame.term)
+            return self._with_revised_q(refit.priority(self._frame.term))
         except InputError as error:
             warn(f"Rows are drawn for all terms, since the one aimed at is not among them. {error}")
             return refit.priority(None)
+
+    def _with_revised_q(self, learned: Priority) -> Priority:
+        """The learner has yet to meet a new Q, which guides the draw as far as it differs."""
+        frame, last = self._frame, len(self.history.stage_starts) - 1
+        since = sum(stage == last for stage in self._stages_of_answers.values())
+        if not self._is_revised or since >= FEWEST_TO_LEARN:
+            return learned
+        ones = np.ones(len(self._study))
+        before, after = (
+            initial_priority(qs, ones, with_distance=True).size[self.open_rows]
+            for qs in frame.stage_qs[-2:]
+        )
+        if len(after) < 2 or not np.ptp(after):
+            return learned
+        share = 1 - (np.corrcoef(before, after)[0, 1] ** 2 if np.ptp(before) else 0)
+        own, size, rows = self._initial, learned.size.copy(), self.open_rows
+        scaled = own.size[rows] * size[rows].sum() / own.size[rows].sum()
+        size[rows] += share * (scaled - size[rows])
+        return replace(learned, size=size, key=own.key if share > 0.5 else learned.key)
 
     def result(self) -> Result:
         result = self._analysis
