@@ -152,14 +152,22 @@ class Fitted:
             added[name], before = reached - before, reached
         return added
 
+    @property
+    def is_mean_or_quantile(self) -> bool:
+        """Whether the model is an intercept alone, on the outcome's own scale."""
+        study = self.study
+        is_on_scale = study.family.name.partition(" ")[0] in ("linear", "quantile")
+        return is_on_scale and study.formula.is_a_mean
+
     def has_trivial_test(self) -> Array:
-        """A mask of the shares that would be tested against zero."""
-        limits = self.estimate.limits
-        return (
-            np.zeros(len(self.terms), bool)
-            if limits is None
-            else limits.are_shares() & (self.nulls == 0)
-        )
+        """A mask of the shares, means and quantiles that would be tested against zero."""
+        # For a difference such as I(a - b), zero is the question.
+        is_of_one_variable = len(self.study.formula.outcome_variables) == 1
+        if self.are_coefficients and self.is_mean_or_quantile and is_of_one_variable:
+            return np.ones(len(self.terms), bool)
+        if (limits := self.estimate.limits) is None:
+            return np.zeros(len(self.terms), bool)
+        return limits.are_shares() & (self.nulls == 0)
 
     def columns_of(self, name: str) -> Array:
         """A mask of the coefficients that come from a variable or a term of the formula."""

@@ -132,7 +132,7 @@ class Result:
 
     @property
     def term_names(self) -> dict[str, str]:
-        """Each term as tables and plots show it, with codes' names in place of the codes."""
+        """Each term as tables and plots show it: codes by their names, a mean by its variable."""
         return dict(zip(self._fitted.terms, named_terms(self._fitted), strict=True))
 
     @property
@@ -162,9 +162,10 @@ class Result:
     def tidy(self, *, for_display: bool = False) -> pd.DataFrame:
         """One row for each term.
 
-        `for_display` names classes, puts them in the prompt's or the column's order, and blanks a
-        share's p-value against zero, as the summary does. It adds each term's `subgroup`, that
-        subgroup's `labels` and `rows`, the `null` that the term is tested against, and its `mark`.
+        `for_display` lists the terms as the summary does: by their `term_names`, classes in the
+        prompt's or the column's order, and a share, mean or quantile with no p-value against zero.
+        It adds each term's `subgroup`, that subgroup's `labels` and `rows`, the `null` that the
+        term is tested against, and its `mark`.
         """
         limits = self.conf_int().set_axis(["conf_low", "conf_high"], axis=1)
         columns = [self.params, self.bse, limits, self.pvalues, self.effective_n]
@@ -313,6 +314,8 @@ class Result:
 def named_terms(fitted: Fitted) -> list[str]:
     """A code stands first in a class's term, or after its variable's name."""
     study, terms = fitted.study, fitted.terms
+    if fitted.is_mean_or_quantile:
+        terms = [re.sub(r"(?<!=)\bIntercept\b", lambda _: study.response.name, t) for t in terms]
     for variable in study.annotated:
         names = {
             re.escape(level_name(code)): name for name, code in study.names_of(variable).items()

@@ -168,16 +168,15 @@ def _columns(name: str, result: Result, with_ranks: bool) -> list[TableColumn]:
     table, columns = result.tidy(for_display=True), []
     are_shares = result.family in ("shares", "win-rate") and bool(table["null"].isna().all())
     are_shares &= len(result.notes) == ("shrink" in result.design)
+    table["name"] = list(map(str.removesuffix, table["term"], " | " + table["subgroup"]))
+    untitled = "Estimate"
     if len(table) == table["subgroup"].nunique() > 1:
-        labels, rows = table[["labels", "rows"]].sum()
+        untitled, (labels, rows) = table["name"].iloc[0], table[["labels", "rows"]].sum()
         table = table.assign(name=table["subgroup"], subgroup="", labels=labels, rows=rows)
-    else:
-        ends = " | " + table["subgroup"]
-        table["name"] = list(map(str.removesuffix, table["term"], ends))
     ranks = result.ranks().rename(index=result.term_names).astype(float) if with_ranks else None
     for subgroup, own in table.groupby("subgroup", sort=False):
         title = ", ".join(filter(None, [name, str(subgroup)]))
-        columns.append(TableColumn(result, title or "Estimate", _cells(own), are_shares))
+        columns.append(TableColumn(result, title or untitled, _cells(own), are_shares))
         if ranks is not None:
             rank, best, worst = ranks.loc[
                 own["term"], ["rank", "best_rank", "worst_rank"]

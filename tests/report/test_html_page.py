@@ -70,7 +70,7 @@ def test_every_kind_of_result_gets_a_true_report(formula, q, keywords, said, fig
     page = result.to_html()
     assert said in text_of(page)
     assert len(figure_texts(page)) == figures
-    names = [name for term in result.params.index for name in term.split(" | ")]
+    names = [name for term in result.term_names.values() for name in term.split(" | ")]
     assert all(name in figure_texts(page)[0] for name in names)
     assert not re.search(r"\bnan\b", text_of(page))
 
@@ -119,7 +119,7 @@ def test_without_the_extra_only_the_notebook_table_works(monkeypatch):
     result = dl.infer("y ~ 1", DATA, Q)
     monkeypatch.setitem(sys.modules, "matplotlib", None)
     monkeypatch.setitem(sys.modules, "jinja2", None)
-    assert "<td>Intercept</td>" in result._repr_html_()
+    assert "<td>y</td>" in result._repr_html_()
     for call in (result.plot, result.to_html):
         with pytest.raises(dl.DippiError, match="extra 'report'"):
             call()

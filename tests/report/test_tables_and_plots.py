@@ -95,7 +95,7 @@ def test_the_report_weights_by_the_design_and_shows_the_llms_own_estimate():
     assert abs(accuracy - is_right.mean()) > 0.02
     assert f"on {accuracy:.0%} of these rows" in page
     assert f"overall {accuracy:.2f} [" in page
-    assert re.search(rf"LLM only Intercept .* {Q.mode().mean():.4f} Labeled only", page)
+    assert re.search(rf"LLM only stars .* {Q.mode().mean():.4f} Labeled only", page)
 
 
 @pytest.mark.parametrize(
@@ -144,3 +144,24 @@ def test_a_thin_subgroup_is_marked_everywhere_and_stops_nothing(tmp_path):
         assert dl.results_table(result, tmp_path / "t.xlsx").count("–†") == is_thin.sum()
         result.plot(Figure().add_subplot(), kind="bar")
     assert not re.search(r"\bnan\b", text_of(means.to_html()) + squares.summary())
+
+
+@pytest.mark.parametrize("family", ["linear", dl.Quantile(0.5)])
+def test_a_mean_is_shown_by_its_variable_and_not_tested_against_zero(family):
+    result = dl.infer("y ~ 1", hide(DATA.assign(wave=DATA.index % 2)), Q, by="wave", family=family)
+    assert result.tidy().term.tolist() == ["Intercept | wave=0", "Intercept | wave=1"]
+    assert result.pvalues.notna().all()
+    for shown in (result.summary(), result._repr_html_(), dl.results_table(result, stars=True)):
+        assert "Intercept" not in shown
+        assert not re.search(r"0\.001 +\[|0\.001</td>|\d\*", shown)
+    assert markdown_rows(dl.results_table(result))[0] == ["", "y"]
+    gap = result.differences().tidy(for_display=True).iloc[0]
+    assert (gap.term, gap.null) == ("y | wave=1 - wave=0", 0)
+
+
+def test_tests_that_were_asked_for_stay():
+    mean = dl.infer("y ~ 1", hide(DATA), Q)
+    assert mean.contrast("y = 3").tidy(for_display=True).p_value.notna().all()
+    assert dl.infer("y - x ~ 1", hide(DATA), Q).tidy(for_display=True).p_value.notna().all()
+    log_odds = dl.infer("yes ~ 1", hide(DATA, "yes"), Q, family="logistic")
+    assert log_odds.term_names == {"Intercept": "Intercept"}
