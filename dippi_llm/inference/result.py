@@ -1,9 +1,7 @@
 """What `infer` and `analyze` return."""
 
-import math
 import os
 import re
-import textwrap
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -14,8 +12,7 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, option, printable
-from dippi_llm.inference.diagnostics import WHOLLY_LABELED
+from dippi_llm.errors import InputError, option
 from dippi_llm.inference.fitted import Fitted
 from dippi_llm.inference.postestimation.contrasts import read_hypotheses
 from dippi_llm.inference.postestimation.llm_only import naive_estimates
@@ -25,6 +22,7 @@ from dippi_llm.inference.postestimation.ranks import differences, rank_table
 from dippi_llm.inference.postestimation.transforms import transformed
 from dippi_llm.inference.postestimation.validation import validation
 from dippi_llm.inference.shrinkage import SHRUNK
+from dippi_llm.inference.summary import summarise
 from dippi_llm.study.formula import level_name
 from dippi_llm.study.spec import check_level
 
@@ -277,7 +275,7 @@ class Result:
             )
         return JointTest(*self._fitted.joint_test(spec))
 
-    # The report is drawn from this class's public names, and loaded only when it is asked for.
+    # The report is loaded only when it is asked for.
 
     def plot(self, ax: Any = None, *, kind: str = "forest") -> Any:
         """Our intervals beside the labeled-only ones, or with `kind="bar"` a bar for each subgroup.
@@ -339,81 +337,3 @@ def named_terms(fitted: Fitted) -> list[str]:
 
 def _with_name(names: Mapping[str, str], match: re.Match[str]) -> str:
     return match["before"] + names[re.escape(match["code"])]
-
-
-class Summary(str):
-    """Text that a notebook or a prompt shows as it is, without quotes."""
-
-    __slots__ = ()
-
-    def __repr__(self) -> str:
-        return str(self)
-
-
-def summarise(result: Any) -> Summary:
-    """Of a `Result`, read through its public names."""
-    counts = f"{result.n_labeled:,} labeled and {result.n_unlabeled:,} unlabeled rows"
-    if result.n_failed:
-        counts += f"; elicitation failed on {result.n_failed:,}, kept with a neutral Q"
-    lines = [f"{result.formula}  (family: {result.family}, method: {result.method})", counts]
-    if result.left_out:
-        lines.append("Left out: " + "; ".join(f"{n:,} {why}" for why, n in result.left_out.items()))
-    lines += _wrapped(", ".join(f"{name}: {value}" for name, value in result.design.items()))
-    lines += [line for note in (*result.revisions, *result.notes) for line in _wrapped(note)]
-
-    ours = result.tidy(for_display=True)
-    alone = None if result.family == "validation" else result.classical.tidy(for_display=True)
-    lines += ["", *_table(ours, alone, result.alpha), ""]
-    if alone is not None:
-        lines.append("effective n: the effective number of labels, drawn uniformly and used alone.")
-    if not (credit := result.credit.dropna()).empty:
-        # Rounded as running totals, so that the parts add up.
-        reached = credit.mean().cumsum().round()
-        parts = ", ".join(f"{name} {n:+z,.0f}" for name, n in reached.diff().iloc[1:].items())
-        over = ", on average over the terms" if len(credit) > 1 else ""
-        lines.append(f"Added to the {reached.iloc[0]:,.0f} labels{over}: {parts}.")
-    for warning in result.warnings:
-        lines += _wrapped(f"Warning: {warning}", indent="  ")
-    return Summary("\n".join(printable(line) for line in lines).rstrip())
-
-
-def _wrapped(text: str, indent: str = "") -> list[str]:
-    return textwrap.wrap(printable(text), width=96, subsequent_indent=indent)
-
-
-def _table(corrected: pd.DataFrame, classical: pd.DataFrame | None, alpha: float) -> list[str]:
-    level = f"{100 * (1 - alpha):g}% interval"
-    rows = [["", "estimate", "std err", level, "p", "labeled only", "effective n"]]
-    compared = corrected if classical is None else classical
-    for ours, alone in zip(corrected.itertuples(), compared.itertuples(), strict=True):
-        is_rounding = ours.mark == WHOLLY_LABELED and ours.std_error < 1e-7
-        number = "z.3f" if is_rounding else _format_for(ours.std_error)
-        rows.append(
-            [
-                printable(ours.term),
-                f"{ours.estimate:{number}}",
-                f"{ours.std_error:{number}}",
-                f"[{ours.conf_low:{number}}, {ours.conf_high:{number}}]",
-                "<0.001" if ours.p_value < 0.001 else f"{ours.p_value:.3f}",
-                f"[{alone.conf_low:{number}}, {alone.conf_high:{number}}]",
-                f"{ours.effective_n:,.0f}",
-            ]
-        )
-    rows = [[name, *("" if "nan" in cell else cell for cell in cells)] for name, *cells in rows]
-    if classical is None:
-        rows = [row[:5] for row in rows]
-    if corrected["p_value"].isna().all():
-        rows = [row[:4] + row[5:] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join([r[0].ljust(widths[0]), *map(str.rjust, r[1:], widths[1:])]) for r in rows]
-    marks = [f"  ({mark})" if mark else "" for mark in ["", *corrected["mark"]]]
-    return [line + mark for line, mark in zip(lines, marks, strict=True)]
-
-
-def _format_for(standard_error: float) -> str:
-    """Enough decimals to show two digits of the standard error, and three at least."""
-    if math.isnan(standard_error) or standard_error == 0:
-        return ".3f"
-    if not 1e-7 < standard_error < 1e9:
-        return ".3e"
-    return f".{max(3, 1 - math.floor(math.log10(standard_error)))}f"

@@ -20,12 +20,13 @@ from dippi_llm.report.plots import (
     page_style,
 )
 from dippi_llm.report.summary import estimate_rows, llm_only_estimates, marked, qs_of, study_facts
-from dippi_llm.report.tables import Style, Table, one_line_cells
+from dippi_llm.report.tables import Style, Table, foot_rows, text_rows
 
 _MOST_DIFFERENCES = 120
 # Ranks take time for each pair, so more wait until they are asked for.
 _MOST_RANKED = 500
 _MOST_SIDE_BY_SIDE = 24
+_STYLE = Style("interval", None, stars=False)
 
 
 def html_report(result: Result, path: str | os.PathLike[str] | None = None) -> str:
@@ -92,7 +93,9 @@ def _has_shares_by_subgroup(result: Result) -> bool:
 
 
 def _as_rows(result: Result) -> list[list[str]]:
-    return one_line_cells(Table.of(result), Style("interval", None, stars=False))
+    table = Table.of(result)
+    # The page's heading has the rest of the foot.
+    return text_rows(table, _STYLE) + foot_rows(table)[-2:]
 
 
 def _differences(result: Result) -> list[list[str]] | None:
@@ -139,9 +142,9 @@ def _validations(result: Result, names: Iterable[str]) -> dict[str, Result]:
 
 
 def _agreement(name: str, validation: Result) -> dict[str, Any]:
-    notes = Style("interval", None, stars=False).notes(Table.of(validation))
-    # The last two rows count labels and rows, which the page's heading gives.
-    return {"name": "" if name == "q" else name, "rows": _as_rows(validation)[:-2], "notes": notes}
+    table = Table.of(validation)
+    rows = text_rows(table, _STYLE)
+    return {"name": "" if name == "q" else name, "rows": rows, "notes": _STYLE.notes(table)}
 
 
 def _calibration(name: str, q: Distributions, result: Result) -> dict[str, Any]:

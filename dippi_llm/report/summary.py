@@ -1,13 +1,13 @@
 """A result's facts and estimates in words, for a notebook and for the report. Needs no extra."""
 
-import math
 from collections.abc import Mapping
 from html import escape
-from typing import Any
 
 import pandas as pd
 
 from dippi_llm import Distributions, Result
+from dippi_llm.inference.summary import estimate_columns
+from dippi_llm.study.formula import level_name
 
 METHOD_NAMES = {
     "dippi": "DiPPI",
@@ -33,6 +33,13 @@ def interval_name(result: Result) -> str:
     return f"{sides}{100 * (1 - result.alpha):g}% interval"
 
 
+def reference_name(result: Result) -> str:
+    """The baseline class, by its name if it is a code; empty if there is none."""
+    study, code = result._fitted.study, result.design.get("reference", "")
+    names = study.names_of(study.response.name)
+    return next((name for name, own in names.items() if level_name(own) == code), code)
+
+
 def study_facts(result: Result) -> list[str]:
     stated = [
         f"family: {result.family}",
@@ -45,22 +52,23 @@ def study_facts(result: Result) -> list[str]:
     return stated + [f"{name}: {value}" for name, value in result.design.items()]
 
 
+def are_shares(result: Result) -> bool:
+    """Whether the terms are shown as percentages. Their differences and functions are not."""
+    is_untested = bool(result.tidy(for_display=True)["null"].isna().all())
+    is_plain = len(result.notes) == ("shrink" in result.design) + ("adjusted" in result.design)
+    return result.family in ("shares", "win-rate") and is_untested and is_plain
+
+
 def estimate_rows(result: Result, llm_only: pd.DataFrame | None = None) -> list[list[str]]:
     """A header, and then a row for each term. `llm_only` is from `llm_only_estimates`."""
-    header = ["Term", "Estimate", "Std. error", interval_name(result).capitalize(), "p"]
-    ours, alone = (one.tidy(for_display=True) for one in (result, result.classical))
-    pairs = zip(ours.itertuples(), alone.itertuples(), strict=True)
-    rows = [[*header, "Labeled only", "Effective n"], *(_row(*pair) for pair in pairs)]
-    if result.family == "validation":
-        rows = [row[:5] for row in rows]
-    for name, values in () if llm_only is None else llm_only.items():
-        rows[0].append("LLM only" if name == "q" else f"{name} only")
-        for row, value, error in zip(rows[1:], values, ours.std_error, strict=True):
-            row.append(_rounded(value, error))
-    rows[1:] = [
-        [name, *("" if "nan" in cell else cell for cell in cells)] for name, *cells in rows[1:]
-    ]
-    return [row[:4] + row[5:] for row in rows] if ours["p_value"].isna().all() else rows
+    if llm_only is not None:
+        llm_only = llm_only.rename(columns=lambda q: "LLM only" if q == "q" else f"LLM only: {q}")
+    columns = estimate_columns(result, llm_only, percent=are_shares(result), typeset=True)
+    header = ["Term", "Estimate", "Std. error", interval_name(result).capitalize()]
+    header += [name if name == "p" else name[0].upper() + name[1:] for name in [*columns][3:]]
+    table = result.tidy(for_display=True)
+    names = map(marked, table["term"], table["mark"])
+    return [header, *map(list, zip(names, *columns.values(), strict=True))]
 
 
 def llm_only_estimates(result: Result) -> pd.DataFrame:
@@ -72,27 +80,6 @@ def llm_only_estimates(result: Result) -> pd.DataFrame:
 
 def marked(term: str, mark: str) -> str:
     return f"{term} ({mark})" if mark else term
-
-
-def _row(ours: Any, alone: Any) -> list[str]:
-    def figure(value: float) -> str:
-        return _rounded(value, ours.std_error)
-
-    return [
-        marked(ours.term, ours.mark),
-        figure(ours.estimate),
-        figure(ours.std_error),
-        f"[{figure(ours.conf_low)}, {figure(ours.conf_high)}]",
-        "< 0.001" if ours.p_value < 0.001 else f"{ours.p_value:.3f}",
-        f"[{figure(alone.conf_low)}, {figure(alone.conf_high)}]",
-        f"{ours.effective_n:,.0f}",
-    ]
-
-
-def _rounded(value: float, error: float) -> str:
-    """As precise as a paper would print it: to the third digit of its standard error."""
-    form = f".{max(0, 2 - math.floor(math.log10(error)))}f" if 1e-6 < error < 1e9 else ".4g"
-    return f"{value:{form}}".replace("-", "−").replace("inf", "∞")
 
 
 def notebook_html(result: Result) -> str:

@@ -1,8 +1,9 @@
-"""Results side by side, as a table in Markdown, LaTeX or Excel. Users' names stay text."""
+"""Results side by side, as a table in Markdown, LaTeX, Word or Excel. Names stay text."""
 
 import math
 import os
 import re
+import unicodedata
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Integral
@@ -15,9 +16,11 @@ import pandas as pd
 from dippi_llm import Result
 from dippi_llm.errors import InputError, printable
 from dippi_llm.files import atomic_write, require
-from dippi_llm.report.summary import interval_name
+from dippi_llm.inference.summary import Figures, Summary
+from dippi_llm.report.summary import METHOD_NAMES, are_shares, interval_name, reference_name
 
-_SUFFIXES = (".md", ".tex", ".xlsx")
+_SUFFIXES = (".md", ".tex", ".xlsx", ".docx")
+_LIBRARIES = {".xlsx": "openpyxl", ".docx": "docx"}
 _STARS = (0.05, 0.01, 0.001)
 _IN_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
@@ -29,8 +32,13 @@ _IN_LATEX = {character: "\\" + character for character in "&%$#_{}"} | {
     "†": r"\dag{}",
     "–": "--",
     "−": "$-$",
-    "∞": r"$\infty$",
 }
+_MATH = {"∞": "infty", "≥": "geq", "≤": "leq", "≠": "neq", "≈": "approx", "λ": "lambda"}
+_MATH |= {one: unicodedata.name(one).split()[-1].lower() for one in "αβγδεζηθκμνξπρστφχψω"}
+_MATH |= {one: unicodedata.name(one).split()[-1].title() for one in "ΓΔΘΠΣΦΨΩ"}
+_IN_LATEX |= {character: rf"$\{name}$" for character, name in _MATH.items()}
+# pdfLaTeX reads Latin letters and common punctuation, and needs a package for other scripts.
+_OTHER_SCRIPT = re.compile(r"[^\0-ž‐-”†-•…€™←-↓]")
 # Plain as they are: an underscore within a word, stars at a word's end, brackets that make no link.
 _MARKDOWN_MARKS = re.compile(
     r"[\\`|$~&]|\*(?!\**( |$))|<(?! )|(?<![^\W_])_|_(?![^\W_])|(?<=\])[(\[:]"
@@ -41,14 +49,25 @@ _EXCEL_HEADINGS = {
     "ranks": {"estimate": "rank", "conf_low": "best", "conf_high": "worst"},
 }
 _WIDEST_COLUMN = 50
+_MOST_COLUMNS_UPRIGHT = 5
+_DESIGN_ROWS = {
+    "weights": "Weights",
+    "strata": "Strata",
+    "clusters": "Clusters",
+    "subset": "Subset",
+    "target": "Target",
+    "label_strata": "Labels drawn within",
+    "label_probability": "Label probability",
+    "rounds": "Labeling rounds",
+}
 
 
 def check_table_path(path: str | os.PathLike[str]) -> str:
     """Returns the suffix."""
     if (suffix := Path(path).suffix.lower()) not in _SUFFIXES:
         raise InputError(f"End the table's file in one of {', '.join(_SUFFIXES)}, not {suffix!r}.")
-    if suffix == ".xlsx":
-        require("openpyxl")
+    if suffix in _LIBRARIES:
+        require(_LIBRARIES[suffix])
     return suffix
 
 
@@ -68,10 +87,10 @@ def results_table(
 
     Args:
         results: One `Result`, a list, or a mapping from column titles to results.
-        path: A file to write as well: .md, .tex, or .xlsx with numbers as numbers.
+        path: A file to write as well: .md, .tex, .docx, or .xlsx with numbers as numbers.
         format: Of the text: "markdown", or "latex" (the default for a .tex file).
         show: Beside each estimate, its "interval" or its "std_error".
-        digits: Decimals. By default two digits of a row's standard error, and shares as 12.3%.
+        digits: Decimals. By default two digits of the smallest standard error, and shares as 12.3%.
         stars: Mark p-values below 0.05, 0.01 and 0.001.
         ranks: Add each column's `Result.ranks`, and sort the rows by the first.
     """
@@ -79,7 +98,8 @@ def results_table(
     format = format or ("latex" if suffix == ".tex" else "markdown")
     if format not in ("markdown", "latex"):
         raise InputError(
-            f"format is 'markdown' or 'latex', not {format!r}. For Excel, give a path in .xlsx."
+            f"format is 'markdown' or 'latex', not {format!r}. For Word or Excel, give a path in "
+            ".docx or .xlsx."
         )
     if show not in ("interval", "std_error"):
         raise InputError(f"show is 'interval' or 'std_error', not {show!r}.")
@@ -90,9 +110,11 @@ def results_table(
         with atomic_write(path) as file:
             if suffix == ".xlsx":
                 _write_workbook(table, style, file)
+            elif suffix == ".docx":
+                _write_document(table, style, file)
             else:
                 file.write((_latex if suffix == ".tex" else _markdown)(table, style).encode())
-    return (_latex if format == "latex" else _markdown)(table, style)
+    return Summary((_latex if format == "latex" else _markdown)(table, style))
 
 
 @dataclass(frozen=True)
@@ -106,9 +128,21 @@ class TableColumn:
     are_ranks: bool = False
 
     @property
-    def counts(self) -> dict[str, int]:
-        first = next(iter(self.cells.values()))
-        return {"Human labels": int(first.labels), "Rows": int(first.rows)}
+    def facts(self) -> dict[str, str | int]:
+        """What the foot of the table may say of it."""
+        result, first = self.result, next(iter(self.cells.values()))
+        facts: dict[str, str | int] = {}
+        if result.family != "validation":
+            study = result._fitted.study
+            facts = {
+                "Outcome": study.response.name,
+                "Method": METHOD_NAMES[result.method],
+                "Family": result.family,
+                "Reference class": reference_name(result),
+                "Fixed effects": ", ".join(map(" × ".join, study.formula.absorbed)),
+            }
+        facts |= {title: result.design.get(name, "") for name, title in _DESIGN_ROWS.items()}
+        return facts | {"Human labels": int(first.labels), "Rows": int(first.rows)}
 
 
 @dataclass(frozen=True)
@@ -139,6 +173,20 @@ class Table:
         return list(dict.fromkeys(term for column in ranked_first for term in column.cells))
 
     @property
+    def foot(self) -> list[list[Any]]:
+        """A row for each fact that some column has, and last the counts, as numbers."""
+        facts = [{} if column.are_ranks else column.facts for column in self.columns]
+        rows = []
+        for name in max(facts, key=len):
+            cells = [own.get(name, "") for own in facts]
+            distinct = {own[name] for own in facts if name in own}
+            # A caption says these two, unless they differ between the columns.
+            is_implied = name in ("Outcome", "Method") and len(distinct) == 1
+            if distinct != {""} and not is_implied:
+                rows.append([name, *cells])
+        return rows
+
+    @property
     def lacks_some_interval(self) -> bool:
         return any(
             _lacks_interval(cell) for column in self.columns for cell in column.cells.values()
@@ -166,17 +214,15 @@ def _lacks_interval(cell: Any) -> bool:
 
 def _columns(name: str, result: Result, with_ranks: bool) -> list[TableColumn]:
     table, columns = result.tidy(for_display=True), []
-    are_shares = result.family in ("shares", "win-rate") and bool(table["null"].isna().all())
-    are_shares &= len(result.notes) == ("shrink" in result.design)
     table["name"] = list(map(str.removesuffix, table["term"], " | " + table["subgroup"]))
-    untitled = "Estimate"
+    untitled, in_percent = "Estimate", are_shares(result)
     if len(table) == table["subgroup"].nunique() > 1:
         untitled, (labels, rows) = table["name"].iloc[0], table[["labels", "rows"]].sum()
         table = table.assign(name=table["subgroup"], subgroup="", labels=labels, rows=rows)
     ranks = result.ranks().rename(index=result.term_names).astype(float) if with_ranks else None
     for subgroup, own in table.groupby("subgroup", sort=False):
         title = ", ".join(filter(None, [name, str(subgroup)]))
-        columns.append(TableColumn(result, title or untitled, _cells(own), are_shares))
+        columns.append(TableColumn(result, title or untitled, _cells(own), in_percent))
         if ranks is not None:
             rank, best, worst = ranks.loc[
                 own["term"], ["rank", "best_rank", "worst_rank"]
@@ -200,37 +246,40 @@ class Style:
     digits: int | None
     stars: bool
 
-    def decimals(self, table: Table, term: str, column: TableColumn) -> int:
-        if column.are_ranks:
-            return 0
-        if self.digits is not None:
-            return self.digits
-        if column.are_shares:
-            return 1
-        errors = [one.cells[term].std_error for one in table.columns if term in one.cells]
-        if column.result.family == "validation" or not (usable := [e for e in errors if e > 0]):
-            return 2
-        return min(max(1 - math.floor(math.log10(min(usable))), 0), 15)
+    def figures(self, table: Table, typeset: bool = True) -> list[Figures]:
+        """For each column. All columns of one kind have the same decimals."""
+        kinds: dict[tuple[bool, bool], list[Any]] = {}
+        for one in table.columns:
+            kinds.setdefault((one.are_shares, one.are_ranks), []).extend(one.cells.values())
+        steady = {kind: Figures.of(cells, 0, kind[0], typeset) for kind, cells in kinds.items()}
 
-    def cell(self, table: Table, term: str, column: TableColumn) -> tuple[str, str]:
-        """The estimate, and what goes with it."""
+        def figures(column: TableColumn) -> Figures:
+            if column.are_ranks:
+                return Figures(0)
+            if self.digits is not None:
+                return Figures(self.digits, column.are_shares, typeset)
+            if column.result.family == "validation":
+                return Figures(2, typeset=typeset)
+            return steady[column.are_shares, False]
+
+        return [figures(column) for column in table.columns]
+
+    def body(self, table: Table, typeset: bool = True) -> dict[str, list[tuple[str, str]]]:
+        """For each term and column, the estimate and what goes with it."""
+        columns = list(zip(table.columns, self.figures(table, typeset), strict=True))
+        return {term: [self._cell(term, *one) for one in columns] for term in table.terms}
+
+    def _cell(self, term: str, column: TableColumn, figures: Figures) -> tuple[str, str]:
         if (cell := column.cells.get(term)) is None:
             return "", ""
-        decimals = self.decimals(table, term, column)
-
-        def figure(value: float) -> str:
-            text = f"{value * (100 if column.are_shares else 1):z.{decimals}f}"
-            return text.replace("-", "−").replace("inf", "∞")
-
-        estimate = "–" if math.isnan(cell.estimate) else figure(cell.estimate)
-        estimate += "%" * (column.are_shares and estimate != "–")
+        estimate = figures.with_unit(cell.estimate) or "–"
         mark = f"({cell.mark})" if cell.mark and not column.are_ranks else ""
         if _lacks_interval(cell):
             return estimate + "†", mark
         estimate += self.stars_of(cell)
         if self.show == "std_error" and not column.are_ranks:
-            return estimate, f"({figure(cell.std_error)}) {mark}".strip()
-        return estimate, f"[{figure(cell.conf_low)}, {figure(cell.conf_high)}] {mark}".strip()
+            return estimate, f"({figures(cell.std_error)}) {mark}".strip()
+        return estimate, f"{figures.interval(cell)} {mark}".strip()
 
     def stars_of(self, cell: Any) -> str:
         return "*" * sum(cell.p_value < level for level in _STARS if self.stars)
@@ -246,16 +295,26 @@ class Style:
         return notes + ["† Too few labels for an interval."] * table.lacks_some_interval
 
 
-def one_line_cells(table: Table, style: Style) -> list[list[str]]:
-    rows = [["", *(column.title for column in table.columns)]]
-    for term in table.terms:
-        cells = (" ".join(style.cell(table, term, one)).strip() for one in table.columns)
-        rows.append([term, *cells])
-    return rows + _counts(table)
+def text_rows(
+    table: Table, style: Style, joint: str = " ", typeset: bool = True
+) -> list[list[str]]:
+    """A header and the terms' rows, with `joint` between an estimate and what goes with it."""
+    rows = [["", *(printable(column.title) for column in table.columns)]]
+    for term, cells in style.body(table, typeset).items():
+        rows.append([printable(term), *(joint.join(cell).strip() for cell in cells)])
+    return rows
+
+
+def foot_rows(table: Table) -> list[list[str]]:
+    return [
+        [f"{cell:,}" if isinstance(cell, int) else printable(cell) for cell in row]
+        for row in table.foot
+    ]
 
 
 def _markdown(table: Table, style: Style) -> str:
-    rows = [[_as_markdown(cell) for cell in row] for row in one_line_cells(table, style)]
+    rows = text_rows(table, style, typeset=False) + foot_rows(table)
+    rows = [[_as_markdown(cell) for cell in row] for row in rows]
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
     rows.insert(1, [":" + "-" * (widths[0] - 1), *("-" * (n - 1) + ":" for n in widths[1:])])
     padded = [[row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in rows]
@@ -270,10 +329,10 @@ def _latex(table: Table, style: Style) -> str:
         return guard + " & ".join(map(_as_latex, cells)) + r" \\"
 
     body = []
-    for term in table.terms:
-        above, below = zip(*(style.cell(table, term, one) for one in table.columns), strict=True)
+    for term, cells in style.body(table).items():
+        above, below = zip(*cells, strict=True)
         body += [line([term, *above]), line(["", *below])]
-    return "\n".join(
+    text = "\n".join(
         [
             r"% Needs \usepackage{booktabs}.",
             rf"\begin{{tabular}}{{l{'c' * len(table.columns)}}}",
@@ -282,7 +341,7 @@ def _latex(table: Table, style: Style) -> str:
             r"\midrule",
             *body,
             r"\midrule",
-            *map(line, _counts(table)),
+            *map(line, foot_rows(table)),
             r"\bottomrule",
             r"\end{tabular}",
             "",
@@ -290,14 +349,9 @@ def _latex(table: Table, style: Style) -> str:
             "",
         ]
     )
-
-
-def _counts(table: Table) -> list[list[str]]:
-    names = table.columns[0].counts
-    return [
-        [name, *("" if one.are_ranks else f"{one.counts[name]:,}" for one in table.columns)]
-        for name in names
-    ]
+    if _OTHER_SCRIPT.search(text):
+        return f"% Needs XeLaTeX or LuaLaTeX, with a font for the names' script.\n{text}"
+    return text
 
 
 def _as_markdown(text: str) -> str:
@@ -305,7 +359,45 @@ def _as_markdown(text: str) -> str:
 
 
 def _as_latex(text: str) -> str:
-    return "".join(_IN_LATEX.get(character, character) for character in printable(text))
+    # A word in Greek stays a word, and a letter alone is a symbol.
+    return re.sub(r"[Ά-ώ]{2,}|.", lambda one: _IN_LATEX.get(one[0], one[0]), printable(text))
+
+
+def _write_document(table: Table, style: Style, file: BinaryIO) -> None:
+    """With a journal's rules: above, below, under the header and above the foot."""
+    document = require("docx").Document()
+    from docx.enum.section import WD_ORIENT
+    from docx.enum.text import WD_ALIGN_PARAGRAPH
+    from docx.oxml import OxmlElement
+    from docx.oxml.ns import qn
+    from docx.shared import Inches, Pt
+
+    document.core_properties.author = document.core_properties.comments = ""
+    normal, page = document.styles["Normal"], document.sections[0]
+    normal.font.name, normal.font.size = "Times New Roman", Pt(10)
+    normal.paragraph_format.space_before = normal.paragraph_format.space_after = Pt(2)
+    page.left_margin = page.right_margin = Inches(1)
+    if len(table.columns) > _MOST_COLUMNS_UPRIGHT:
+        page.orientation = WD_ORIENT.LANDSCAPE
+        page.page_width, page.page_height = page.page_height, page.page_width
+
+    body, foot = text_rows(table, style, "\n"), foot_rows(table)
+    grid = document.add_table(0, len(body[0]))
+    rules = {0: ["top", "bottom"], len(body) - 1: ["bottom"], len(body + foot) - 1: ["bottom"]}
+    for number, texts in enumerate(body + foot):
+        row = grid.add_row()
+        # python-docx has no names for these: a row stays on one page, and the header repeats.
+        for tag in ["w:cantSplit"] if number else ["w:cantSplit", "w:tblHeader"]:
+            row._tr.get_or_add_trPr().append(OxmlElement(tag))
+        for place, (cell, text) in enumerate(zip(row.cells, texts, strict=True)):
+            cell.text = text
+            cell.paragraphs[0].alignment = WD_ALIGN_PARAGRAPH.CENTER if place else None
+            borders = OxmlElement("w:tcBorders")
+            for side in rules.get(number, ()):
+                borders.append(OxmlElement(f"w:{side}", {qn("w:val"): "single", qn("w:sz"): "6"}))
+            cell._tc.get_or_add_tcPr().append(borders)
+    document.add_paragraph(printable(" ".join(style.notes(table))))
+    document.save(file)
 
 
 def _write_workbook(table: Table, style: Style, file: BinaryIO) -> None:
@@ -328,13 +420,16 @@ def _write_workbook(table: Table, style: Style, file: BinaryIO) -> None:
         for name, look in looks.items():
             setattr(cell, name, look)
 
-    names = [*terms, *table.columns[0].counts]
+    foot = table.foot
+    names = [*terms, *(row[0] for row in foot)]
     for row, name in enumerate(names, start=3):
         put(row, 1, name)
     sheet.column_dimensions["A"].width = min(max(map(len, names)) + 2, _WIDEST_COLUMN)
 
     first = 2
-    for column in table.columns:
+    for number, (column, figures) in enumerate(
+        zip(table.columns, style.figures(table), strict=True)
+    ):
         parts = _EXCEL_HEADINGS["ranks" if column.are_ranks else style.show]
         put(1, first, column.title, font=bold, alignment=Alignment("center", wrap_text=True))
         sheet.merge_cells(None, 1, first, 1, first + len(parts) - 1)
@@ -344,7 +439,7 @@ def _write_workbook(table: Table, style: Style, file: BinaryIO) -> None:
             for row, term in enumerate(terms, start=3):
                 if (cell := column.cells.get(term)) is None:
                     continue
-                pattern = f"{0:.{style.decimals(table, term, column)}f}" + "%" * column.are_shares
+                pattern = figures.with_unit(0).upper()
                 if part == "estimate":
                     pattern += "".join(f"\\{star}" for star in style.stars_of(cell))
                     put(row, place, cell.estimate, number_format=pattern)
@@ -352,8 +447,13 @@ def _write_workbook(table: Table, style: Style, file: BinaryIO) -> None:
                     value = "†" if _lacks_interval(cell) else getattr(cell, part)
                     right = Alignment("right")
                     put(row, place, value, number_format=pattern, font=soft, alignment=right)
-        for row, count in enumerate(column.counts.values(), start=3 + len(terms)):
-            put(row, first, math.nan if column.are_ranks else count, number_format="#,##0")
+        for row, (_, *facts) in enumerate(foot, start=3 + len(terms)):
+            put(
+                row,
+                first,
+                math.nan if facts[number] == "" else facts[number],
+                number_format="#,##0",
+            )
         first += len(parts)
     for row, term in enumerate(terms, start=3):
         own = [one for one in table.columns if term in one.cells and not one.are_ranks]

@@ -59,7 +59,7 @@ def test_ranks_and_models_side_by_side(dippi, reviews, tmp_path):
 @pytest.mark.parametrize(
     ("flags", "cause"),
     [
-        ("--table t.docx", ".md, .tex, .xlsx"),
+        ("--table t.doc", ".md, .tex, .xlsx"),
         ("--plot p.bmp", ".png"),
         ("--table t.xlsx -o t.xlsx", "also reads or writes"),
         ("--validation --risk-ratios", "one of them"),

@@ -80,7 +80,7 @@ def test_the_page_holds_the_results_numbers(tmp_path):
     page, row = result.to_html(tmp_path / "r.html"), result.tidy().iloc[0]
     assert (tmp_path / "r.html").read_text("utf-8") == page
     for shown in text_of(page), text_of(result._repr_html_()):
-        assert f"{row.estimate:.4f} {row.std_error:.4f} [{row.conf_low:.4f}," in shown
+        assert f"{row.estimate:.3f} {row.std_error:.3f} [{row.conf_low:.3f}," in shown
     assert f"{row.effective_n:.0f} labels would be as precise alone" in text_of(page)
     assert f"on {np.mean(GUESS[:200] == TRUTH[:200]):.0%} of these rows" in text_of(page)
 

@@ -1,5 +1,9 @@
+import io
 import re
+import shutil
+import subprocess
 
+import docx
 import numpy as np
 import openpyxl
 import pandas as pd
@@ -66,7 +70,7 @@ def test_excel_holds_unrounded_numbers_and_no_formula(tmp_path):
     expected = [SHARES.params["2 | group=a"], *SHARES.conf_int().loc["2 | group=a"]]
     assert [cell.value for cell in sheet["E4:G4"][0]] == pytest.approx(expected, rel=1e-12)
     assert sheet["E4"].number_format == "0.0%"
-    assert [sheet["A8"].value, sheet["E8"].value] == ["Human labels", sum(DATA.group[:200] == "a")]
+    assert [sheet["E8"].value, sheet["E9"].value] == ["shares", sum(DATA.group[:200] == "a")]
 
 
 def test_bars_show_each_subgroups_shares_and_intervals():
@@ -95,7 +99,7 @@ def test_the_report_weights_by_the_design_and_shows_the_llms_own_estimate():
     assert abs(accuracy - is_right.mean()) > 0.02
     assert f"on {accuracy:.0%} of these rows" in page
     assert f"overall {accuracy:.2f} [" in page
-    assert re.search(rf"LLM only stars .* {Q.mode().mean():.4f} Labeled only", page)
+    assert re.search(rf"LLM only stars .* {Q.mode().mean():.3f} Labeled only", page)
 
 
 @pytest.mark.parametrize(
@@ -117,7 +121,7 @@ def test_derived_results_say_what_they_are(derive):
     ("arguments", "cause"),
     [
         ({"results": [SHORT, 3]}, "Pass a Result"),
-        ({"path": "t.docx"}, ".md, .tex, .xlsx"),
+        ({"path": "t.doc"}, ".md, .tex, .xlsx, .docx"),
         ({"format": "excel"}, "give a path"),
         ({"show": "se"}, "'std_error'"),
         ({"digits": -1}, "whole number"),
@@ -165,3 +169,73 @@ def test_tests_that_were_asked_for_stay():
     assert dl.infer("y - x ~ 1", hide(DATA), Q).tidy(for_display=True).p_value.notna().all()
     log_odds = dl.infer("yes ~ 1", hide(DATA, "yes"), Q, family="logistic")
     assert log_odds.term_names == {"Intercept": "Intercept"}
+
+
+def test_the_foot_says_how_the_models_differ():
+    data = hide(DATA.assign(school=DATA.index % 50, w=1 + DATA.index % 2))
+    data["yes"] = hide(DATA, "yes")["yes"]
+    models = [
+        SHORT,
+        dl.infer("y ~ x | group", data, Q, clusters="school", weights="w"),
+        dl.infer("yes ~ x", data, Q, family="logistic", method="classical"),
+    ]
+    rows = {name: cells for name, *cells in markdown_rows(dl.results_table(models))}
+    assert rows["Outcome"] == ["y", "y", "yes"]
+    assert rows["Method"] == ["DiPPI", "DiPPI", "labeled only"]
+    assert rows["Family"] == ["linear", "linear", "logistic"]
+    assert [rows[name] for name in ("Fixed effects", "Clusters", "Weights")] == [
+        ["", name, ""] for name in ("group", "school", "w")
+    ]
+    assert [row[0] for row in markdown_rows(dl.results_table(SHORT))[4:]] == [
+        "Family",
+        "Human labels",
+        "Rows",
+    ]
+
+
+def test_a_table_has_one_number_of_decimals():
+    fine = dl.infer("y ~ x", hide(DATA.assign(x=100 * DATA.x)), Q)
+    cells = [cell for row in markdown_rows(dl.results_table([LONG, fine]))[2:] for cell in row[1:]]
+    assert {len(decimals) for decimals in re.findall(r"\.(\d+)", " ".join(cells))} == {5}
+    assert 1e-4 < fine.bse["x"] < 1e-3
+
+
+def test_word_holds_the_same_table(tmp_path):
+    text = dl.results_table({ODD: LONG, "shares": SHARES}, tmp_path / "t.docx", stars=True)
+    document = docx.Document(tmp_path / "t.docx")
+    rows = [[cell.text for cell in row.cells] for row in document.tables[0].rows]
+    header, _, *body = markdown_rows(text)
+    assert rows[0][1] == ODD.replace("\x1b", r"\x1b") and len(rows[0]) == len(header)
+    plain = [[cell.replace("−", "-").replace("\n", " ") for cell in row] for row in rows[1:]]
+    assert plain == body
+    assert document.paragraphs[-1].text.startswith("95% intervals. Stars:")
+
+
+@pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs pdflatex on PATH")
+def test_latex_compiles(tmp_path):
+    names = {"a": "[age ≥ 65] ≤ κ λ Δ ≠ é ü ß – “so” € × ± ° … #1 {~^\\}", "b": "*b"}
+    data = hide(DATA.assign(group=DATA.group.replace(names)))
+    means = dl.infer("y ~ 1", data, Q, by="group", alternative="larger")
+    slopes = dl.infer("y ~ x + group", data, Q)
+    table = dl.results_table([means, slopes, SHARES], format="latex", stars=True)
+    assert "XeLaTeX" not in table
+    start = r"\documentclass{article}\usepackage{booktabs}\begin{document}"
+    (tmp_path / "t.tex").write_text(f"{start}\n{table}\\end{{document}}", "utf-8")
+    command = ["pdflatex", "-interaction=nonstopmode", "-halt-on-error", "t.tex"]
+    done = subprocess.run(command, cwd=tmp_path, capture_output=True, timeout=60)
+    assert done.returncode == 0, done.stdout
+
+
+def test_latex_keeps_other_scripts_and_says_what_they_need():
+    table = dl.results_table({"καλή 群": SHORT}, format="latex")
+    assert table.startswith("% Needs XeLaTeX") and "καλή 群" in table
+
+
+def test_tables_and_summaries_go_through_a_windows_pipe(monkeypatch):
+    data = hide(DATA.assign(x=-DATA.x, group=DATA.group.replace("b", "≥ 群")))
+    result = dl.infer("y ~ x + group", data, Q, alternative="smaller")
+    pipe = io.TextIOWrapper(io.BytesIO(), "cp1252", write_through=True)
+    monkeypatch.setattr("sys.stdout", pipe)
+    print(result, result.summary(), result.validation(), table := dl.results_table(result))
+    assert "≥ 群" in table and "[-inf, -0." in table
+    assert pipe.buffer.getvalue().count(rb"\u2265 \u7fa4") == 3
