@@ -4,5 +4,6 @@
 """
 
 from dippi_llm.study.columns import columns_named
+from dippi_llm.study.restricted import check_restricted
 
-__all__ = ["columns_named"]
+__all__ = ["check_restricted", "columns_named"]

@@ -193,15 +193,20 @@ def possible_columns(text: str, columns: Collection[str]) -> list[str]:
     return list(dict.fromkeys(names))
 
 
-@lru_cache(maxsize=64)
-def _parts(formula: str, columns: tuple[str, ...]) -> tuple[Any, Any, list[list[str]]]:
+def for_formulaic(formula: str, columns: Collection[str]) -> tuple[str, list[str]]:
+    """The text that formulaic parses, and the fixed effects, which are only ever names."""
     left, *rights = split_outside(formula, "~")
-    if left.strip() in columns:
+    if left.strip() in columns and not re.search("[`\\\\]", left):
         left = f"`{left.strip()}`"
     elif is_arithmetic(left):
         left = f"I({left.strip()})"
     right, *fixed = split_outside("~".join(rights), "|")
-    text = normalised(f"{left}~{right}", columns)
+    return normalised(f"{left}~{right}", columns), fixed
+
+
+@lru_cache(maxsize=64)
+def _parts(formula: str, columns: tuple[str, ...]) -> tuple[Any, Any, list[list[str]]]:
+    text, fixed = for_formulaic(formula, columns)
     try:
         _refuse_idle_operators(DefaultFormulaParser().get_ast(text))
         parsed = formulaic.Formula(text)
