@@ -38,7 +38,8 @@ def run_page(page, folder):
 
 @pytest.mark.parametrize(
     "page",
-    [page for page in PAGES if blocks(page, "python") and page.name != "tutorial.md"],
+    # The tutorial and the guides have tests of their own.
+    [page for page in PAGES if blocks(page, "python") and not re.match("tutorial|for-", page.name)],
     ids=lambda page: page.name,
 )
 def test_python_blocks_run(page, server, tmp_path):
