@@ -4,6 +4,7 @@ Each revised Q equals the label on the first rows. Elsewhere it is the task's ow
 that too ("no better"), or is weakened by giving half of the rows another row's answer ("better").
 """
 
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -84,14 +85,17 @@ def revising(
 
 
 def growing(task: FieldTask, draws: int, seed: int) -> dict[int, dict[str, float]]:
-    """The later half of the rows is a second wave, in which the LLM's odds have tripled."""
+    """The later half of the rows is a second wave, in which the LLM's odds have tripled.
+
+    Both studies also learn from the task's columns and text, as `dippi label` does.
+    """
     half, y, p = len(task.y) // 2, task.y, task.guess.copy()
     p[half:] = 3 * p[half:] / (1 + 2 * p[half:])
-    table = pd.DataFrame({"wave": np.where(np.arange(len(y)) < half, "a", "b")})
+    table = task.table.drop(columns="y").assign(wave=np.where(np.arange(len(y)) < half, "a", "b"))
     truths = {"wave": y[half:].mean(), "change": y[half:].mean() - y[:half].mean()}
     runs: dict[tuple[int, str], list] = {(n, k): [] for n in NEW_WAVE for k in (*truths, "new")}
     for own in range(seed * draws, (seed + 1) * draws):
-        options = {"seed": own, "target": "corpus"}
+        options = {"seed": own, "target": "corpus", **task.side}
         grown = dl.Labeling("y ~ 1", table[:half], binary(p[:half]), by="wave", **options)
         label(grown, y, 2 * LABELS)
         grown.extend(table[half:], binary(p[half:]))
@@ -120,8 +124,10 @@ def main() -> None:
     parser = arguments(__doc__, draws=1000, needs_data=True)
     parser.add_argument("--tasks", nargs="+", default=TASKS.split(), help="with two classes")
     parser.add_argument("--cases", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--q-alone", action="store_true", help="waves without columns and text")
     given = parser.parse_args()
     tasks = [task for task in read_field_tasks(given.data) if task.name in given.tasks]
+    tasks = [replace(task, side={}) for task in tasks] if given.q_alone else tasks
     cases = [case for case in given.cases if case != "wave"]
     runs = {"revising": (partial(revising, cases=cases), tasks)} if cases else {}
     if "wave" in given.cases:
