@@ -183,7 +183,9 @@ def with_joins(spec: Spec, data: pd.DataFrame, *, is_drawing: bool) -> tuple[Spe
                 raise InputError(
                     f"{join.typed} must list the coders' columns, as the data spell them."
                 )
-            join = join._replace(parts=own)
+            # The name goes into the formula, where the data's quotation marks could end it.
+            if not set("".join(own)) & set("`'\"\\"):
+                join = join._replace(parts=own)
         named = spec.annotated and tuple(join.name if n in aliases else n for n in spec.annotated)
         spec = replace(spec, formula=spec.formula.with_column_for(join), annotated=named)
         joins.append(join)

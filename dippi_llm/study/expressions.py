@@ -3,7 +3,7 @@
 import ast
 import hashlib
 import re
-from collections.abc import Iterator, Mapping, MutableMapping
+from collections.abc import Callable, Iterator, Mapping, MutableMapping
 from typing import Any
 
 import numpy as np
@@ -28,10 +28,13 @@ class Materializer(PandasMaterializer):
 
     def _evaluate(self, expr: str, metadata: Any, spec: ModelSpec) -> Any:
         labels = metadata.get("value_labels", {})
-        if labels or set(re.findall(r"(\w+)\(", expr)) - ROW_BY_ROW:
+        has_state = labels or set(re.findall(r"(\w+)\(", expr)) - ROW_BY_ROW
+        if has_state or re.search("[*%]", expr):
             parsed = Expression(expr, self.layered_context, set(self.data))
             parsed.read_value_labels(labels)
-            parsed.keep_statistics(spec.transform_state)
+            parsed.make_safe(lambda part: eval(part, dict(parsed.scope)))
+            if has_state:
+                parsed.keep_statistics(spec.transform_state)
             expr = ast.unparse(parsed.tree)
         return super()._evaluate(expr, metadata, spec)
 
@@ -75,12 +78,38 @@ class Expression:
 
     def keep_statistics(self, state: dict[str, Any]) -> None:
         """Replace each call that reads other rows by what it gave when the model was fitted."""
+        _replace_parts(self.tree, lambda node: self._kept(node, state))
+
+    def make_safe(self, evaluate: Callable[[str], Any]) -> None:
+        """Keep texts from being read as code, and from being repeated without end.
+
+        formulaic and pandas parse the expression again with their own ideas of quotation marks,
+        and a text may have come from the data's value labels. So an odd one goes by a name.
+        """
+        _replace_parts(self.tree, self._named_if_odd)
+        # Their parts cannot be worked out alone, and no file may hold them.
+        if any(isinstance(one, ast.Lambda | ast.comprehension) for one in ast.walk(self.tree)):
+            return
         for node in reversed(list(ast.walk(self.tree))):
-            for field, value in ast.iter_fields(node):
-                if isinstance(value, list):
-                    value[:] = [self._kept(one, state) for one in value]
-                else:
-                    setattr(node, field, self._kept(value, state))
+            if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult | ast.Mod):
+                for side in map(ast.unparse, (node.left, node.right)):
+                    self._refuse_text(side, evaluate(side))
+
+    def _refuse_text(self, text: str, value: Any) -> None:
+        cells = np.ravel(value) if getattr(value, "dtype", np.dtype(int)).kind in "OSU" else [value]
+        if any(isinstance(cell, str | bytes | list | tuple) for cell in cells):
+            raise InputError(
+                f"{self._as_typed(text)!r} holds text, which cannot be multiplied or divided. Use "
+                "a column of numbers, or a comparison such as (shop == 'a')."
+            )
+
+    def _named_if_odd(self, node: Any) -> Any:
+        if isinstance(node, ast.Constant) and re.search(r"""["`\\]""", repr(node.value)):
+            return ast.Name(self._bind(repr(node.value), node.value), ast.Load())
+        return node
+
+    def _as_typed(self, text: str) -> str:
+        return re.sub(r"\w+", lambda word: self._typed.get(word[0], word[0]), text)
 
     def _quoted(self, name: str) -> str:
         alias = self._bind(f"`{name}`", self.scope[name])
@@ -147,10 +176,10 @@ class Expression:
         elif "inputs" in kept and not all(
             map(pd.Series.equals, kept["inputs"], map(self.scope.get, names))
         ):
-            shown = re.sub(r"\w+", lambda word: self._typed.get(word[0], word[0]), text)
             raise InputError(
-                f"{shown!r} in the formula depends on other rows, so it cannot be worked out for "
-                "changed values. Make it a column of the data, and put that in the formula."
+                f"{self._as_typed(text)!r} in the formula depends on other rows, so it cannot be "
+                "worked out for changed values. Make it a column of the data, and put that in the "
+                "formula."
             )
         alias = self._bind(text, value)
         if "table" in kept or "inputs" in kept:
@@ -183,6 +212,16 @@ class Expression:
         return {"value": value, "inputs": [columns[name] for name in names]}
 
 
+def _replace_parts(tree: ast.AST, replacement: Callable[[Any], Any]) -> None:
+    """From the inside out. The pieces of an f-string cannot be replaced."""
+    for node in reversed([one for one in ast.walk(tree) if not isinstance(one, ast.JoinedStr)]):
+        for field, value in ast.iter_fields(node):
+            if isinstance(value, list):
+                value[:] = map(replacement, value)
+            else:
+                setattr(node, field, replacement(value))
+
+
 def _operands(node: ast.AST) -> Iterator[tuple[ast.AST, list[Any]]]:
     """What may be a column that is compared or calculated with, and what it is compared with."""
     match node:
@@ -210,6 +249,11 @@ def truth_of(condition: str, frame: pd.DataFrame, labels: ValueLabels) -> Any:
     parsed.read_value_labels(labels)
     frame = pd.DataFrame(parsed.scope, frame.index)
 
+    def evaluate(text: str) -> Any:
+        return frame.eval(text, engine="python", resolvers=[parsed.scope], local_dict={})
+
+    parsed.make_safe(evaluate)
+
     def truth(node: ast.AST) -> Any:
         match node:
             case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
@@ -228,7 +272,7 @@ def truth_of(condition: str, frame: pd.DataFrame, labels: ValueLabels) -> Any:
                     else truth(left) | truth(right)
                 )
         text, names = ast.unparse(node), parsed.columns_in(node)
-        values = pd.Series(frame.eval(text, engine="python", local_dict={}), frame.index)
+        values = pd.Series(evaluate(text), frame.index)
         # "x != x" is pandas' own idiom for a gap.
         asks_for_gaps = re.search(
             r"\.(isna|isnull|notna|notnull|fillna)\(|\bna=|^(\w+) [=!]= \2$", text

@@ -151,6 +151,7 @@ class Formula:
 
     def with_outcome_less(self, column: str) -> "Formula":
         left, right = split_outside(self.text, "~")
+        left = f"`{self.bare_outcome}`" if self.bare_outcome else left
         return Formula(
             f"I(({left}) - {column}) ~{right}", (*self.columns, column), self.value_labels
         )

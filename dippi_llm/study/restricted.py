@@ -32,6 +32,7 @@ _FUNCTIONS = {
     *(f"np.{name}" for name in _NUMPY.split()),
     *_BASES,
 }
+_TAKEN = {*TRANSFORMS, *_FUNCTIONS, *dir(builtins)}
 _METHODS = {
     *f"{_STATISTICS} quantile cumsum abs round clip fillna astype map groupby transform".split(),
     *("isin", "between", "isna", "notna", "isnull", "notnull", "eq", "ne", "lt", "le", "gt", "ge"),
@@ -174,7 +175,7 @@ def _is_constant_or_column(dotted: str) -> bool:
     if dotted in {"np.pi", "np.e", "np.nan", "np.inf", "contr.poly", *_CODINGS.split()}:
         return True
     root, first, *_ = dotted.split(".")
-    is_taken = root in {*TRANSFORMS, *_FUNCTIONS, *dir(builtins)} or first in dir(pd.Series(["a"]))
+    is_taken = root in _TAKEN or first in dir(pd.Series(["a"]))
     is_accessor = first in ("dt", "cat", "str", "sparse", "list", "struct")
     return bool(re.fullmatch(r"\w+(\.[^\W_]\w*)+", dotted)) and not (is_taken or is_accessor)
 
@@ -189,6 +190,10 @@ def _has_plain_arguments(call: ast.Call) -> bool:
         case "astype" | "transform", [only] if not keywords:
             known = _TYPES if name == "astype" else _STATISTICS.split()
             return ast.unparse(only).strip("'") in known
+        case "groupby", _:
+            # pandas would call a function, and a name that is no column may be one of Python's.
+            given = (one for part in (*call.args, *call.keywords) for one in ast.walk(part))
+            return not any(isinstance(one, ast.Name) and one.id in _TAKEN for one in given)
         case "map", [ast.Dict()]:
             return True
         case "contains" | "match", [ast.Constant(str(pattern))]:
@@ -228,10 +233,7 @@ def _check_arithmetic(node: ast.AST, power: float = 1) -> None:
     """Python's whole numbers, texts and lists grow without limit. `power` is that of the whole."""
     if isinstance(node, ast.BinOp):
         for side in (node.left, node.right):
-            is_text = isinstance(side, ast.Constant) and isinstance(side.value, str | bytes)
-            if (is_text or isinstance(side, _COLLECTIONS)) and isinstance(
-                node.op, ast.Mult | ast.Mod
-            ):
+            if isinstance(node.op, ast.Mult | ast.Mod) and _is_text_or_list(side):
                 raise _NotAllowedError(f"arithmetic on {ast.unparse(side)}")
         if isinstance(node.op, ast.Pow) and not _is_power_by_row(node):
             power *= max(_magnitude(node.right), 1)
@@ -239,6 +241,14 @@ def _check_arithmetic(node: ast.AST, power: float = 1) -> None:
                 raise _NotAllowedError(f"a power that could be above {_HIGHEST_POWER}")
     for part in ast.iter_child_nodes(node):
         _check_arithmetic(part, power)
+
+
+def _is_text_or_list(node: ast.AST) -> bool:
+    """As written. Whether a column holds text shows only when `Expression` works it out."""
+    if isinstance(node, ast.BinOp | ast.BoolOp):
+        return any(map(_is_text_or_list, ast.iter_child_nodes(node)))
+    is_text = isinstance(node, ast.Constant) and isinstance(node.value, str | bytes)
+    return is_text or isinstance(node, _COLLECTIONS)
 
 
 def _is_power_by_row(node: ast.BinOp) -> bool:

@@ -65,7 +65,7 @@ def _read_function(spec: Any, terms: Sequence[str], at: Array) -> tuple[list[str
     except KeyError as error:
         missing = error.args[0]
         raise InputError(f"There is no term {missing!r}. {suggestion(missing, terms)}") from error
-    except (TypeError, ValueError) as error:
+    except (OverflowError, TypeError, ValueError) as error:
         raise InputError(
             f"Cannot compute the function: {error}. It gets the estimates as a Series by term, and "
             "returns a number, a Series, or a mapping from names to numbers."
@@ -109,6 +109,12 @@ def _read(text: str, terms: Sequence[str]) -> Callable[[pd.Series], Any]:
         raise problem from error
     if not all(isinstance(node, _ARITHMETIC + _STRUCTURE) for node in ast.walk(tree)):
         raise problem
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Constant):
+            if not isinstance(node.value, int | float):
+                raise problem
+            # Whole numbers would grow without limit.
+            node.value = float(node.value)
     code = compile(tree, "<transform>", "eval")
     for name in code.co_names:
         if name not in stand_ins and name not in _FUNCTIONS:

@@ -1,9 +1,14 @@
 """Formulas and conditions from a file keep to a stated set, and data are never code."""
 
+import numpy as np
+import pandas as pd
 import pytest
 
+import dippi_llm as dl
 from dippi_llm import InputError
 from dippi_llm.study import check_restricted
+from dippi_llm.study.expressions import truth_of
+from dippi_llm.study.formula import Formula, evaluate
 
 ORDINARY = {
     "formula": [
@@ -38,6 +43,8 @@ REFUSED = [
     "x.str.cat",
     "x.to_csv('f')",
     "x.map(eval)",
+    "x.groupby(open).transform('mean')",
+    "(('a' + 'a') * 99999999999).max()",
     "x.transform('to_pickle')",
     "x.astype('S999999999')",
     "(lambda: 1)()",
@@ -100,3 +107,49 @@ def test_arithmetic_on_terms(kind, text):
 def test_no_reading_that_the_data_could_choose_holds_code(formula):
     with pytest.raises(InputError):
         check_restricted(formula, "formula")
+
+
+def fit(formula, columns=(), **options):
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(
+        {"y": rng.normal(size=200), "x": rng.normal(size=200), "g": ["a", "b"] * 100}
+    )
+    data.loc[100:, "y"] = np.nan
+    data = data.assign(**dict.fromkeys(columns, data.y))
+    return dl.infer(formula, data, None, method="classical", **options)
+
+
+@pytest.mark.parametrize(
+    "code",
+    ["g * 99999999999", "g.str.lower() * 99999999999", "x.astype('str') * 99999999999", "g % x"],
+)
+def test_text_is_not_repeated_though_only_the_data_show_it_to_be_text(code):
+    with pytest.raises(InputError, match="holds text"):
+        fit(f"y ~ I({code})")
+    with pytest.raises(InputError, match="holds text"):
+        fit("y ~ x", subset=f"{code} == 'a'")
+
+
+@pytest.mark.parametrize("code", ["Don't", 'a" + str(print(1)) + "', "a\\", "`g`", "'\"`\\"])
+def test_the_datas_value_labels_stay_text(code, capsys):
+    frame, labels = pd.DataFrame({"g": ["Yes", "No", "No", "No"]}), {"g": {"Yes": code, "No": "`"}}
+    terms = Formula("~ 0 + center((g == 'Yes') * 1)", ("g",), labels).terms
+    assert np.ravel(evaluate(terms, frame)).tolist() == [0.75, -0.25, -0.25, -0.25]
+    assert truth_of("g.isin(['Yes', 'No'])", frame, labels).all()
+    assert truth_of("g == 'Yes'", frame, labels).tolist() == [True, False, False, False]
+    assert not capsys.readouterr().out
+
+
+def test_the_datas_spelling_of_a_coders_column_stays_a_name(capsys):
+    typed = "a\uff40:print(1):\uff40b"
+    formula = f"mean(`{typed}`, y) ~ x"
+    check_restricted(formula, "formula")
+    result = fit(formula, [typed.replace("\uff40", "`")])
+    assert np.allclose(result.params, fit("y ~ x").params)
+    assert not capsys.readouterr().out
+
+
+@pytest.mark.parametrize("text", ["g[T.b] * 9**9**9", "(+'a') * 99999999999"])
+def test_a_transform_does_its_sums_in_numbers_of_a_fixed_size(text):
+    with pytest.raises(InputError, match="Cannot"):
+        fit("y ~ g").transform(text)
