@@ -7,9 +7,11 @@ from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
 from types import ModuleType
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 from dippi_llm.errors import InputError
+
+_MOST_TIMES_AS_LARGE = 100
 
 
 def check_output(path: Path, others: Iterable[Path | None], *, is_read: bool = False) -> None:
@@ -66,3 +68,19 @@ def require(module: str) -> ModuleType:
             f"This kind of file needs the extra 'files', and {module} is not installed. Run "
             'pip install ".[files]" in a clone of dippi_llm, or use a .csv file.'
         ) from None
+
+
+def check_growth(unpacked: int, packed: int, allowed: int) -> None:
+    """Past `allowed` bytes, refuse what is packed more tightly than real data are."""
+    if unpacked > max(allowed, _MOST_TIMES_AS_LARGE * packed):
+        raise InputError(
+            f"The file unpacks to more than {allowed:,} bytes and to over {_MOST_TIMES_AS_LARGE} "
+            "times its size, which is the limit. If you trust it, have it saved in smaller parts."
+        )
+
+
+def parquet_size(metadata: Any) -> int:
+    """The bytes when unpacked, by its header. Equal values are stored once but read each time."""
+    groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
+    chunks = [group.column(number) for group in groups for number in range(group.num_columns)]
+    return sum(max(one.total_uncompressed_size, 8 * one.num_values) for one in chunks)

@@ -14,11 +14,14 @@ import pandas as pd
 
 from dippi_llm.distributions.forms import Array, Contents, Draws, Form, Parametric, Probabilities
 from dippi_llm.errors import InputError, warn
-from dippi_llm.files import atomic_write, require
+from dippi_llm.files import atomic_write, check_growth, parquet_size, require
 
 _FORMAT = "dippi_llm.distributions"
 _VERSION = 1
 _TABLES = (".csv", ".parquet")
+# In bytes, and high, since probabilities that are mostly 0 pack very tightly.
+_ALWAYS_ALLOWED = 4_000_000_000
+_PACKINGS = {zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED}
 # What a spreadsheet would run as a formula gets an apostrophe before it.
 _FORMULA_START = r"^(?=[=+\-@\t\r'])"
 
@@ -73,7 +76,8 @@ def _from_table(path: Path, name: str) -> Contents:
     if path.suffix.lower() == ".csv":
         table = pd.read_csv(path, dtype=str, keep_default_na=False, na_values=[""])
     else:
-        require("pyarrow")
+        size = parquet_size(require("pyarrow.parquet").read_metadata(path))
+        check_growth(size, path.stat().st_size, _ALWAYS_ALLOWED)
         table = pd.read_parquet(path)
     if "dippi_header" not in table or table["dippi_header"].isna().all():
         raise InputError(f"{name} is not from q.export. Read it with Distributions.from_columns.")
@@ -104,6 +108,11 @@ def load(path: str | os.PathLike[str]) -> Contents:
         if path.suffix.lower() in _TABLES and not zipfile.is_zipfile(path):
             return _from_table(path, name)
         with path.open("rb") as file, zipfile.ZipFile(file) as archive:
+            size = sum(member.file_size for member in archive.infolist())
+            check_growth(size, path.stat().st_size, _ALWAYS_ALLOWED)
+            # numpy reads in pieces, but zipfile unpacks other kinds whole.
+            if {one.compress_type for one in archive.infolist()} - _PACKINGS:
+                raise ValueError("compression")
             arrays = {
                 Path(member).stem: np.lib.format.read_array(
                     archive.open(member), allow_pickle=False
@@ -113,6 +122,10 @@ def load(path: str | os.PathLike[str]) -> Contents:
         return _read_contents(arrays, name)
     except InputError:
         raise
+    except MemoryError as error:
+        raise InputError(
+            f"{name} is damaged, or needs more memory than is free. Try a larger machine."
+        ) from error
     except OSError as error:
         raise InputError(
             f"Cannot read {name}: {error.strerror or error}. Check the path."

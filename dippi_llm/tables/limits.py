@@ -4,6 +4,7 @@ from collections.abc import Collection, Iterable, Iterator
 from typing import Any, TypeVar
 
 from dippi_llm.errors import InputError
+from dippi_llm.files import check_growth
 
 _LIMITS = {
     "bytes": 1_000_000_000,
@@ -13,7 +14,6 @@ _LIMITS = {
     "cells": 100_000_000,
 }
 MOST_BYTES = _LIMITS["bytes"]
-MOST_BYTES_UNPACKED = _LIMITS["bytes when unpacked"]
 MOST_CHARACTERS_IN_A_CELL = 1_000_000
 
 _Row = TypeVar("_Row", bound=Collection[Any])
@@ -25,6 +25,11 @@ def check_limit(count: int, what: str) -> None:
             f"The file has more than {_LIMITS[what]:,} {what}, which is the limit. Keep only the "
             "rows and columns that you need, or load the data with pandas instead."
         )
+
+
+def check_unpacked(unpacked: int, packed: int) -> None:
+    check_growth(unpacked, packed, _LIMITS["bytes"])
+    check_limit(unpacked, "bytes when unpacked")
 
 
 def check_shape(rows: int, columns: int) -> None:

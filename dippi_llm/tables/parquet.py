@@ -7,16 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from dippi_llm.files import require
-from dippi_llm.tables.limits import check_limit, check_shape
+from dippi_llm.files import parquet_size, require
+from dippi_llm.tables.limits import check_shape, check_unpacked
 
 
 def read_parquet(data: bytes) -> pd.DataFrame:
     file = require("pyarrow.parquet").ParquetFile(io.BytesIO(data))
-    about = file.metadata
-    check_shape(about.num_rows, about.num_columns)
-    groups = (about.row_group(number) for number in range(about.num_row_groups))
-    check_limit(sum(group.total_byte_size for group in groups), "bytes when unpacked")
+    check_shape(file.metadata.num_rows, file.metadata.num_columns)
+    check_unpacked(parquet_size(file.metadata), len(data))
     cells = file.read().flatten().to_pandas(ignore_metadata=True, integer_object_nulls=True)
     for position, (_, column) in enumerate(cells.items()):
         if column.dtype == object:

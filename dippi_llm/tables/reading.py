@@ -177,6 +177,7 @@ def _by_format(
                 read_rows = read_xlsx
             elif not {"xl/workbook.bin", "content.xml"} & set(archive.names):
                 return _from_archive(archive, hints, is_packed=is_packed)
+            archive.check_sizes()
         grid = read_rows(data, hints.wanted, hints.sheet)
         return table_in(grid, hints.wanted, is_delimited=False), Conventions(usual_mark=None)
 

@@ -1,6 +1,7 @@
 """Stata, SPSS and SAS files, whose numbers may stand for words."""
 
 import io
+import struct
 import tempfile
 from collections.abc import Mapping
 from pathlib import Path
@@ -15,7 +16,7 @@ from dippi_llm.cells.missing import CODE
 from dippi_llm.cells.numbers import is_number
 from dippi_llm.cells.spelling import as_text, tidy
 from dippi_llm.files import require
-from dippi_llm.tables.limits import check_shape
+from dippi_llm.tables.limits import check_shape, check_unpacked
 
 Words = Mapping[Any, str]
 
@@ -33,9 +34,16 @@ def read_stata(data: bytes) -> tuple[pd.DataFrame, Conventions]:
 def read_with_readstat(data: bytes, kind: str) -> tuple[pd.DataFrame, Conventions]:
     """`kind` is "sav" or "por" for SPSS, and "sas7bdat" or "xport" for SAS."""
     read = getattr(require("pyreadstat"), f"read_{kind}")
+    if data.startswith(b"$FL3"):
+        # A .zsav file ends with its last block's start and length, both unpacked and packed.
+        start, packed_start, size, _ = struct.unpack("<qqii", data[-24:])
+        if 0 < packed_start < len(data):
+            check_unpacked(start + size, len(data))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder) / "table"
         path.write_bytes(data)
+        _, about = read(str(path), metadataonly=True)
+        check_shape(about.number_rows or 0, about.number_columns)
         cells, about = read(str(path), **({"user_missing": True} if kind == "sav" else {}))
     return _in_words(cells, about.variable_value_labels, about.missing_ranges)
 

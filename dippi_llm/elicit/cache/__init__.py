@@ -23,7 +23,9 @@ from dippi_llm.elicit.chat import is_withheld
 from dippi_llm.elicit.dialect import TOKEN_LIMIT_NAMES, Dialect
 from dippi_llm.elicit.methods import METHODS
 from dippi_llm.errors import InputError, either, option, suggestion, warn
-from dippi_llm.files import atomic_write
+from dippi_llm.files import atomic_write, check_growth
+from dippi_llm.tables.archives import PIECE
+from dippi_llm.tables.limits import MOST_BYTES
 
 _ENTRIES_A_TRANSACTION = 1000
 _COUNTS = ["replies", "failures", "input_tokens", "output_tokens"]
@@ -213,7 +215,10 @@ def _line(value: Any) -> bytes:
 
 def read_export(path: Path) -> Iterator[tuple[str, dict[str, Any]]]:
     try:
-        with gzip.open(path.expanduser()) as file:
+        with path.expanduser().open("rb") as packed, gzip.open(packed) as file:
+            while file.read(PIECE):
+                check_growth(file.tell(), packed.tell(), MOST_BYTES)
+            file.seek(0)
             lines = map(json.loads, iter(lambda: file.readline(_LONGEST_LINE), b""))
             header = next(lines, None)
             if not isinstance(header, dict) or header.get("format") != _FORMAT:
