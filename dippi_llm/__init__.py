@@ -26,6 +26,7 @@ if TYPE_CHECKING:
         infer,
         plan_labels,
     )
+    from dippi_llm.jobs import run
     from dippi_llm.labeling.labeling import Labeling
     from dippi_llm.labeling.selection import select_for_labeling
     from dippi_llm.report import results_table
@@ -55,6 +56,7 @@ __all__ = [
     "plan_labels",
     "read_table",
     "results_table",
+    "run",
     "select_for_labeling",
 ]
 
@@ -66,6 +68,7 @@ _NAMES_BY_MODULE = {
     "elicit.api": "check_model",
     "errors": "DippiError DippiWarning ElicitationError InputError",
     "inference": "EstimatingEquation Quantile Result compare infer plan_labels",
+    "jobs": "run",
     "report": "results_table",
     "labeling.labeling": "Labeling",
     "labeling.selection": "select_for_labeling",

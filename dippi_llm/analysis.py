@@ -86,8 +86,10 @@ class Analysis:
         **keywords: Any,
     ) -> None:
         spec = Spec.of(formula, **keywords)
-        self.asking, self._given = asking, given or {}
-        formats = [*formats_of(self._given).items()]
+        self.data, self.asking, self.given = data, asking, given or {}
+        # The LLM's answers, once `result` has asked for them.
+        self.asked: dict[Any, Distributions] = {}
+        formats = [*formats_of(self.given).items()]
         if asking:
             asking.check_columns(data)
             text = find(data.columns, asking.columns["text"]) if "text" in asking.columns else None
@@ -114,11 +116,12 @@ class Analysis:
         )
 
     def result(self, *, by_name: bool = False) -> Result:
-        assert self.asking is not None
-        if (rows := self.rows_to_ask()).empty:
+        if self.asking and not (rows := self.rows_to_ask()).empty:
+            self.asked = self.asking.distributions(rows)
+        elif self.asking and not self.given:
             spec = replace(self._prepared.spec, text=None)
             return estimate(replace(self._prepared, spec=spec), {}, by_name=False)
-        qs = self.asking.distributions(rows)
+        qs = _by_distinct_names([*self.given.items(), *self.asked.items()])
         prepared = replace(self._prepared, formats=formats_of(qs))
         return estimate(prepared, prepared.on_rows(qs), by_name=by_name or len(qs) > 1)
 
@@ -136,7 +139,7 @@ class Analysis:
         self, function: Callable[..., Any], corpus_size: float | None = None, **goal: Any
     ) -> Any:
         rows = self.pilot_rows(function, corpus_size, **goal)
-        pairs = [(name, self._paired(q, rows)) for name, q in self._given.items()]
+        pairs = [(name, self._paired(q, rows)) for name, q in self.given.items()]
         pairs += self.asking.distributions(rows).items() if self.asking else ()
         return function(read_pilot(self._prepared, _by_distinct_names(pairs), corpus_size), **goal)
 

@@ -1,6 +1,6 @@
 """Each prompt with each model, and the checks that come before a paid request."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from copy import copy
 from dataclasses import replace
 from numbers import Integral
@@ -22,6 +22,7 @@ from dippi_llm.distributions import (
     each_with_each,
 )
 from dippi_llm.elicit import (
+    CostEstimate,
     Prompt,
     as_prompt,
     description_of,
@@ -50,6 +51,12 @@ class Asking:
         prompts = {name: as_prompt(one) for name, one in _named(prompt, "prompt").items()}
         self.runs = each_with_each(prompts, _named(model, "model"))
         self._keywords = keywords
+        # Called before any request is sent. It raises unless the user agrees.
+        self.consent: Callable[[], None] | None = None
+        # The requests of each run so far, which count against `max_requests`.
+        self.sent: list[int] = []
+        # A bundle's answers, which stand in for the model.
+        self.saved: dict[Any, Distributions] | None = None
         # Then the Qs are known by their codes, not by their runs.
         self.has_several_codes = any(one.multiple for one in prompts.values())
         if self.has_several_codes and len(self.runs) > 1:
@@ -133,9 +140,18 @@ class Asking:
         return ~np.logical_or.reduce(lacking)
 
     def distributions(self, data: pd.DataFrame) -> dict[str, Distributions]:
+        if self.saved is not None:
+            return {name: q.with_index(data.index) for name, q in self.saved.items()}
         qs: dict[Any, Distributions] = {}
         keywords, texts = dict(self._keywords), self._texts(data)
+        if self.consent and not keywords.get("cache_only"):
+            if any(cost.requests for _, cost in self.costs(data)):
+                self.consent()
+            else:
+                keywords["cache_only"] = True
         for name, (prompt, model) in self.runs.items():
+            if (most := self._keywords.get("max_requests")) is not None and self.sent:
+                keywords["max_requests"] = max(most - sum(self.sent), 0)
             note(f"Asking {model} about {len(texts):,} rows with {prompt.name or name}.")
             q = elicit_distributions(texts, prompt, model, **self._text(prompt), **keywords)
             qs |= q if isinstance(q, dict) else {name: q}
@@ -145,8 +161,7 @@ class Asking:
                 f"in, {usage['output_tokens']:,} out); the cache held "
                 f"{counted(usage['cached'], 'reply', 'replies')}."
             )
-            if keywords.get("max_requests") is not None:
-                keywords["max_requests"] -= usage["requests"]
+            self.sent.append(usage["requests"])
         if (known := self._known) is None:
             return qs
         return {
@@ -154,14 +169,15 @@ class Asking:
             for name, q in qs.items()
         }
 
-    def costs(self, data: pd.DataFrame, **prices: Any) -> dict[str, Any]:
-        texts = self._texts(data)
-        return {
-            name: estimate_cost(
-                texts, prompt, model, **self._text(prompt), **prices, **self._keywords
-            )
+    def costs(
+        self, data: pd.DataFrame, cached_price: float | None = None
+    ) -> list[tuple[str, CostEstimate]]:
+        texts, keywords = self._texts(data), dict(self._keywords)
+        keywords["cached_input_price"] = cached_price
+        return [
+            (name, estimate_cost(texts, prompt, model, **self._text(prompt), **keywords))
             for name, (prompt, model) in self.runs.items()
-        }
+        ]
 
     def first_rows(
         self, data: pd.DataFrame, count: int, label: str | None

@@ -58,7 +58,7 @@ class LabelingJob:
         choices: Sequence[str] = (),
         **keywords: Any,
     ) -> None:
-        self._data, self._answers, self._keywords = data, answers, keywords
+        self.data, self._answers, self._keywords = data, answers, keywords
         # While the examples are being labeled: the labeling, which has no Q yet.
         self._waiting: Labeling | None = None
         self._failure: DippiError | None = None
@@ -104,7 +104,7 @@ class LabelingJob:
                 self.advance()
                 return labeling
             asking = requests
-        qs = asking.distributions(self._data)
+        qs = asking.distributions(self.data)
         return self._with_given(qs, path, record, self._mark(asking))
 
     def _with_given(
@@ -112,7 +112,7 @@ class LabelingJob:
     ) -> Labeling:
         if record:
             is_same = has_same_answers(record, qs)
-            if not is_same or record.identity()["rows"] != len(self._data):
+            if not is_same or record.identity()["rows"] != len(self.data):
                 study = self._continuing(formats_of(qs), record)
                 if not is_same:
                     self._ask_to_revise(record, "another Q", None)
@@ -125,7 +125,7 @@ class LabelingJob:
 
     def _updated(self, asking: Asking, saved: Qs, record: LabelRecord, retry: bool) -> Qs:
         """The record's Qs, once it has taken any change of the prompt, the model or the table."""
-        data, size = self._data, record.identity()["rows"]
+        data, size = self.data, record.identity()["rows"]
         failed = np.flatnonzero(np.any([q.failed for q in saved.values()], axis=0) & retry)
         difference = self._difference(asking, saved, record.asked())
         if not difference and not len(failed) and size == len(data):
@@ -160,7 +160,7 @@ class LabelingJob:
 
     def _answered(self, asking: Asking, qs: Qs, rows: Any) -> Qs:
         """`qs` with new answers for the rows at these positions, which may lie past their end."""
-        size, new = len(next(iter(qs.values()))), asking.distributions(self._data.iloc[rows])
+        size, new = len(next(iter(qs.values()))), asking.distributions(self.data.iloc[rows])
         places = np.arange(max(size, rows.max() + 1))
         places[rows] = size + np.arange(len(rows))
         pairs = zip(qs.items(), new.values(), strict=True)
@@ -170,13 +170,13 @@ class LabelingJob:
         """The study, checked against the record before any request is paid for."""
         with recorded_warnings(hold_back=True):
             study = study_for_rounds(
-                data=self._data, formats=self._as_offered(formats), **self._keywords
+                data=self.data, formats=self._as_offered(formats), **self._keywords
             )
         for name in study.annotated if isinstance(self._answers, Asking) else ():
-            self._answers.check_columns(self._data, name)  # type: ignore[union-attr]
+            self._answers.check_columns(self.data, name)  # type: ignore[union-attr]
         check_continues(record, study)
-        if len(self._data) > (size := record.identity()["rows"]):
-            note(f"The table has {counted(len(self._data) - size, 'row')} more than the record.")
+        if len(self.data) > (size := record.identity()["rows"]):
+            note(f"The table has {counted(len(self.data) - size, 'row')} more than the record.")
         return study
 
     @staticmethod
@@ -224,7 +224,7 @@ class LabelingJob:
             return False
         try:
             asking = asking.with_examples(study, labels_of(labeling), np.array([*history.round_of]))
-            qs = asking.distributions(self._data)
+            qs = asking.distributions(self.data)
             with record_behind(labeling).transaction():
                 labeling.revise(self._for_coders(qs))
                 save_answers(record_behind(labeling), self._mark(asking), qs)
@@ -262,10 +262,10 @@ class LabelingJob:
         formats = self._as_offered(asking.formats)
         with recorded_warnings(hold_back=True):
             labeling = labeling_without_q(
-                data=self._data, formats=formats, path=record, **self._keywords
+                data=self.data, formats=formats, path=record, **self._keywords
             )
         for name in study_of(labeling).annotated:
-            asking.check_columns(self._data, name)
+            asking.check_columns(self.data, name)
         return labeling
 
     def _as_offered(self, formats: dict[str, AnswerFormat]) -> dict[str, AnswerFormat]:
@@ -286,7 +286,7 @@ class LabelingJob:
         return hashlib.sha256(ascii(asked).encode()).hexdigest()
 
     def _labeling(self, qs: Qs, record: Path) -> Labeling:
-        return Labeling(data=self._data, q=self._for_coders(qs), path=record, **self._keywords)
+        return Labeling(data=self.data, q=self._for_coders(qs), path=record, **self._keywords)
 
     def _for_coders(self, qs: Qs) -> Any:
         if self._offered:

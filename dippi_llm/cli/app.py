@@ -7,16 +7,16 @@ import click
 
 from dippi_llm import __version__
 from dippi_llm.cli import console
-from dippi_llm.cli.analyze import analyze
+from dippi_llm.cli.analyze import analyze, infer
 from dippi_llm.cli.cache import cache
 from dippi_llm.cli.check import check
 from dippi_llm.cli.compare import compare
 from dippi_llm.cli.demo import demo
 from dippi_llm.cli.elicit import elicit, try_prompt
-from dippi_llm.cli.infer import infer
 from dippi_llm.cli.label import label
 from dippi_llm.cli.plan import plan
 from dippi_llm.cli.prompts import prompts
+from dippi_llm.cli.run import init, run
 from dippi_llm.cli.select import select
 from dippi_llm.errors import DippiError, printable
 
@@ -51,12 +51,14 @@ class _Dippi(click.Group):
     cls=_Dippi,
     commands=[
         demo,
+        init,
         check,
         try_prompt,
         label,
         select,
         compare,
         plan,
+        run,
         analyze,
         elicit,
         infer,
@@ -71,4 +73,5 @@ def main() -> None:
 
     FILE is a table with a row for each text: CSV, Excel, SPSS, Stata, SAS, Parquet or JSON, or a
     folder of text files. Its label column is empty where nobody has labeled the row.
+    In its place, commands take a study file that holds their flags: see dippi init.
     """

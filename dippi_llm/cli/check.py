@@ -1,34 +1,29 @@
 """`dippi check`."""
 
 from dataclasses import asdict
+from typing import TYPE_CHECKING
 
 import click
 
-import dippi_llm as dl
+from dippi_llm import keywords as kw
 from dippi_llm.cli import console, flags
-from dippi_llm.cli.flags import Flags, flag
+
+if TYPE_CHECKING:
+    from dippi_llm.jobs import Job
 
 
 @click.command()
-@flags.together(
-    flag("asking", "--model", "NAME", "A name, local[/OWNER/REPO] or a path.", required=True),
-    flag("asking", "--prompt", "NAME", "Your own prompt or codebook, in place of a built-in."),
-    flags.server,
-    flags.requests,
-    flags.prices,
-    flags.as_json,
-)
-def check(asking: Flags, as_json: bool) -> None:
+@flags.job(kw.MODEL, *kw.PROMPT, *kw.SERVER, *kw.REQUEST, needs_file=False)
+@flags.as_json
+def check(job: "Job", as_json: bool) -> None:
     """Spend a few requests, and say what a model can do and what is wrong.
 
-    The report holds no key. The exit status is 1 if no row got an answer.
+    FILE may be a study file. The report holds no key. The exit status is 1 if no row got an answer.
 
     \b
     dippi check --model ollama/qwen3:8b
     """
-    from dippi_llm.cli import arguments
-
-    checkup = dl.check_model(**arguments.elicitation_keywords(asking), **arguments.prices(asking))
+    checkup = job.check()
     if as_json:
         console.show_json(asdict(checkup))
     else:

@@ -1,11 +1,17 @@
 """`dippi compare`."""
 
 import math
-from typing import Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
 
 import click
 
+from dippi_llm import keywords as kw
 from dippi_llm.cli import console, flags
+from dippi_llm.cli.flags import Flags, flag
+
+if TYPE_CHECKING:
+    from dippi_llm.jobs import Job
 
 _COMPARISON_COLUMNS = {
     "effective n": "{effective_n:,.0f}",
@@ -20,9 +26,32 @@ _COMPARISON_COLUMNS = {
 }
 
 
+# For compare and plan, which work from the rows that are labeled so far.
+PILOT = (*kw.SPEC, kw.TERM, *kw.GIVEN, *kw.ASKING, kw.LEARN_FROM_TEXT, kw.RECORD, *kw.READING)
+pilot = flags.together(
+    flag("goal", "--corpus-size", "N", "The texts in the full study; by default FILE's.", type=int),
+    flags.dry_run,
+    flags.as_json,
+)
+
+
+def on_labeled_rows(
+    function: Callable[..., Any], job: "Job", goal: Flags, costs: Flags, as_json: bool
+) -> Any:
+    """Call `comparison` or `plan`, asking an LLM about the labeled rows only."""
+    if not job.of(*kw.GIVEN, *kw.PROMPT):
+        raise click.UsageError("Give --prompt and --model, or --q, --probabilities or --verdict.")
+    (analysis,), goal = job.analyses(to_pair=False), job.of(kw.TERM) | goal
+    if console.is_dry_run(costs):
+        rows, asking = analysis.pilot_rows(function, **goal), analysis.asking
+        console.show_costs(asking.costs(rows, costs.get("cached_price")) if asking else [], as_json)
+        raise click.exceptions.Exit
+    return analysis.on_pilot(function, **goal)
+
+
 @click.command()
-@flags.together(flags.file, flags.spec, flags.pilot)
-def compare(as_json: bool, **bundles: Any) -> None:
+@flags.together(flags.job(*PILOT), pilot)
+def compare(job: "Job", goal: Flags, costs: Flags, as_json: bool) -> None:
     """Rank prompts and models by what they are worth in labels.
 
     Only the labeled rows are sent, so you choose before paying for the rest.
@@ -31,10 +60,9 @@ def compare(as_json: bool, **bundles: Any) -> None:
     dippi compare sheet.xlsx --formula "stars ~ 1" --text review \\
         --prompt star_rating --prompt sentiment --model local
     """
-    from dippi_llm.cli.arguments import on_labeled_rows
     from dippi_llm.inference import comparison
 
-    table = on_labeled_rows(comparison, as_json=as_json, **bundles)
+    table = on_labeled_rows(comparison, job, goal, costs, as_json)
     records = table.reset_index().to_dict("records")
     if as_json:
         console.show_json(records)

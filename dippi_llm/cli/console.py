@@ -8,13 +8,16 @@ import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any
+from dataclasses import asdict
+from typing import TYPE_CHECKING, Any
 
 import click
 
-from dippi_llm.errors import LOGGER, DippiWarning, printable, speaking_of_flags
+from dippi_llm.errors import LOGGER, DippiWarning, InputError, printable, speaking_of_flags
 
-_WARNINGS = "dippi_llm.warnings"
+if TYPE_CHECKING:
+    from dippi_llm.elicit import CostEstimate
+    from dippi_llm.jobs import Estimates
 
 
 @contextmanager
@@ -23,11 +26,11 @@ def opened() -> Iterator[None]:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     context = click.get_current_context()
-    shown = context.meta.setdefault(_WARNINGS, [])
+    shown = set()
 
     def show(message: Warning | str, *_: Any, **__: Any) -> None:
         if (text := printable(message)) not in shown:
-            shown.append(text)
+            shown.add(text)
             note(f"Warning: {text}")
 
     flags = _flags_of(context.find_root().command)
@@ -49,10 +52,6 @@ def opened() -> Iterator[None]:
 class _Notes(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
         note(record.getMessage())
-
-
-def warnings_shown() -> tuple[str, ...]:
-    return tuple(click.get_current_context().meta[_WARNINGS])
 
 
 def _flags_of(command: click.Command) -> set[str]:
@@ -79,6 +78,26 @@ def show_table(rows: Sequence[Sequence[str]], *, align: str = ">") -> None:
 
 def show_json(value: Any) -> None:
     click.echo(json.dumps(_finite(value), indent=2, allow_nan=False, default=str))
+
+
+def show_estimates(estimates: "Sequence[Estimates]", as_json: bool) -> None:
+    if as_json:
+        show_json([row for one in estimates for row in one.table().to_dict("records")])
+    else:
+        show("\n\n".join(map(str, estimates)))
+
+
+def is_dry_run(costs: dict[str, Any]) -> bool:
+    if costs and "dry_run" not in costs:
+        raise InputError("--cached-price is for estimating the cost beforehand. Add --dry-run.")
+    return bool(costs)
+
+
+def show_costs(costs: "Sequence[tuple[str, CostEstimate]]", as_json: bool) -> None:
+    if as_json:
+        show_json([{"name": name, **asdict(cost)} for name, cost in costs])
+    else:
+        show("\n".join(f"{name}: {cost}" for name, cost in costs) or "No model would be asked.")
 
 
 def _finite(value: Any) -> Any:

@@ -1,43 +1,46 @@
-"""`dippi elicit`."""
+"""`dippi elicit` and `dippi try`."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
-import dippi_llm as dl
+from dippi_llm import keywords as kw
 from dippi_llm.cli import console, flags
 from dippi_llm.cli.flags import Flags
 from dippi_llm.errors import warn
 from dippi_llm.files import check_output
 
+if TYPE_CHECKING:
+    from dippi_llm.jobs import Job
+
 _SAVED_Q = ".npz"
 
 
 @click.command()
-@flags.together(flags.file, flags.asking(required=True, several=False))
+@flags.job(*kw.ASKING, *kw.READING)
 @flags.output("A .npz file for --q; or a .csv, .tsv, .xlsx or .jsonl copy of FILE with Q added.")
-@flags.together(flags.as_json, flags.reading)
-def elicit(file: Path, asking: Flags, reading: Flags, output: Path | None, as_json: bool) -> None:
+@flags.together(flags.dry_run, flags.as_json)
+def elicit(job: "Job", output: Path | None, costs: Flags, as_json: bool) -> None:
     """Ask an LLM about every row, and save its answers.
 
     \b
     dippi elicit reviews.csv --text review --prompt star_rating --model local -o stars.npz
     """
-    from dippi_llm.cli import arguments
     from dippi_llm.distributions import fingerprints
     from dippi_llm.tables import check_format, write_table
 
-    request = arguments.asking_of(asking)
+    request = job.asking()
     if len(request.runs) > 1:
         raise click.UsageError("Give one --prompt and one --model, and run once for each pair.")
     columns = list(request.columns.values())
-    data = dl.read_table(file, text=True, columns=columns, **reading)
-    if asking.get("dry_run"):
-        arguments.show_costs([request], data, asking, as_json)
+    data = job.table(True, columns)
+    if console.is_dry_run(costs):
+        console.show_costs(request.costs(data, costs.get("cached_price")), as_json)
         return
     if output is None:
         raise click.UsageError("Say where the answers go, as in --output answers.npz.")
-    check_output(output, arguments.files_read(file, reading, asking))
+    check_output(output, job.files_read)
     if output.suffix.lower() != _SAVED_Q:
         check_format(output, _SAVED_Q)
     elif request.has_several_codes:
@@ -61,26 +64,22 @@ def elicit(file: Path, asking: Flags, reading: Flags, output: Path | None, as_js
 
 
 @click.command("try")
-@flags.together(flags.file, flags.asking(required=True))
+@flags.job(*kw.ASKING, *kw.READING)
 @click.option("--rows", type=click.IntRange(1), default=5, help="How many rows; by default 5.")
 @click.option("--label", metavar="COLUMN", help="Show these labels, and take labeled rows first.")
-@flags.together(flags.as_json, flags.reading)
-def try_prompt(
-    file: Path, asking: Flags, reading: Flags, rows: int, label: str | None, as_json: bool
-) -> None:
+@flags.together(flags.dry_run, flags.as_json)
+def try_prompt(job: "Job", rows: int, label: str | None, costs: Flags, as_json: bool) -> None:
     """Try a prompt on a few rows, and see what is sent, said and read.
 
     \b
     dippi try reviews.csv --text review --prompt rate.toml --model local --label stars
     """
-    from dippi_llm.cli import arguments
-
-    request = arguments.asking_of(asking | {"keep_replies": True})
+    request = job.asking(keep_replies=True)
     shown = list(request.columns.values())
-    data = dl.read_table(file, text=shown, columns=[*shown, *filter(None, [label])], **reading)
+    data = job.table(shown, [*shown, *filter(None, [label])])
     data, labels = request.first_rows(data, rows, label)
-    if asking.get("dry_run"):
-        arguments.show_costs([request], data, asking, as_json)
+    if console.is_dry_run(costs):
+        console.show_costs(request.costs(data, costs.get("cached_price")), as_json)
         return
     lines = [
         {"name": name, **line, "label": labels.get(line["row"])}

@@ -2,45 +2,35 @@
 
 import getpass
 import sys
-from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
 import dippi_llm as dl
-from dippi_llm.cli import flags
-from dippi_llm.cli.flags import Flags, flag
-from dippi_llm.errors import printable
+from dippi_llm import keywords as kw
+from dippi_llm.cli import console, flags
+from dippi_llm.cli.flags import Flags
+from dippi_llm.errors import InputError, printable
 
 if TYPE_CHECKING:
     from dippi_llm.asking import Asking
+    from dippi_llm.jobs import Job
     from dippi_llm.labeling_job import LabelingJob
 
-study = flags.together(
-    flags.spec,
-    flag("spec", "--term", "NAME", "The coefficient that matters most; by default all slopes."),
-    flags.target,
-    flag("spec", "--overlap", "SHARE", "The share of rows for a second coder.", type=float),
-    flag("spec", "--whole-clusters", None, "Draw whole clusters in place of single rows."),
+STUDY = (*kw.SPEC, kw.RECORD, *kw.ROUNDS, kw.WIDTH, *kw.ASKING, kw.LEARN_FROM_TEXT, *kw.GIVEN)
+opening = flags.together(
     click.option(
-        "--width",
-        type=click.FloatRange(min=0, min_open=True),
-        metavar="W",
-        help="The goal: the full width of the interval.",
+        "--revise", is_flag=True, help="Go on with a changed prompt, model or Q, unasked."
     ),
-    flags.tuned_on,
-    flag("spec", "--revise", None, "Go on with a changed prompt, model or Q, without being asked."),
-    flags.asking(required=False),
-    flags.no_learn_from_text,
-    flags.given,
+    flags.dry_run,
 )
 
 
-def formula_is_optional(command: click.Command) -> click.Command:
-    next(one for one in command.params if one.name == "formula").required = False
-    return command
+def positive(job: "Job", name: str) -> Any:
+    if (value := job.keys.get(name)) is not None and not value > 0:
+        raise InputError(f"--{name} must be above 0, not {value}.")
+    return value
 
 
 def user_name() -> str:
@@ -51,50 +41,24 @@ def user_name() -> str:
 
 
 def open_labeling(
-    file: Path,
-    record: Path,
-    reading: Flags,
-    spec: Flags,
-    asking: Flags,
-    given: Flags,
-    choices: Sequence[str],
-    retry: bool,
+    job: "Job", record: Path, may_revise: bool, costs: Flags, *, retry: bool = True
 ) -> "tuple[dl.Labeling, LabelingJob] | None":
     """None after a dry run."""
-    from dippi_llm.cli import arguments
-    from dippi_llm.labeling_job import LabelingJob, columns_shown
-
-    if "formula" not in spec:
+    if "formula" not in job.keys:
         raise click.UsageError('Say what to estimate, as in --formula "stars ~ 1".')
-    if bool(given) == ("model" in asking):
-        raise click.UsageError(
-            "Either ask an LLM with --prompt and --model, or give its answers with "
-            "--probabilities, --verdict or --q."
-        )
-    keywords, text = arguments.study_keywords(spec), asking.get("text")
-    may_revise = keywords.pop("revise", False)
-    request = None if given else arguments.asking_of(asking)
-    prompt: dl.Prompt | None
-    if request:
-        prompt, _ = next(iter(request.runs.values()))
-    else:
-        prompt = None
-        if "prompt" in asking:
-            load = partial(dl.Prompt.from_codebook, multiple=True)
-            prompt = (load if "several_codes" in asking else dl.Prompt.load)(asking["prompt"][0])
-        given = arguments.without_a_model(given, asking)
-    data, qs = arguments.read_data_and_qs(
-        file, reading, keywords, given, columns_shown(prompt, text)
-    )
-    job = LabelingJob(data, request or qs, prompt, text, choices=choices, **keywords)
-    if request and asking.get("dry_run"):
-        arguments.show_costs([job.likely_requests()], data, asking, False)
+    labeling = job.labeling_job()
+
+    def show_costs(requests: "Asking") -> None:
+        console.show_costs(requests.costs(labeling.data, costs.get("cached_price")), False)
+
+    if "model" in job.keys and console.is_dry_run(costs):
+        show_costs(labeling.likely_requests())
         return None
 
     def confirm(difference: str, requests: "Asking | None") -> bool:
         if requests:
-            arguments.show_costs([requests], data, asking, False)
+            show_costs(requests)
         question = f"{printable(difference)} Go on with the new choice? Every label still counts."
         return may_revise or (sys.stdin.isatty() and click.confirm(question, err=True))
 
-    return job.open(record, confirm, retry=retry), job
+    return labeling.open(record, confirm, retry=retry), labeling

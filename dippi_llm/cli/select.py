@@ -1,21 +1,30 @@
 """`dippi select`."""
 
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
 import dippi_llm as dl
+from dippi_llm import keywords as kw
 from dippi_llm.cli import console, flags, rounds
 from dippi_llm.cli.flags import Flags, flag
 from dippi_llm.errors import InputError, counted, listing, printable
 from dippi_llm.files import check_output
 
-_FOR_ROUNDS = {"overlap", "whole_clusters", "alpha", "no_learn_from_text", "revise", "tuned_on"}
+if TYPE_CHECKING:
+    from dippi_llm.jobs import Job
+    from dippi_llm.labeling_job import LabelingJob
+
+_FOR_ONE_DRAW = [
+    *(one for one in kw.SPEC if one.name not in ("alpha", "tuned_on")),
+    kw.TERM,
+    kw.TEXT,
+]
 
 
-@rounds.formula_is_optional
 @click.command()
-@flags.file
+@flags.job(*rounds.STUDY, *kw.READING)
 @click.option("--budget", type=int, metavar="N", help="How many rows to label.")
 @flags.output("The sheet to write: a new .xlsx, .csv, .tsv or .jsonl file.")
 @click.option(
@@ -23,18 +32,17 @@ _FOR_ROUNDS = {"overlap", "whole_clusters", "alpha", "no_learn_from_text", "revi
     metavar="NAME",
     help="auto (the default with a Q), uniform (the default without), stratified or uncertainty.",
 )
-@flag("kept", "--record", "FILE", "Label in rounds, kept as by dippi label.", type=flags.PATH)
 @flag("kept", "--filled", "SHEET", "With --record: a sheet that came back.", type=flags.PATH)
 @flag("kept", "--coder", "NAME", "With --record: who fills the sheets.")
-@flags.together(rounds.study, flags.reading)
+@rounds.opening
 def select(
-    file: Path,
+    job: "Job",
     budget: int | None,
     output: Path | None,
     strategy: str | None,
-    width: float | None,
     kept: Flags,
-    **study: Flags,
+    revise: bool,
+    costs: Flags,
 ) -> None:
     """Draw rows at random, and write a sheet for people to label.
 
@@ -50,43 +58,47 @@ def select(
     dippi select reviews.csv --formula "stars ~ 1" --q stars.npz --record stars.db \\
         --filled round1.xlsx --budget 40 -o round2.xlsx
     """
-    from dippi_llm.cli import arguments
     from dippi_llm.tables import check_format
 
+    record, inputs = job.keys.get("record"), job.files_read
     needs_output = budget is not None or "filled" not in kept
-    if (needs_output and output is None) or (budget is None and "record" not in kept):
+    if (needs_output and output is None) or (budget is None and record is None):
         raise click.UsageError(
             "Give the number of rows as --budget, and the new sheet as --output."
         )
-    inputs = arguments.files_read(file, *study.values())
     if output:
         check_format(output)
-        check_output(output, [*inputs, kept.get("record")])
+        check_output(output, [*inputs, record])
         if output.exists():
             raise InputError(
                 f"{str(output)!r} exists, and may hold labels. Choose another name, or delete it."
             )
-    if "record" in kept:
+    if record:
         if strategy not in (None, "auto"):
             raise click.UsageError("Rounds choose their own chances. Leave out --strategy.")
-        check_output(kept["record"], inputs, is_read=True)
-        _next_round(file, budget, output, width, kept, study)
+        check_output(record, inputs, is_read=True)
+        if opened := rounds.open_labeling(job, record, revise, costs):
+            _next_round(job, *opened, budget, output, kept)
         return
-    draw = study["spec"] | study["asking"] | kept | ({"width": width} if width else {})
-    if extra := sorted(draw.keys() - (study["spec"].keys() - _FOR_ROUNDS) - {"text"}):
-        raise click.UsageError(f"--{extra[0].replace('_', '-')} is for rounds. Add --record FILE.")
+    unused = job.keys.keys() - job.of(*_FOR_ONE_DRAW, *kw.GIVEN, kw.DATA, *kw.READING).keys()
+    if extra := sorted([*(unused - job.from_file), *kept, *costs, *["revise"] * revise]):
+        name = extra[0].replace("learn_from", "no_learn_from").replace("_", "-")
+        raise click.UsageError(f"--{name} is for rounds. Add --record FILE.")
     assert output is not None
-    draw |= {"budget": budget} | ({"strategy": strategy} if strategy else {})
-    _whole_sheet(file, output, inputs, draw, study["given"], study["reading"])
+    draw = job.study() | job.of(kw.TERM, kw.TEXT)
+    draw = {name: value for name, value in draw.items() if name not in unused}
+    _whole_sheet(
+        job, output, draw | {"budget": budget} | ({"strategy": strategy} if strategy else {})
+    )
 
 
 def _next_round(
-    file: Path,
+    job: "Job",
+    labeling: "dl.Labeling",
+    opened: "LabelingJob",
     budget: int | None,
     output: Path | None,
-    width: float | None,
     kept: Flags,
-    study: dict[str, Flags],
 ) -> None:
     from dippi_llm.labeling import (
         SKIP,
@@ -97,17 +109,16 @@ def _next_round(
         write_next_sheet,
     )
 
-    if not (opened := rounds.open_labeling(file, kept["record"], choices=(), retry=True, **study)):
-        return
-    labeling, shown = opened[0], opened[1].assignment.columns.values()
+    shown, width = opened.assignment.columns.values(), rounds.positive(job, "width")
     names, filled = label_columns(labeling), kept.get("filled")
     coder = Coder(kept.get("coder") or rounds.user_name(), "coder" in kept)
     blank: list[int] = []
-    if filled and filled.resolve() == file.resolve():
+    if filled and filled.resolve() == job.keys["data"].resolve():
         console.show(f"Took {counted(record_corrections(labeling, coder), 'correction')}.")
     elif filled:
-        marks = {name: value for name, value in study["reading"].items() if name == "missing"}
-        sheet = dl.read_table(filled, columns=names, text=shown, **marks)
+        sheet = dl.read_table(
+            filled, columns=names, text=shown, missing=job.keys.get("missing", ())
+        )
         coder, blank = record_sheet(labeling, sheet, coder, shown)
         console.show(f"Recorded {len(sheet) - len(blank):,} of the {len(sheet):,} rows.")
     if filled:
@@ -134,27 +145,23 @@ def _show_progress(labeling: "dl.Labeling", width: float | None) -> None:
         console.show(f"There is no interval yet. {printable(error)}")
 
 
-def _whole_sheet(
-    file: Path, output: Path, inputs: list[Path], draw: Flags, given: Flags, reading: Flags
-) -> None:
+def _whole_sheet(job: "Job", output: Path, draw: Flags) -> None:
     from dippi_llm.cells import MARK, PROBABILITY, ROW_ID
-    from dippi_llm.cli import arguments
     from dippi_llm.labeling import label_name, labeling_sheet
     from dippi_llm.tables import row_ids, write_table
 
-    draw = arguments.study_keywords(draw)
     if isinstance(draw.get("annotated"), list):
         raise click.UsageError(
             "A plain sheet has one label column. For several, add --record FILE."
         )
     label = label_name(draw.pop("annotated", None), draw.get("formula"))
-    data, qs = arguments.read_data_and_qs(file, reading, {**draw, "annotated": label}, given, True)
+    data, qs = job.read(True, {**draw, "annotated": label})
     sheet = labeling_sheet(data, label, qs, **draw)
     # The labeler must not see the LLM's answers, so columns of them move to files of their own.
-    names = list(qs)[: len(qs) - len(given.get("q", ()))]
+    names = list(qs)[: len(qs) - len(job.keys.get("q", ()))]
     moved = {name: output.with_suffix(f".q{n}.npz") for n, name in enumerate(names, start=1)}
     for name, path in moved.items():
-        check_output(path, inputs)
+        check_output(path, job.files_read)
         qs[name].with_index(row_ids(data)).save(path)
     write_table(sheet, output, like=data)
     console.show(

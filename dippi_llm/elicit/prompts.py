@@ -1,6 +1,5 @@
 """What the model is asked and which answers count, in Python and in TOML files."""
 
-import json
 import math
 import os
 import re
@@ -27,6 +26,7 @@ from dippi_llm.elicit.templates import (
     with_single_braces,
 )
 from dippi_llm.errors import InputError, either, listing, suggestion
+from dippi_llm.tables.toml import line_of, toml_keys, toml_text, toml_value
 
 # What fills each field, and the answer's value; where several codes can apply, a list of them.
 LabeledRow = tuple[Sequence[str], Any]
@@ -465,7 +465,7 @@ def builtin_files() -> dict[str, Path]:
 
 def read_prompt_file(path: Path) -> dict[str, Any]:
     """The keys of a prompt, or with "codes" among them those of a codebook."""
-    keys = _toml(path)
+    text, keys = _toml(path)
     version = keys.pop("version", _VERSION)
     if str(version).strip().removesuffix(".0") != str(_VERSION):
         raise InputError(
@@ -476,8 +476,8 @@ def read_prompt_file(path: Path) -> dict[str, Any]:
     for key in keys:
         if key not in allowed:
             raise InputError(
-                f"The prompt file {str(path)!r} has an unknown key {key!r}. "
-                + suggestion(key, {*allowed, "codes", "version"})
+                f"The prompt file {str(path)!r} has an unknown key {key!r} in line "
+                f"{line_of(text, [key])}. " + suggestion(key, {*allowed, "codes", "version"})
             )
     if not {"template", "codes"} & keys.keys():
         raise InputError(f'The prompt file {str(path)!r} needs a line template = "... {{text}}".')
@@ -489,14 +489,9 @@ def read_prompt_file(path: Path) -> dict[str, Any]:
     return keys
 
 
-def _toml(path: Path) -> dict[str, Any]:
+def _toml(path: Path) -> tuple[str, dict[str, Any]]:
     try:
-        # A code such as 1.10 must keep its last digit.
-        text = path.read_text(encoding="utf-8-sig")
-        keys = tomllib.loads(text)
-        return tomllib.loads(text, parse_float=str) if "codes" in keys else keys
-    except (tomllib.TOMLDecodeError, UnicodeError) as error:
-        raise InputError(f"The prompt file {str(path)!r} is not TOML in UTF-8: {error}.") from None
+        data = path.read_bytes()
     except (OSError, ValueError):
         if "{" in str(path):
             raise InputError(
@@ -507,6 +502,10 @@ def _toml(path: Path) -> dict[str, Any]:
             f"There is no built-in prompt or readable prompt file {str(path)!r}. "
             + suggestion(path, builtin_files())
         ) from None
+    called = f"The prompt file {str(path)!r}"
+    keys = toml_keys(text := toml_text(data, called), called)
+    # A code such as 1.10 must keep its last digit.
+    return text, tomllib.loads(text, parse_float=str) if "codes" in keys else keys
 
 
 def as_toml(prompt: Any) -> str:
@@ -515,20 +514,8 @@ def as_toml(prompt: Any) -> str:
     if prompt.bounds:
         low, high = prompt.bounds
         keys["bounds"] = [-math.inf if low is None else low, math.inf if high is None else high]
-    lines = [f"{key} = {_written(value)}" for key, value in keys.items() if value]
+    lines = [f"{key} = {toml_value(value)}" for key, value in keys.items() if value]
     return "\n".join([f"version = {_VERSION}", *lines])
-
-
-def _written(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{ " + ", ".join(f"{_written(k)} = {_written(v)}" for k, v in value.items()) + " }"
-    if isinstance(value, list | tuple):
-        return "[" + ", ".join(map(_written, value)) + "]"
-    if not isinstance(value, str):
-        return str(value).lower()
-    if "\n" in value and "'''" not in value and value.replace("\n", "").isprintable():
-        return f"'''\n{value}'''"
-    return json.dumps(value, ensure_ascii=False)
 
 
 # From this length on, a text does not turn up inside the instructions by chance.

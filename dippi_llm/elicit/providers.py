@@ -129,9 +129,9 @@ class RemoteEndpoint(Endpoint):
         if not url and rest and prefix in PROVIDERS:
             url, model = prefix, rest
         provider = PROVIDERS.get(url.lower() or "openai")
-        self._url, self._is_named = provider.url if provider else url, provider is not None
+        self.url, self._is_named = provider.url if provider else url, provider is not None
         self.name = model
-        self.source = Source(_origin(self._url) + urlsplit(self._url).path.rstrip("/"), model)
+        self.source = Source(_origin(self.url) + urlsplit(self.url).path.rstrip("/"), model)
 
     def description(self) -> dict[str, str]:
         source = self._key_source()
@@ -148,7 +148,7 @@ class RemoteEndpoint(Endpoint):
                 f'as in "gemini/MODEL", or a server with {option("base_url")}; or try things out '
                 + either('with model="local".', "with --model local.")
             )
-        yield Address(self._url, _checked_key(key), "OPENAI_API_KEY" in self._key_variables())
+        yield Address(self.url, _checked_key(key), "OPENAI_API_KEY" in self._key_variables())
 
     def _key_source(self) -> str | None:
         if self._api_key or self._has_client:
@@ -157,14 +157,14 @@ class RemoteEndpoint(Endpoint):
 
     def _own_variables(self) -> tuple[str, ...]:
         """Those of the well-known provider at this very address."""
-        origin = _origin(self._url)
+        origin = _origin(self.url)
         if origin.startswith("https:") and origin.endswith(".api.openai.com"):
             return PROVIDERS["openai"].key_variables
         own = (each.key_variables for each in PROVIDERS.values() if _origin(each.url) == origin)
         return next(own, ())
 
     def _key_variables(self) -> list[str]:
-        origin, names = _origin(self._url), list(self._own_variables())
+        origin, names = _origin(self.url), list(self._own_variables())
         if origin.startswith("https:") and origin.endswith(_AZURE_DOMAINS):
             names.append("AZURE_OPENAI_API_KEY")
         if self._configured_url and origin == _origin(self._configured_url):

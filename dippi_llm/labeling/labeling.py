@@ -366,6 +366,11 @@ def study_of(labeling: Labeling) -> PreparedStudy:
     return labeling._study
 
 
+def qs_of(labeling: Labeling) -> dict[Any, Distributions]:
+    """The latest, for the whole table."""
+    return dict(labeling._qs)
+
+
 def history_of(labeling: Labeling) -> History:
     return labeling._record.history()
 

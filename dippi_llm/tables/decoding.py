@@ -25,7 +25,7 @@ _WORD_BEYOND_ASCII = re.compile(rb"[A-Za-z]{0,20}[\x80-\xff][\x40-\xff]{0,200}")
 
 
 def decode(data: bytes, encoding: str | None) -> str:
-    encoding = _marked(data) or encoding or _unmarked_utf16(data)
+    encoding = unicode_encoding(data, encoding)
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
@@ -41,6 +41,11 @@ def decode(data: bytes, encoding: str | None) -> str:
             ) from None
         text = _decode_legacy(data)
     return text.lstrip("\ufeff")
+
+
+def unicode_encoding(data: bytes, stated: str | None = None) -> str | None:
+    """The one that the first bytes show, if any. A byte-order mark overrules the `stated` one."""
+    return _marked(data) or stated or _unmarked_utf16(data)
 
 
 def _remedy() -> str:
