@@ -4,6 +4,7 @@ import difflib
 import inspect
 import logging
 import re
+import sys
 import warnings
 from collections.abc import Awaitable, Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
@@ -137,6 +138,23 @@ def suggestion(name: object, choices: Iterable[object]) -> str:
     return f"The choices are {listing(by_folded.values(), most=20)}."
 
 
+def install_advice(extra: str, error: ImportError | None = None) -> str:
+    """A sentence to follow "this needs a library", which `error` kept from loading."""
+    if "DLL load failed" in str(error):
+        return (
+            "Windows lacks a file that it needs. Install the Microsoft Visual C++ Redistributable "
+            "from https://aka.ms/vs/17/release/vc_redist.x64.exe, and run this again."
+        )
+    # These two keep a program in an environment of its own, which the user's pip does not reach.
+    if Path(sys.prefix, "uv-receipt.toml").exists():
+        command = 'uv tool install --force ".[all]"'
+    elif Path(sys.prefix, "pipx_metadata.json").exists():
+        command = 'pipx install --force ".[all]"'
+    else:
+        command = f'pip install ".[{extra}]"'
+    return f"It comes with the extra {extra!r}. In a clone of dippi_llm, run: {command}"
+
+
 def listing(values: Iterable[object], most: int = 5) -> str:
     """The first few values, quoted so that control characters in them cannot reach a terminal."""
     items = [value.item() if hasattr(value, "item") else value for value in values]
@@ -151,6 +169,12 @@ def describe_rows(numbers: Collection[object]) -> str:
 def printable(text: object) -> str:
     """`text` with control characters spelled out, so that a terminal cannot act on them."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in str(text))
+
+
+def encodable(text: str) -> str:
+    """With escapes for what standard output lacks: on Windows, a pipe lacks most characters."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    return text.encode(encoding, "backslashreplace").decode(encoding)
 
 
 def counted(count: int, one: str, many: str = "") -> str:

@@ -9,7 +9,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, BinaryIO
 
-from dippi_llm.errors import InputError
+from dippi_llm.errors import InputError, install_advice
 
 _MOST_TIMES_AS_LARGE = 100
 
@@ -63,10 +63,9 @@ def require(module: str) -> ModuleType:
     """A library of the extra `files`."""
     try:
         return import_module(module)
-    except ImportError:
+    except ImportError as error:
         raise InputError(
-            f"This kind of file needs the extra 'files', and {module} is not installed. Run "
-            'pip install ".[files]" in a clone of dippi_llm, or use a .csv file.'
+            f"This kind of file, unlike a .csv, needs {module}. {install_advice('files', error)}"
         ) from None
 
 

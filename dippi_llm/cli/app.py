@@ -24,6 +24,10 @@ _INTERRUPTED = 130
 
 
 class _Dippi(click.Group):
+    def main(self, *args: Any, **keywords: Any) -> Any:
+        # On Windows click would rewrite $$, %NAME% and * in every argument, even a quoted one.
+        return super().main(*args, **{"windows_expand_args": False, **keywords})
+
     def list_commands(self, ctx: click.Context) -> list[str]:
         """In the order of a study, not of the alphabet."""
         return list(self.commands)

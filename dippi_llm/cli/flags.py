@@ -1,6 +1,7 @@
 """The flags of `keywords.py`, and how they join a study file's keys to make a command's `Job`."""
 
 import json
+import os
 import sys
 from collections.abc import Callable, Iterable
 from functools import wraps
@@ -18,7 +19,14 @@ if TYPE_CHECKING:
 Decorator = Callable[[Any], Any]
 Flags = dict[str, Any]
 
-PATH = click.Path(path_type=Path, readable=False)
+
+class _Path(click.Path):
+    def convert(self, value: Any, param: Any, ctx: Any) -> Any:
+        # Windows' shells leave ~ to the program. Path.expanduser would fail on a name like ~$a.csv.
+        return super().convert(os.path.expanduser(value), param, ctx)  # noqa: PTH111
+
+
+PATH = _Path(path_type=Path, readable=False)
 _TYPES = {Path: PATH, int: int, float: float}
 
 

@@ -22,7 +22,8 @@ def prompts(name: str | None) -> None:
         return
     from dippi_llm.elicit import as_toml
 
-    click.echo(as_toml(dl.Prompt.load(name)))
+    # TOML is UTF-8, whatever the encoding of the pipe.
+    click.echo(as_toml(dl.Prompt.load(name)).encode())
 
 
 def _answers(prompt: "dl.Prompt") -> str:

@@ -16,7 +16,7 @@ from dippi_llm.distributions import checks, pairing, saving
 from dippi_llm.distributions.columns import from_probability_columns, from_verdict_column
 from dippi_llm.distributions.features import features_of
 from dippi_llm.distributions.forms import Array, Contents, Draws, Probabilities, concatenated
-from dippi_llm.errors import InputError, listing, option
+from dippi_llm.errors import InputError, encodable, listing, option
 
 
 class Distributions:
@@ -161,7 +161,8 @@ class Distributions:
 
     def __repr__(self) -> str:
         over = "continuous" if self.support is None else f"over {listing(self.support, most=7)}"
-        return f"<Distributions: {len(self):,} rows, {over}; {self.failed.sum():,} failed>"
+        described = f"{len(self):,} rows, {over}; {self.failed.sum():,} failed"
+        return encodable(f"<Distributions: {described}>")
 
     def _repr_html_(self) -> str:
         first = self[:10].to_frame().to_html(float_format="{:.3f}".format)

@@ -21,7 +21,15 @@ from dippi_llm.elicit.run import Run, runs_locally
 from dippi_llm.elicit.runtime import run_to_end
 from dippi_llm.elicit.transport.dispatcher import FEW_ATTEMPTS
 from dippi_llm.elicit.transport.sender import Sender
-from dippi_llm.errors import DippiError, InputError, counted, option, printable, recorded_warnings
+from dippi_llm.errors import (
+    DippiError,
+    InputError,
+    counted,
+    encodable,
+    option,
+    printable,
+    recorded_warnings,
+)
 
 # Past the 4,096 tokens of many servers' default context, and cheap at any provider.
 _LONG_TEXT = "The parcel came on time and the box was whole. " * 600
@@ -52,7 +60,7 @@ class ModelCheck:
         width = max(map(len, self.findings)) + 2
         lines = [f"{name:{width}}{printable(found)}" for name, found in self.findings.items()]
         verdicts = [f"Problem: {printable(problem)}" for problem in self.problems]
-        return "\n".join([*lines, "", *(verdicts or ["No problem was found."])])
+        return encodable("\n".join([*lines, "", *(verdicts or ["No problem was found."])]))
 
 
 def run_check(

@@ -63,10 +63,12 @@ def made_room_for(path: Path) -> Path:
 
 
 def sha256_of(path: Path) -> str:
-    return _sha256(path.resolve(), path.stat().st_ctime_ns)
+    status = path.stat()
+    # On Windows, ctime is when the file was made.
+    return _sha256(path.resolve(), (status.st_ctime_ns, status.st_mtime_ns))
 
 
 @lru_cache(maxsize=64)
-def _sha256(path: Path, _changed_at: int) -> str:
+def _sha256(path: Path, _changed_at: tuple[int, int]) -> str:
     with path.open("rb") as file:
         return hashlib.file_digest(file, "sha256").hexdigest()

@@ -1,6 +1,7 @@
 """A GGUF model served by llama.cpp inside this process, on a loopback port."""
 
 import os
+import platform
 import re
 import secrets
 from collections.abc import Iterator
@@ -13,9 +14,11 @@ from dippi_llm.elicit.dialect import Dialect
 from dippi_llm.elicit.providers import Address, Endpoint
 from dippi_llm.elicit.runtime import import_local
 from dippi_llm.elicit.weights import Weights
-from dippi_llm.errors import ElicitationError
+from dippi_llm.errors import ElicitationError, option
 
 _CONTEXT_TOKENS = 8192
+# As the version of its kernel, since Python can report every recent macOS as 10.16.
+_MACOS_13 = 22
 # llama.cpp takes these for control tokens wherever they stand, also in a user's text.
 _CONTROL_TOKEN_START = re.compile(
     r"<(?=[|｜][^\s<>]+[|｜]>|/?s>|(?:bos|eos|start_of_turn|end_of_turn)>)|\[(?=/?INST\])"
@@ -114,10 +117,21 @@ def import_llama() -> Any:
     if is_ours:
         os.environ["GOMP_SPINCOUNT"] = "1000"
     try:
-        return import_local("xllamacpp")
+        return import_local("xllamacpp", _why_there_is_no_build())
     finally:
         if is_ours:
             del os.environ["GOMP_SPINCOUNT"]
+
+
+def _why_there_is_no_build() -> str | None:
+    """pyproject.toml leaves xllamacpp out on the same machines."""
+    if platform.system() == "Darwin" and int(platform.release().partition(".")[0]) < _MACOS_13:
+        reason = "It needs macOS 13 or later. Update macOS and install dippi_llm again"
+    elif platform.machine() == "ARM64":
+        reason = "It is not built for Windows on ARM. Install dippi_llm in WSL"
+    else:
+        return None
+    return f"{reason}, or use a hosted model, or a server such as Ollama with {option('base_url')}."
 
 
 def gpus() -> list[str]:

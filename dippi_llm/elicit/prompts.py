@@ -25,7 +25,7 @@ from dippi_llm.elicit.templates import (
     plain,
     with_single_braces,
 )
-from dippi_llm.errors import InputError, either, listing, suggestion
+from dippi_llm.errors import InputError, either, encodable, listing, suggestion
 from dippi_llm.tables.toml import line_of, toml_keys, toml_text, toml_value
 
 # What fills each field, and the answer's value; where several codes can apply, a list of them.
@@ -236,7 +236,7 @@ class Prompt:
 
     def __repr__(self) -> str:
         keys = ", ".join(f"{key}={value!r}" for key, value in self._keys.items() if value)
-        return f"Prompt({keys})"
+        return encodable(f"Prompt({keys})")
 
 
 def as_prompt(prompt: Any) -> Prompt:

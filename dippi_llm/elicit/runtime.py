@@ -13,7 +13,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from dippi_llm.errors import ElicitationError
+from dippi_llm.errors import ElicitationError, install_advice
 
 
 def run_to_end(work: Coroutine[Any, Any, None]) -> None:
@@ -82,14 +82,14 @@ def collected_rarely() -> Iterator[None]:
             gc.set_threshold(*usual)
 
 
-def import_local(module: str) -> Any:
-    """A library of the extra `local`."""
+def import_local(module: str, advice: str | None = None) -> Any:
+    """A library of the extra `local`. `advice` is for where installing that would not help."""
     try:
         return import_module(module)
     except ImportError as error:
         raise ElicitationError(
-            f"Running a model in this process needs {module} ({error}). In a clone of the "
-            'project, run: pip install ".[local]"'
+            f"Running a model in this process needs {module} ({error}). "
+            + (advice or install_advice("local", error))
         ) from error
 
 

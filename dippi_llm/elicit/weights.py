@@ -30,7 +30,7 @@ def is_local(model: str | os.PathLike[str]) -> bool:
     if model.lower().endswith(".gguf"):
         return True
     # vLLM names its model after the folder, and a gateway's names may begin with anything.
-    folder = Path(model).expanduser() if model.startswith("~/") else Path(model)
+    folder = Path(model).expanduser() if model.startswith(("~/", "~\\")) else Path(model)
     held = folder.is_dir() and [*folder.glob("*.gguf"), *folder.glob("*.safetensors")]
     return not os.environ.get("OPENAI_BASE_URL") and (model.startswith("local/") or bool(held))
 

@@ -1,13 +1,12 @@
 """How estimates are rounded and laid out, wherever they are shown, and the summary to print."""
 
 import math
-import sys
 import textwrap
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from dippi_llm.errors import printable
+from dippi_llm.errors import encodable, printable
 from dippi_llm.inference.diagnostics import WHOLLY_LABELED
 
 _MOST_DECIMALS = 15
@@ -19,9 +18,7 @@ class Summary(str):
     __slots__ = ()
 
     def __str__(self) -> str:
-        # On Windows a pipe lacks most characters, and one name in another script would stop print.
-        encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
-        return self.encode(encoding, "backslashreplace").decode(encoding)
+        return encodable(self)
 
     __repr__ = __str__
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from dippi_llm.arrays import Array
 from dippi_llm.distributions import AnswerFormat, Distributions
-from dippi_llm.errors import InputError, checks_keywords, listing, option
+from dippi_llm.errors import InputError, checks_keywords, encodable, listing, option
 from dippi_llm.inference import Result, infer
 from dippi_llm.labeling import changes, entries
 from dippi_llm.labeling.agreement import Agreement
@@ -210,7 +210,7 @@ class Labeling:
 
     def __repr__(self) -> str:
         history = self._record.history()
-        return (
+        return encodable(
             f"<Labeling of {listing(self._study.annotated)}: {len(history.labels):,} labeled, "
             f"{len(history.skipped):,} skipped, {len(history.pending()):,} pending; "
             f"rounds: {len(history.rounds):,}>"

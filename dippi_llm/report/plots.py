@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from dippi_llm import Result
-from dippi_llm.errors import DippiError, InputError, printable
+from dippi_llm.errors import DippiError, InputError, install_advice, printable
 from dippi_llm.files import atomic_write
 from dippi_llm.report.summary import METHOD_NAMES, interval_name
 from dippi_llm.report.tables import Table, TableColumn
@@ -284,10 +284,7 @@ def _caption(result: Result, table: Table) -> str:
 
 def check_report_extra() -> None:
     if missing := [name for name in ("matplotlib", "jinja2") if find_spec(name) is None]:
-        raise DippiError(
-            f"Plots and reports need the extra 'report', and {missing[0]} is not installed. Run "
-            'pip install ".[report]" in a clone of dippi_llm.'
-        )
+        raise DippiError(f"Plots and reports need {missing[0]}. {install_advice('report')}")
 
 
 def check_plot_path(path: Path) -> None:

@@ -4,15 +4,17 @@ import ast
 import hashlib
 import re
 from collections.abc import Callable, Iterator, Mapping, MutableMapping
+from contextlib import suppress
+from functools import cache
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic import ModelSpec
+from formulaic import Formula, ModelSpec
 from formulaic.materializers import PandasMaterializer
 
 from dippi_llm.cells.spelling import match_classes
-from dippi_llm.errors import InputError
+from dippi_llm.errors import DippiError, InputError
 
 # By column, the code that each name stands for.
 ValueLabels = Mapping[str, Mapping[str, Any]]
@@ -49,6 +51,23 @@ class Materializer(PandasMaterializer):
             return super()._combine_columns(cols, spec, drop_rows)
         # Column by column in memory, which makes each pass over many rows much faster.
         return np.stack([values for _, values in cols]).T
+
+
+@cache
+def check_formulaic() -> None:
+    """`Materializer` stands on private methods, so a known answer shows that they still act."""
+    frame = pd.DataFrame({"x": [1.0, 3.0], "sex": ["Man", "Woman"]})
+    terms = Formula("0 + I(x - x.mean()) + center(x) + 2:x + x:I(1 * (sex == 2))", _ordering="none")
+    terms[-1].factors[-1].metadata = {"value_labels": {"sex": {"Man": 1, "Woman": 2}}}
+    with suppress(Exception):
+        spec = Materializer(frame).get_model_matrix(terms, output="numpy").model_spec
+        changed = Materializer(frame.assign(x=[4.0, 7.0])).get_model_matrix(spec)
+        if np.array_equal(changed, [[2, 2, 8, 0], [5, 5, 14, 7]]):
+            return
+    raise DippiError(
+        "This version of formulaic would compute formulas wrongly. Upgrade dippi_llm, or run: "
+        'pip install "formulaic<1.3"'
+    )
 
 
 class Expression:

@@ -22,7 +22,13 @@ from formulaic.utils.variables import get_expression_variables
 from dippi_llm.arrays import Array
 from dippi_llm.cells.column import find
 from dippi_llm.errors import InputError, either, listing, option
-from dippi_llm.study.expressions import KEYWORD_MARK, ROW_BY_ROW, Materializer, ValueLabels
+from dippi_llm.study.expressions import (
+    KEYWORD_MARK,
+    ROW_BY_ROW,
+    Materializer,
+    ValueLabels,
+    check_formulaic,
+)
 from dippi_llm.study.table import Table, in_order, is_categorical
 
 _FUNCTIONS = {"offset": lambda values: values * 1.0, "sqrt": np.sqrt}
@@ -260,6 +266,7 @@ def _refuse_idle_operators(node: Any) -> None:
 
 def evaluate(terms: Any, frame: pd.DataFrame) -> Any:
     """The model matrix of parsed terms, or of the `ModelSpec` of an earlier matrix."""
+    check_formulaic()
     # Rows are never dropped here: values that are not finite are refused by name afterwards.
     options = {} if isinstance(terms, ModelSpec) else {"na_action": "ignore", "output": "numpy"}
     factors = factors_of(terms.formula if isinstance(terms, ModelSpec) else terms)

@@ -25,14 +25,16 @@ def read_stata(data: bytes) -> tuple[pd.DataFrame, Conventions]:
     with pd.read_stata(io.BytesIO(data), convert_categoricals=False, iterator=True) as reader:
         cells = reader.read()
         label_sets = reader.value_labels()
-        # pandas has no public way to say which set of value labels a column uses.
-        set_of_column = dict(zip(cells, reader._lbllist, strict=True))
-    words = {name: label_sets.get(label_set, {}) for name, label_set in set_of_column.items()}
+    # pandas has no public way to say which set of value labels a column uses.
+    sets = getattr(reader, "_lbllist", ())
+    if len(sets) != cells.shape[1] or not all(isinstance(one, str) for one in sets):
+        return read_with_readstat(data, "dta")
+    words = {name: label_sets.get(one, {}) for name, one in zip(cells, sets, strict=True)}
     return _in_words(cells, words, {})
 
 
 def read_with_readstat(data: bytes, kind: str) -> tuple[pd.DataFrame, Conventions]:
-    """`kind` is "sav" or "por" for SPSS, and "sas7bdat" or "xport" for SAS."""
+    """`kind` is "sav" or "por" for SPSS, "dta" for Stata, and "sas7bdat" or "xport" for SAS."""
     read = getattr(require("pyreadstat"), f"read_{kind}")
     if data.startswith(b"$FL3"):
         # A .zsav file ends with its last block's start and length, both unpacked and packed.

@@ -22,7 +22,7 @@ from dippi_llm.elicit.cache.store import DiskStore, cache_folder
 from dippi_llm.elicit.chat import is_withheld
 from dippi_llm.elicit.dialect import TOKEN_LIMIT_NAMES, Dialect
 from dippi_llm.elicit.methods import METHODS
-from dippi_llm.errors import InputError, either, option, suggestion, warn
+from dippi_llm.errors import InputError, either, encodable, option, suggestion, warn
 from dippi_llm.files import atomic_write, check_growth
 from dippi_llm.tables.archives import PIECE
 from dippi_llm.tables.limits import MOST_BYTES
@@ -58,7 +58,7 @@ class Cache:
         return str(self._folder)
 
     def __repr__(self) -> str:
-        return f"Cache({str(self._folder)!r})"
+        return encodable(f"Cache({str(self._folder)!r})")
 
     def summary(self) -> pd.DataFrame:
         """The replies, cached failures and tokens of each server, model and model version."""

@@ -99,6 +99,8 @@ class DiskStore:
         with self._clear_errors():
             if self._reader is None:
                 self._reader = BulkReader(self.folder / DBNAME, self._entries.timeout)
+            if not self._reader.knows_the_table:
+                return list(map(self.get, keys))
             entries = self._reader.entries(keys)
         pairs = zip(keys, entries, strict=True)
         return [_unsealed(key, entry) if entry else None for key, entry in pairs]
@@ -235,6 +237,7 @@ _SELECT = f"SELECT key, rowid, CAST(value AS BLOB) FROM Cache WHERE raw = 1 AND 
 # Entries further apart than this many places a key are not worth reading on from.
 _WIDEST_SPACING = 32
 _MOST_HELD = 4096
+_VERSION_ENTRY = _sealed("version", VERSION).encode()
 
 
 class BulkReader:
@@ -251,6 +254,10 @@ class BulkReader:
         self._newer: dict[bytes, tuple[bytes, int, bytes]] = {}
         self._older: dict[bytes, tuple[bytes, int, bytes]] = {}
         self._read_up_to = 0
+        # The table is diskcache's own affair, so first look for an entry that every cache has.
+        self.knows_the_table = False
+        with suppress(sqlite3.OperationalError):
+            self.knows_the_table = self.entries(["version"]) == [_VERSION_ENTRY]
 
     def entries(self, keys: list[str]) -> list[bytes | None]:
         newer, older = self._newer.get, self._older.get
@@ -313,7 +320,7 @@ def is_on_a_network(folder: Path) -> bool:
 def _mounts() -> list[tuple[str, str]]:
     """Each mount point with the kind of its file system."""
     with suppress(OSError):
-        lines = map(str.split, MOUNT_TABLE.read_text(errors="replace").splitlines())
+        lines = map(str.split, MOUNT_TABLE.read_text("utf-8", errors="replace").splitlines())
         return [(point.replace("\\040", " "), kind) for _, point, kind, *_ in lines]
     return _mounts_of_a_mac()
 

@@ -17,14 +17,13 @@ from dippi_llm.elicit.methods import Task
 from dippi_llm.elicit.providers import Address
 from dippi_llm.elicit.transport import KeyedReply, Transport, Turn
 from dippi_llm.elicit.transport.limits import Budget, ConcurrencyLimiter
-from dippi_llm.errors import ElicitationError, InputError, note, option
+from dippi_llm.errors import ElicitationError, InputError, install_advice, note, option
 
 try:
     import distributed
-except ImportError:
+except ImportError as error:
     raise InputError(
-        f"{option('cluster')} needs the extra 'cluster', and Dask's distributed is not installed. "
-        'Run pip install ".[cluster]" in a clone of dippi_llm.'
+        f"{option('cluster')} needs Dask's distributed. {install_advice('cluster', error)}"
     ) from None
 
 from dippi_llm.elicit.transport import cluster_worker

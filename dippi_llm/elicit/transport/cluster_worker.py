@@ -124,11 +124,15 @@ def _session(work: WorkerRequest) -> _Session:
     name = worker.address, work.run_id
     with _opening:
         if name not in _sessions:
-            # A coordinator that was killed has left its model behind.
-            running = " ".join(map(str, list(worker.state.tasks)))
-            for old in [n for n in _sessions if n[0] == worker.address and n[1] not in running]:
-                _sessions.pop(old).close()
-            _sessions[name] = _Session(work, worker.state.nthreads)
+            # Dask does not promise `state`. Without it a run is slower, and none is tidied up.
+            threads = 1
+            with suppress(AttributeError):
+                threads = worker.state.nthreads
+                # A coordinator that was killed has left its model behind.
+                running = " ".join(map(str, list(worker.state.tasks)))
+                for old in [n for n in _sessions if n[0] == worker.address and n[1] not in running]:
+                    _sessions.pop(old).close()
+            _sessions[name] = _Session(work, threads)
         return _sessions[name]
 
 
