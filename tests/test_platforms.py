@@ -155,6 +155,16 @@ def test_objects_print_to_a_pipe(table, tmp_path, server):
         assert rb"\u04" in piped(lambda thing=thing: print(thing))
 
 
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("encoding", ["utf-16", "utf-8-sig"])
+@pytest.mark.parametrize("row", [{"text": "café"}, {"id": 7, "text": "да"}])
+def test_a_table_from_windows_powershell(tmp_path, encoding, row):
+    lines = [",".join(f'"{cell}"' for cell in line) for line in (row, row.values())]
+    text = "\r\n".join(["#TYPE System.Management.Automation.PSCustomObject", *lines, ""])
+    (tmp_path / "t.csv").write_bytes(text.encode(encoding))
+    assert dl.read_table(tmp_path / "t.csv").to_dict("records") == [row]
+
+
 def test_help_prints_to_a_pipe():
     for words in [[], *([name] for name in main.commands)]:
         assert b"Usage" in piped(lambda w=words: main([*w, "--help"], standalone_mode=False))

@@ -166,8 +166,9 @@ class Column(DistinctCells):
 
     def texts(self) -> pd.Series:
         """What a prompt is filled with; "" for an empty cell."""
-        values = self.values().astype(object).fillna("")
-        texts = [value if isinstance(value, str) else as_text(value) for value in values.tolist()]
+        values = self.values()
+        cells = values.astype(object).to_numpy(na_value="").tolist()
+        texts = [cell if isinstance(cell, str) else as_text(cell) for cell in cells]
         return pd.Series(texts, index=values.index, name=self.name, dtype=object)
 
     def numbers(self, remedy: str = "Correct it.") -> pd.Series:

@@ -30,6 +30,8 @@ from dippi_llm.tables.limits import (
 
 _SEPARATORS = ",\t;|"
 _EXCEL_HINT = re.compile(r'"?sep=(.)"?[,;]*(\r\n|\r|\n)', re.IGNORECASE)
+# Windows PowerShell's Export-Csv begins with the name of the rows' class.
+_TYPE_LINE = re.compile(r"#TYPE [\w.:]+(?=\r?\n)")
 # R's write.table parts its cells with spaces, and quotes every name.
 _SPACED_HEADER = re.compile(r'"[^"\n]*"( "[^"\n]*")+\r?\n')
 _BACKSLASHED = re.compile(r'\\([\\"])')
@@ -49,6 +51,8 @@ _Kind = Literal["whole", "decimal", "text", "few", "raw"]
 
 def read_delimited(text: str, wanted: Collection[str]) -> tuple[pd.DataFrame, Conventions]:
     """`wanted` names columns that the header should have."""
+    if line := _TYPE_LINE.match(text):
+        text = text[line.end() :]
     rows, separator = _split_rows(text, wanted)
     return table_in(rows, wanted, is_delimited=True), _conventions(separator)
 
