@@ -8,7 +8,7 @@ from pathlib import Path
 import pandas as pd
 
 from dippi_llm import keywords as kw
-from dippi_llm.errors import InputError, note, option, printable, warn
+from dippi_llm.errors import InputError, encodable, note, option, printable, warn
 from dippi_llm.files import check_output
 from dippi_llm.inference import Result
 from dippi_llm.jobs.job import Job, Keys
@@ -64,7 +64,8 @@ class Estimates:
         if self._ranks is not None:
             ranks = self._ranks.rename(index=self.result.term_names).rename(index=printable)
             parts.append(ranks.rename_axis(None).to_string())
-        return f"[{self.job.name}]\n" * bool(self.job.name) + "\n\n".join([*parts, *others])
+        heading = f"[{self.job.name}]\n" if self.job.name else ""
+        return encodable(heading + "\n\n".join([*parts, *others]))
 
 
 def check_outputs(jobs: Sequence[Job], others: Sequence[Path] = ()) -> None:
