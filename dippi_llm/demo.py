@@ -8,7 +8,7 @@ import pandas as pd
 
 from dippi_llm.analysis import analyze
 from dippi_llm.asking import Asking
-from dippi_llm.distributions import Distributions
+from dippi_llm.distributions import Distributions, with_provenance
 from dippi_llm.elicit import demo_corpus
 from dippi_llm.labeling.labeling import Labeling, record_behind
 from dippi_llm.labeling.page.assignment import Assignment
@@ -68,6 +68,7 @@ def demo_labeling(
     assert graded.probabilities is not None and graded.support is not None
     fresh = graded.probabilities @ (graded.support > 0)
     q = Distributions.from_probabilities(np.column_stack([1 - fresh, fresh]).clip(0, 1), [0, 1])
+    q = with_provenance(q, made_from=graded.provenance)
     labeling = Labeling("fresh ~ 1", data, q, record, target="corpus", text="text")
     if not saved:
         save_answers(record_behind(labeling), str(model), qs)

@@ -139,8 +139,12 @@ def _next_round(
 
 
 def _show_progress(labeling: "dl.Labeling", width: float | None) -> None:
+    from dippi_llm.labeling import note_stop
+
     try:
-        console.show(str(labeling.forecast(width)))
+        console.show(str(forecast := labeling.forecast(width)))
+        if forecast.more == 0:
+            note_stop(labeling, "width", width)
     except InputError as error:
         console.show(f"There is no interval yet. {printable(error)}")
 

@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -38,6 +38,25 @@ class JointTest(NamedTuple):
     pvalue: float
 
 
+class LabelingFacts(NamedTuple):
+    """What a labeling's record knows of how the labels were made, for the methods paragraph."""
+
+    # Labels that came with the table, how they were drawn, and the rounds that drew the others.
+    earlier: int
+    design_of_earlier: Mapping[str, str]
+    rounds: int
+    has_equal_chances: bool
+    whole_clusters: bool
+    added_rows: int
+    # How many coders gave their names, and each variable's `Agreement`.
+    coders: int
+    agreements: Mapping[str, Any]
+    settled: int
+    labels: int
+    # Each time that no more labels were wanted: why, the goal, and how many there were.
+    stops: Sequence[tuple[str, float | None, int]]
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """Estimates with intervals, beside what the labels alone would give. Immutable.
@@ -62,6 +81,7 @@ class Result:
     _fitted: Fitted
     left_out: Mapping[str, int] = field(default_factory=dict)
     revisions: tuple[str, ...] = ()
+    _labeling: LabelingFacts | None = None
 
     @property
     def params(self) -> pd.Series:

@@ -1,6 +1,6 @@
 """Getting labels from people. It stands on inference/, which draws the rows."""
 
-from dippi_llm.labeling.labeling import history_of
+from dippi_llm.labeling.labeling import history_of, note_stop
 from dippi_llm.labeling.sheets import (
     SKIP,
     Coder,
@@ -20,6 +20,7 @@ __all__ = [
     "label_columns",
     "label_name",
     "labeling_sheet",
+    "note_stop",
     "record_corrections",
     "record_sheet",
     "write_labeled_table",

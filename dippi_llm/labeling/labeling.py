@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Unpack
@@ -25,6 +26,8 @@ from dippi_llm.labeling.state import State
 from dippi_llm.study.prepare import PreparedStudy, named_qs, prepare, prepare_with
 from dippi_llm.study.spec import Spec, StudyOptions, lists_keywords_of
 from dippi_llm.study.study import check_estimable
+
+_STOPS = "stops"
 
 
 class LabelingOptions(StudyOptions, total=False):
@@ -159,7 +162,8 @@ class Labeling:
                 "There is no estimate yet: the LLM is asked once its examples are labeled. The "
                 "same command goes on with them."
             )
-        return self._state().result()
+        state, stops = self._state(), self._record.setting(_STOPS) or []
+        return replace(state.result(), _labeling=state.facts(stops, self._whole_clusters))
 
     def forecast(self, width: float | None = None) -> Forecast:
         """The interval's present width, and how many more labels would bring it to `width`.
@@ -306,6 +310,17 @@ def set_aside(labeling: Labeling, count: int) -> None:
     rows = rows[np.argsort(turns)][: np.sum(turns <= np.sort(turns)[count - 1])]
     certain = np.bincount(rows, minlength=len(labeling._study)).astype(float)
     labeling._record.add_round(number, Round.of(rows, np.zeros(len(rows), bool), certain))
+
+
+def note_stop(labeling: Labeling, reason: str, goal: float | None) -> None:
+    """Keep why no more labels are wanted, since a paper has to say so."""
+    record = labeling._record
+    kept, stop = record.setting(_STOPS) or [], [reason, goal, len(record.history().labels)]
+    # A goal is met once, however often the command is run again.
+    if not kept or (kept[-1][:2] != stop[:2] if goal else kept[-1] != stop):
+        # A record that is read-only still gives its results.
+        with suppress(InputError):
+            record.replace_setting(_STOPS, [*kept, stop])
 
 
 def state_of(labeling: Labeling) -> State:

@@ -14,8 +14,10 @@ from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, describe_rows, either, note, recorded_warnings, warn
 from dippi_llm.inference import Result
 from dippi_llm.inference.api import estimate
+from dippi_llm.inference.result import LabelingFacts
 from dippi_llm.inference.revisions import FEWEST_TO_LEARN
 from dippi_llm.labeling.agreement import Agreement, krippendorff_alpha
+from dippi_llm.labeling.entries import EARLIER
 from dippi_llm.labeling.export import answer_columns, users_columns
 from dippi_llm.labeling.forecast import Forecast, forecast
 from dippi_llm.labeling.frame import SamplingFrame
@@ -115,6 +117,26 @@ class State:
         for caution in result.warnings:
             warn(caution)
         return result
+
+    def facts(self, stops: Sequence[Any], whole_clusters: bool) -> LabelingFacts:
+        history = self.history
+        answers = [one for by_coder in history.answers.values() for one in by_coder.values()]
+        coders, earlier = {one.coder for one in answers}, [o for o in answers if o.coder == EARLIER]
+        drawn = history.rounds[bool(earlier) : history.rounds_begun]
+        names = self._study.annotated if len(coders) > 1 else ()
+        return LabelingFacts(
+            earlier=sum(one.kind == "label" for one in earlier),
+            design_of_earlier=self._study.spec.design_arguments,
+            rounds=history.rounds_begun - bool(earlier),
+            has_equal_chances=all(np.count_nonzero(one.levels) == 1 for one in drawn),
+            whole_clusters=whole_clusters,
+            added_rows=int(np.count_nonzero(history.waves)),
+            coders=0 if "" in coders else len(coders - {EARLIER}),
+            agreements={name: one for name in names if (one := self.agreement(name)).rows},
+            settled=len(history.settled),
+            labels=len(history.labels),
+            stops=stops,
+        )
 
     def forecast(self, width: float | None) -> Forecast:
         return replace(forecast(self._analysis, self.priority, self._frame.term, width), goal=width)

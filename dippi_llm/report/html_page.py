@@ -10,22 +10,31 @@ from dippi_llm import Distributions, Result, __version__
 from dippi_llm.errors import InputError, printable
 from dippi_llm.files import atomic_write
 from dippi_llm.report.calibration import Calibration
-from dippi_llm.report.methods_paragraph import CITATION, cites_the_paper, methods_paragraph
+from dippi_llm.report.methods_paragraph import methods_paragraph, references
 from dippi_llm.report.plots import (
     MOST_TERMS_ON_PAGE,
     as_data_url,
-    bar_figure,
+    bar_figures,
     check_report_extra,
-    forest_figure,
+    forest_figures,
     page_style,
 )
-from dippi_llm.report.summary import estimate_rows, llm_only_estimates, marked, qs_of, study_facts
+from dippi_llm.report.summary import (
+    estimate_rows,
+    llm_only_estimates,
+    marked,
+    origins_of,
+    qs_of,
+    study_facts,
+)
 from dippi_llm.report.tables import Style, Table, foot_rows, text_rows
 
 _MOST_DIFFERENCES = 120
 # Ranks take time for each pair, so more wait until they are asked for.
 _MOST_RANKED = 500
 _MOST_SIDE_BY_SIDE = 24
+# What fits beside the names on A4, in the size that report.css prints.
+_PAGE_CHARACTERS = 100
 _STYLE = Style("interval", None, stars=False)
 
 
@@ -42,10 +51,16 @@ def html_report(result: Result, path: str | os.PathLike[str] | None = None) -> s
         lstrip_blocks=True,
         finalize=_visible,
     )
+    templates.filters["in_blocks"] = _in_blocks
     llm_only = llm_only_estimates(result)
     whole = [name or "q" for name, q in qs_of(result).items() if "code" not in q.provenance]
     validations = _validations(result, [*llm_only, *whole])
     with page_style():
+        plots = (
+            bar_figures(result)
+            if _has_shares_by_subgroup(result)
+            else forest_figures(result, llm_only)
+        )
         page = templates.get_template("report.html").render(
             result=result,
             version=__version__,
@@ -55,11 +70,7 @@ def html_report(result: Result, path: str | os.PathLike[str] | None = None) -> s
             subgroups=_as_rows(result) if _has_shares_by_subgroup(result) else None,
             ranks=_ranks(result),
             differences=_differences(result),
-            plot=as_data_url(
-                bar_figure(result)
-                if _has_shares_by_subgroup(result)
-                else forest_figure(result, llm_only)
-            ),
+            plots=[as_data_url(figure) for figure in plots],
             most_terms=len(llm_only) if _has_shares_by_subgroup(result) else MOST_TERMS_ON_PAGE,
             worth=_worth(result),
             learned_from_more=bool({"auxiliary", "text"} & set(result.design)),
@@ -67,7 +78,7 @@ def html_report(result: Result, path: str | os.PathLike[str] | None = None) -> s
             calibrations=_calibrations(result, validations),
             agreements=[_agreement(name, one) for name, one in validations.items()],
             paragraph=methods_paragraph(result),
-            citation=CITATION if cites_the_paper(result) else None,
+            references=references(result),
         )
     if path is not None:
         with atomic_write(path) as file:
@@ -80,6 +91,19 @@ def _visible(value: Any) -> Any:
     if hasattr(value, "__html__"):
         return value
     return "\n".join(printable(line.expandtabs(4)) for line in str(value).split("\n"))
+
+
+def _in_blocks(rows: list[list[str]]) -> list[list[list[str]]]:
+    """A table as several that fit a printed page, each with the names and some of the columns."""
+    blocks, room = list[list[int]](), 0
+    for place, (heading, *cells) in list(enumerate(zip(*rows, strict=True)))[1:]:
+        # A heading may take several lines, and a number may not. Two characters part the columns.
+        width = 2 + max(map(len, [*heading.split(), *cells]))
+        if width > room:
+            blocks, room = [*blocks, [0]], _PAGE_CHARACTERS
+        blocks[-1].append(place)
+        room -= width
+    return [[[row[place] for place in block] for row in rows] for block in blocks]
 
 
 def _has_shares_by_subgroup(result: Result) -> bool:
@@ -187,19 +211,19 @@ def _sources(result: Result) -> list[dict[str, Any]]:
     sources = []
     asked: list[tuple[Any, Any]] = []
     for name, q in qs_of(result).items():
-        provenance = q.provenance
-        if "code" in provenance:
-            # The codes of one codebook were asked for in one run.
-            if (run := (provenance.get("model"), provenance.get("prompt"))) in asked:
-                continue
-            name, asked = "", [*asked, run]
-        details = _details(q) if "model" in provenance else {}
-        sources.append({"name": name, "prompt": provenance.get("prompt"), "details": details})
+        for provenance in origins_of(q):
+            if "code" in provenance:
+                # The codes of one codebook were asked for in one run.
+                if (run := (provenance.get("model"), provenance.get("prompt"))) in asked:
+                    continue
+                name, asked = "", [*asked, run]
+            details = _details(q, provenance) if "model" in provenance else {}
+            sources.append({"name": name, "prompt": provenance.get("prompt"), "details": details})
     return sources
 
 
-def _details(q: Distributions) -> dict[str, str]:
-    provenance, usage = q.provenance, q.usage
+def _details(q: Distributions, provenance: dict[str, Any]) -> dict[str, str]:
+    usage = provenance["usage"]
     details = {
         "Model": provenance["model"],
         "Versions that answered": ", ".join(provenance.get("model_versions", ())),

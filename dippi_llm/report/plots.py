@@ -2,6 +2,7 @@
 
 import base64
 import io
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -19,7 +20,7 @@ from dippi_llm.report.summary import METHOD_NAMES, interval_name
 from dippi_llm.report.tables import Table, TableColumn
 
 BLUE, GREY, _ORANGE, _LIGHT_GREY = "#1f5fa8", "#8a9099", "#c4500a", "#d5d9de"
-_PAGE_INCHES = 9.4
+_PAGE_INCHES, _TALLEST_INCHES = 9.4, 10
 
 _PAGE_STYLE = {
     "font.size": 9.5,
@@ -110,25 +111,40 @@ def forest_plot(result: Result, ax: Any = None) -> Any:
         _draw_forest(ax, _layers(result))
         _explain(result, top=ax, bottom=ax)
         return ax
-    return _in_panels(result, _layers(result), len(result.params), _pyplot_figure).axes[0]
+    return _in_panels(result, _layers(result), _pyplot_figure).axes[0]
 
 
-def forest_figure(result: Result, llm_only: pd.DataFrame) -> Any:
+def forest_figures(result: Result, llm_only: pd.DataFrame) -> list[Any]:
     """The same plot, sized for the report, with a cross for each of the LLM's own estimates."""
     layers = _layers(result)
     if not llm_only.empty:
         ours = next(iter(layers.values()))
         ours[_LLM_ONLY] = list(llm_only.to_numpy())
-    return _in_panels(result, layers, min(len(result.params), MOST_TERMS_ON_PAGE), page_figure)
+
+    def draw(terms: Any) -> Any:
+        return _in_panels(result, {n: one.iloc[terms] for n, one in layers.items()}, page_figure)
+
+    return _on_pages(draw, min(len(result.params), MOST_TERMS_ON_PAGE))
 
 
-def _in_panels(
-    result: Result, layers: Layers, count: int, new_figure: Callable[[float], Any]
-) -> Any:
+def _on_pages(draw: Callable[[Any], Any], count: int) -> list[Any]:
+    """`draw` takes the places of some terms. A figure too tall to print becomes several."""
+    whole = draw(np.arange(count))
+    if (pages := min(math.ceil(whole.get_figheight() / _TALLEST_INCHES), count)) == 1:
+        return [whole]
+    figures = [draw(terms) for terms in np.array_split(np.arange(count), pages)]
+    if len(scales := {ax.get_xlim() for ax in whole.axes}) == 1:
+        for ax in (ax for figure in figures for ax in figure.axes):
+            ax.set_xlim(*scales)
+    return figures
+
+
+def _in_panels(result: Result, layers: Layers, new_figure: Callable[[float], Any]) -> Any:
     """Several panels where one scale would make some intervals mere dots."""
     # Shares, and one term in many subgroups, are there to be compared, whatever their intervals.
     subgroups = next(iter(layers.values()))["subgroup"]
-    is_one_scale = result.family in _ON_ONE_SCALE or (subgroups.is_unique and len(subgroups) > 2)
+    count = len(subgroups)
+    is_one_scale = result.family in _ON_ONE_SCALE or (subgroups.is_unique and count > 2)
     panels = [list(range(count))] if is_one_scale else _panels(layers, count)
     sizes = [len(terms) for terms in panels]
     figure = new_figure(0.6 + 0.4 * len(panels) + _INCHES_PER_TERM * sum(sizes))
@@ -212,17 +228,25 @@ def _explain(result: Result, *, top: Any, bottom: Any) -> None:
 def bar_chart(result: Result, ax: Any = None) -> Any:
     """Draw on `ax`, or on a new figure with panels if the subgroups are many."""
     check_report_extra()
+    table = Table.of(result)
     if ax is not None:
-        table = Table.of(result)
         _draw_bars(ax, table.terms, table.columns)
         ax.set_xlabel(_caption(result, table))
         return ax
-    return bar_figure(result, _pyplot_figure).axes[0]
+    return _bar_figure(result, table, table.terms, _pyplot_figure).axes[0]
 
 
-def bar_figure(result: Result, new_figure: Callable[[float], Any] = page_figure) -> Any:
+def bar_figures(result: Result) -> list[Any]:
+    """The same chart, sized for the report."""
     table = Table.of(result)
-    terms, columns = table.terms, table.columns
+    terms = np.array(table.terms, dtype=object)
+    return _on_pages(lambda at: _bar_figure(result, table, [*terms[at]], page_figure), len(terms))
+
+
+def _bar_figure(
+    result: Result, table: Table, terms: list[str], new_figure: Callable[[float], Any]
+) -> Any:
+    columns = table.columns
     if len(columns) <= len(_COLOURS):
         figure = new_figure(1.1 + len(terms) * (0.14 + 0.1 * len(columns)))
         _draw_bars(figure.subplots(), terms, columns)

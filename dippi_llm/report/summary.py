@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from html import escape
+from typing import Any
 
 import pandas as pd
 
@@ -24,6 +25,12 @@ def qs_of(result: Result) -> dict[str, Distributions]:
     if result.q is None:
         return {}
     return dict(result.q) if isinstance(result.q, Mapping) else {"": result.q}
+
+
+def origins_of(q: Distributions) -> list[dict[str, Any]]:
+    """The provenance of each run that `q` was joined or computed from."""
+    provenance = q.provenance
+    return provenance.get("parts") or [provenance.get("made_from", provenance)]
 
 
 def interval_name(result: Result) -> str:

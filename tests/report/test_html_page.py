@@ -52,14 +52,14 @@ def figure_texts(page):
 @pytest.mark.parametrize(
     ("formula", "q", "keywords", "said", "figures"),
     [
-        ("y ~ x + group", Q, {}, "the linear regression y ~ x + group using a small-sample", 2),
+        ("y ~ x + group", Q, {}, "a linear regression of y on x and group, using a small", 2),
         ("y ~ 1", Q_CONTINUOUS, {"alternative": "smaller"}, "The one-sided 95% intervals", 2),
         ("y ~ 1", Q_WORDS, {"weights": "w"}, "account for sampling weights (w)", 2),
         ("y ~ 1", {"a": Q, "b": Q_CONTINUOUS}, {}, "2 predictive distributions", 3),
         ("y ~ 1", Q, {"family": dl.Quantile(0.5)}, "the 0.5 quantile of y", 2),
         ("y ~ x", Q, {"family": "poisson", "method": "dippi-3fold"}, "their Algorithm 1", 2),
         ("word ~ 1", Q_WORDS, {"family": "shares", "by": "group"}, "Differences between", 2),
-        ("word ~ x", Q_CONTINUOUS, {"family": "multinomial"}, "as the reference class", 2),
+        ("word ~ x", Q_CONTINUOUS, {"family": "multinomial"}, "The reference class was", 2),
         ("x ~ word", Q, {}, "a human label for word", 2),
         ("y ~ 1", Q_FAILED, {}, "answers were not used", 1),
         ("y ~ 1", None, {"method": "classical"}, "using the labeled rows alone", 1),
@@ -202,3 +202,16 @@ def test_several_codes_get_one_validation_table_and_one_prompt(serve):
     assert (page.count("Validation table"), page.count("Prompt system")) == (1, 1)
     assert "Prompt multiple yes" in page
     assert "predictive distributions" not in page
+
+
+def test_a_wide_table_and_a_tall_plot_are_split_to_fit_a_page():
+    data = DATA.assign(site=np.arange(SIZE) % 8)
+    shares = dl.infer("word ~ 1", data, Q_WORDS, by="site")
+    side_by_side = shares.to_html().partition("Term by term")[0]
+    assert side_by_side.count("<table") > 1
+    assert re.findall(r'"col">site=(\d)<', side_by_side) == list("01234567")
+    assert all(f"{share:.1%} [" in side_by_side for share in shares.params)
+
+    means = dl.infer("y ~ 1", DATA.assign(site=np.arange(SIZE) % 30), Q, by="site")
+    first, second, _ = (re.findall(r"site=(\d+)", one) for one in figure_texts(means.to_html()))
+    assert [*map(int, first + second)] == list(range(30))

@@ -13,6 +13,7 @@ from dippi_llm.labeling.labeling import (
     Labeling,
     history_of,
     left_to_draw,
+    note_stop,
     rows_per_unit,
     study_of,
 )
@@ -141,6 +142,9 @@ class BackgroundSampler:
             self._wake.set()
         elif is_ended and self._announced != len(history.entries) and self._thread.is_alive():
             is_late, self._announced = self._announced >= 0, len(history.entries)
+            if not is_late and (reason := self.stop_reason(history)):
+                goal = {"width": self.width, "budget": self.budget}.get(reason)
+                note_stop(self.labeling, reason, goal)
             try:
                 self._on_end(is_late)
             except DippiError as error:
