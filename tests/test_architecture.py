@@ -20,7 +20,7 @@ ALLOWED = {
     "study": {"distributions", "families"},
     "inference": {"distributions", "families", "study"},
     "labeling": {"distributions", "families", "inference", "study", "tables"},
-    "report": PUBLIC,
+    "report": PUBLIC | {"inference", "study"},
 }
 # A Result or a Q draws itself by loading report/ when it is asked to.
 UPWARD = {"dippi_llm.inference.result": "report", "dippi_llm.distributions.distributions": "report"}
