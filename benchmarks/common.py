@@ -20,7 +20,7 @@ warnings.simplefilter("ignore", dl.DippiWarning)
 def arguments(description: str, draws: int, needs_data: bool = False) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     if needs_data:
-        parser.add_argument("data", type=Path, help="the data folder (see docs/benchmarks.md)")
+        parser.add_argument("data", type=Path, help="the data folder (see benchmarks/README.md)")
     parser.add_argument("--draws", type=int, default=draws)
     parser.add_argument("--seed", type=int, default=0)
     return parser

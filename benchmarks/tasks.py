@@ -1,4 +1,4 @@
-"""The real tasks in a data folder (docs/benchmarks.md describes its files)."""
+"""The real tasks in a data folder (benchmarks/README.md describes its files)."""
 
 import re
 from contextlib import suppress

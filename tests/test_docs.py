@@ -2,18 +2,20 @@
 
 import re
 import shlex
+import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import numpy as np
-import openpyxl
 import pandas as pd
 import pytest
 
 import dippi_llm as dl
+from dippi_llm.cli import main
 
 ROOT = Path(__file__).parents[1]
+DATA = ROOT / "docs" / "data"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 
 
@@ -32,6 +34,7 @@ def python(*arguments, folder=None):
 
 
 def run_page(page, folder):
+    shutil.copytree(DATA, folder, dirs_exist_ok=True)
     (folder / "page.py").write_text("\n".join(blocks(page, "python")), encoding="utf-8")
     return python("page.py", folder=folder)
 
@@ -48,22 +51,18 @@ def test_python_blocks_run(page, server, tmp_path):
     run_page(page, tmp_path)
 
 
-def test_the_commands_study_with_one_sheet(tmp_path):
-    made_up = blocks(ROOT / "docs" / "tutorial.md", "python")[0]
-    python("-c", made_up, folder=tmp_path)
-    lines = blocks(ROOT / "docs" / "commands.md", "sh")[0].replace("\\\n", " ").splitlines()
+def test_the_commands_study_with_one_sheet(server, tmp_path):
+    shutil.copytree(DATA, tmp_path, dirs_exist_ok=True)
+    lines = blocks(ROOT / "docs" / "commands.md", "sh")[0].replace(" local", " m").splitlines()
     select, *rest = (shlex.split(line)[1:] for line in lines if line.startswith("dippi "))
     python("-m", "dippi_llm", *select, folder=tmp_path)
-    book = openpyxl.load_workbook(tmp_path / "sheet.xlsx")
-    verdicts = ["terrible", "disappointing", "okay", "good", "wonderful"]
-    for row, (to_label, stars, review, *_) in enumerate(book.active.iter_rows(min_row=2)):
-        if to_label.value == "yes":
-            stars.value = min(5, 1 + verdicts.index(review.value.split()[-1][:-1]) + (row % 4 == 0))
-    book.save(tmp_path / "sheet.xlsx")
+    sheet = pd.read_excel(tmp_path / "sheet.xlsx")
+    sheet["rating"] = sheet["truth"].where(sheet["to_label"] == "yes")
+    sheet.to_excel(tmp_path / "sheet.xlsx", index=False)
     compared, analyzed = (python("-m", "dippi_llm", *command, folder=tmp_path) for command in rest)
     assert "sentiment" in compared
     assert "150 labeled and 450 unlabeled" in analyzed
-    assert "stars ~ age" in (tmp_path / "report.html").read_text(encoding="utf-8")
+    assert "rating ~ age" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -79,9 +78,62 @@ def test_links_lead_somewhere(page):
 
 def test_the_reference_names_everything_public():
     reference = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    members = [*dir(dl.Distributions), *dir(dl.Result), *dl.Result.__annotations__]
-    public = [*dl.__all__, *(name for name in members if not name.startswith("_"))]
-    assert [name for name in public if not re.search(rf"`{name}\b", reference)] == []
+    named = re.findall(r"^::: dippi_llm\.(\w+)", reference, re.MULTILINE)
+    assert sorted(named) == sorted(dl.__all__)
+
+
+# Each shell, and a `dippi` in its language that prints its arguments, one on each line.
+POSIX_STUB = """dippi() { printf '%s\\n' "$@" END; }"""
+SHELLS = {
+    "bash": (["bash"], POSIX_STUB),
+    "zsh": (["zsh", "--no-rcs"], POSIX_STUB),
+    # PowerShell parses a function's arguments in other ways than a program's, so it starts one.
+    "pwsh": (["pwsh", "-NoProfile", "-File"], "Set-Alias dippi $PSScriptRoot/dippi"),
+}
+
+
+def commands():
+    """The lines of the blocks marked `sh`, which are meant for every shell."""
+    lines = [line for page in PAGES for code in blocks(page, "sh") for line in code.splitlines()]
+    return [line for line in lines if line and not line.startswith("#")]
+
+
+def test_commands_avoid_what_windows_powershell_5_breaks():
+    # It has no &&, drops double quotes inside an argument, and drops empty arguments.
+    for line in commands():
+        assert not line.endswith("\\"), line
+        words = shlex.split(line, comments=True)
+        assert not {"&&", "||", "<"} & set(words), line
+        assert re.fullmatch(r"[\w-]+", words[0]), line
+        assert words[0] not in ("export", "source"), line
+        assert all(word and '"' not in word for word in words), line
+
+
+@pytest.mark.parametrize("shell", SHELLS)
+def test_every_shell_hands_over_the_same_arguments(shell, tmp_path):
+    start, stub = SHELLS[shell]
+    if not shutil.which(shell) or sys.platform == "win32":
+        pytest.skip(f"needs {shell}, and a system that runs shell scripts")
+    (tmp_path / "dippi").write_text(f'#!/bin/sh\n{POSIX_STUB}\ndippi "$@"\n')
+    (tmp_path / "dippi").chmod(0o755)
+    # Other programs, such as pip, get the stub too. What is sent to a file is left out.
+    lines = ["dippi " + line.split(" > ")[0] for line in commands()]
+    (tmp_path / "script.ps1").write_text("\n".join([stub, *lines]), encoding="utf-8")
+    done = subprocess.run([*start, "script.ps1"], capture_output=True, text=True, cwd=tmp_path)
+    assert done.stderr == ""
+    received = [words.splitlines() for words in done.stdout.split("END\n")[:-1]]
+    assert received == [shlex.split(line, comments=True)[1:] for line in lines]
+
+
+def test_commands_use_flags_that_exist():
+    for line in commands():
+        program, *words = shlex.split(line, comments=True)
+        if program == "dippi":
+            command = main
+            while words and words[0] in getattr(command, "commands", {}):
+                command = command.commands[words.pop(0)]
+            known = {"--help", *(name for option in command.params for name in option.opts)}
+            assert {word for word in words if word.startswith("--")} <= known, line
 
 
 def test_the_survey_example_on_the_embedded_model():

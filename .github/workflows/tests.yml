@@ -24,6 +24,7 @@ jobs:
           cache: pip
       - run: pip install ".[dev]"
       - run: pre-commit run --all-files --show-diff-on-failure
+      - run: mkdocs build --strict
 
   test:
     strategy:

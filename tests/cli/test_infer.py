@@ -1,4 +1,3 @@
-import re
 import subprocess
 import sys
 from pathlib import Path
@@ -160,13 +159,10 @@ def test_a_mistyped_file_gets_a_suggestion(dippi, reviews):
     )
 
 
-def test_the_reference_names_every_flag():
-    page = (Path(__file__).parents[2] / "docs" / "commands.md").read_text("utf-8")
+def test_every_flag_has_help_for_the_reference():
     commands = [*main.commands.values(), *main.commands["cache"].commands.values()]
-    flags = {name for one in commands for option in one.params for name in option.opts}
-    assert {flag for flag in flags if flag.startswith("--")} | {"--help"} == set(
-        re.findall(r"--\w[\w-]*", page)
-    )
+    flags = [flag for one in commands for flag in one.params if flag.param_type_name == "option"]
+    assert [flag.name for flag in flags if not flag.help] == []
 
 
 def test_help_loads_no_heavy_library():

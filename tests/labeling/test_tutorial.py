@@ -4,6 +4,8 @@ import json
 import re
 import urllib.request
 
+import pandas as pd
+
 from tests.test_docs import ROOT, blocks, run_page
 
 PAGE = ROOT / "docs" / "tutorial.md"
@@ -14,8 +16,8 @@ def test_the_tutorial_from_end_to_end(label, tmp_path):
     assert "tone ~ age" in (tmp_path / "report.html").read_text(encoding="utf-8")
 
     (line,) = (code for code in blocks(PAGE, "sh") if code.startswith("dippi label"))
-    served = label(line.removeprefix("dippi label").replace("\\\n", " "))
-    verdicts = ["terrible.", "disappointing.", "okay.", "good.", "wonderful."]
+    served = label(line.removeprefix("dippi label"))
+    truth = pd.read_csv(tmp_path / "reviews.csv").groupby("review")["truth"].median()
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
 
     def ask(name, **body):
@@ -27,7 +29,7 @@ def test_the_tutorial_from_end_to_end(label, tmp_path):
     while not (view := json.loads(ask("view")))["ending"]:
         assert view["problem"] is None
         if row := view["row"]:
-            ask("label", row=row["id"], answer=verdicts.index(row["texts"][0]["text"].split()[-1]))
+            ask("label", row=row["id"], answer=int(truth[row["texts"][0]["text"]]) - 1)
     assert view["ending"] == "width"
     assert view["progress"]["labels"] < 250
     assert "tone ~ 1" in served.process.stdout.readline()
