@@ -31,6 +31,7 @@ nav:
       - Sampling designs: surveys.md
       - Use other columns and the text: learning.md
       - Ratios, predictions and validation: results.md
+      - Tables and text for the paper: for-the-paper.md
       - Keep a study in one file: study-file.md
       - Open files from strangers: files-from-strangers.md
       - Move from ppi_py: from-ppi-py.md
