@@ -25,6 +25,7 @@ from dippi_llm.elicit import (
     CostEstimate,
     Prompt,
     as_prompt,
+    cached_entries,
     description_of,
     elicit_distributions,
     estimate_cost,
@@ -177,6 +178,16 @@ class Asking:
         return [
             (name, estimate_cost(texts, prompt, model, **self._text(prompt), **keywords))
             for name, (prompt, model) in self.runs.items()
+        ]
+
+    def cached_replies(
+        self, data: pd.DataFrame, qs: Iterable[Distributions]
+    ) -> list[dict[str, Any]]:
+        """For each run, the cache's entries behind its Q."""
+        texts = self._texts(data)
+        return [
+            cached_entries(texts, prompt, model, self._keywords | self._text(prompt))
+            for prompt, model in self.with_examples_of(qs).runs.values()
         ]
 
     def first_rows(

@@ -52,6 +52,6 @@ def estimate(jobs: "list[Job]", costs: Flags, as_json: bool) -> None:
         check_outputs(jobs)
         console.show_costs(costs_of(jobs, costs.get("cached_price")), as_json)
         return
-    estimates = [one for one, _ in estimates_of(jobs)]
+    estimates = estimates_of(jobs)
     console.show_estimates(estimates, as_json)
     write_outputs(estimates)

@@ -16,7 +16,7 @@ from dippi_llm.cli.elicit import elicit, try_prompt
 from dippi_llm.cli.label import label
 from dippi_llm.cli.plan import plan
 from dippi_llm.cli.prompts import prompts
-from dippi_llm.cli.run import init, run
+from dippi_llm.cli.run import bundle, init, run
 from dippi_llm.cli.select import select
 from dippi_llm.errors import DippiError, printable
 
@@ -63,6 +63,7 @@ class _Dippi(click.Group):
         compare,
         plan,
         run,
+        bundle,
         analyze,
         elicit,
         infer,

@@ -142,7 +142,7 @@ def _present(
         write_labeled_table(labeling, output)
         if not is_late:
             console.note(f"Wrote {output}.")
-    estimates = [Estimates(job, job.results_of(labeling))]
+    estimates = [Estimates(job, job.fit(labeling))]
     if is_late:
         # The console shows a warning only once.
         warn("Later answers have changed the results above. The page and any files are current.")

@@ -1,4 +1,4 @@
-"""The commands that work on a whole study file: `dippi init` and `dippi run`."""
+"""The commands that work on a whole study file: `dippi init`, `dippi run` and `dippi bundle`."""
 
 from pathlib import Path
 
@@ -39,14 +39,61 @@ def init(file: Path, output: Path | None, typed: Flags) -> None:
 def run(
     file: Path, analysis: str | None, trust: bool, as_json: bool, costs: Flags, typed: Flags
 ) -> None:
-    """Do every analysis of a study file, and write its outputs.
+    """Do every analysis of a study file, and write its outputs. Or check a bundle.
 
     Only what is not in the cache is asked. A flag overrides the file's key of that name.
+    A bundle needs no key and no network. The exit status is 1 if any of its numbers differs.
 
     \b
     dippi run study.toml
+    dippi run study.zip
     """
-    from dippi_llm.jobs import StudyFile
+    from dippi_llm.jobs import StudyFile, is_bundle, rerun, write_outputs
 
-    jobs = StudyFile(file).jobs(flags.keys_of(typed), flags.agreement(trust), analysis)
-    estimate(jobs, costs, as_json)
+    keys = flags.keys_of(typed)
+    if not is_bundle(file):
+        estimate(StudyFile(file).jobs(keys, flags.agreement(trust), analysis), costs, as_json)
+        return
+    estimates, differences = rerun(file, keys | costs, analysis)
+    console.show_estimates(estimates, as_json)
+    write_outputs(estimates)
+    say = console.note if as_json else console.show
+    if not differences:
+        say("The numbers are the same as when the bundle was made.")
+        return
+    for line in [
+        "The bundle does not check out. These differ from when it was made:",
+        *differences,
+    ]:
+        say(line)
+    raise SystemExit(1)
+
+
+@click.command()
+@flags.together(flags.file, flags.output("The bundle; by default FILE, ending in .zip."))
+@click.option(
+    "--without-texts", is_flag=True, help="Leave out the texts, and with them the replies."
+)
+@click.option("--without-names", is_flag=True, help="Leave out the coders' names.")
+@flags.together(flags.trust, flags.of([*kw.SERVER, kw.CACHE, *kw.PACE]))
+def bundle(
+    file: Path,
+    output: Path | None,
+    without_texts: bool,
+    without_names: bool,
+    trust: bool,
+    typed: Flags,
+) -> None:
+    """Run a study file, and pack all that its numbers rest on into one zip file.
+
+    With dippi run, anyone can then get the same numbers, with no key and no network.
+
+    \b
+    dippi bundle study.toml -o study.zip
+    """
+    from dippi_llm.jobs import StudyFile, write_bundle
+
+    study, output = StudyFile(file), output or file.with_suffix(".zip")
+    withheld = ["texts"] * without_texts + ["names"] * without_names
+    write_bundle(study, study.jobs(typed, flags.agreement(trust)), output, withheld)
+    console.show(f"Wrote {output}, which gives the same numbers with: dippi run {output}")

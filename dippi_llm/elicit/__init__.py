@@ -5,6 +5,7 @@ only the names below.
 """
 
 from dippi_llm.elicit.api import (
+    cached_entries,
     check_model,
     elicit_distributions,
     elicit_distributions_async,
@@ -26,6 +27,7 @@ __all__ = [
     "RequestOptions",
     "as_prompt",
     "as_toml",
+    "cached_entries",
     "check_model",
     "demo_corpus",
     "description_of",

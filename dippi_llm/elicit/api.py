@@ -137,6 +137,15 @@ async def elicit_distributions_async(
     return _results(prompt, runs)
 
 
+def cached_entries(data: Any, prompt: Prompt, model: Any, keywords: Any) -> dict[str, Any]:
+    """What the cache holds for these very rows, and all it takes to read that. Nothing is sent."""
+    options: Any = dict.fromkeys(ElicitOptions.__annotations__)
+    options |= {"method": "auto", "cache": True, "long_texts": "fail", **keywords}
+    answers = Run(data, prompt, model, options | {"keep_replies": True}).answers
+    exchanges = (one for own in (answers.exchanges or {}).values() for one in own)
+    return answers.cache.companions() | {request.key: reply for request, reply in exchanges}
+
+
 def _runs(data: Any, prompt: Any, model: Any, options: ElicitOptions) -> list[Run]:
     """One for each question, so that all are checked before any is paid for."""
     if not isinstance(prompt, Mapping):

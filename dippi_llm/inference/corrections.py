@@ -42,6 +42,7 @@ from dippi_llm.inference.equation import (
 from dippi_llm.inference.learning.basis import q_measures
 from dippi_llm.inference.learning.cross_fitting import Coding, Target, Transform, make_folds
 from dippi_llm.inference.learning.learner import Learner, Stage, ridge_folds
+from dippi_llm.inference.learning.replay import Learned, from_texts
 from dippi_llm.inference.learning.sklearn import learner_inputs, predict_with_estimator
 from dippi_llm.inference.tilting import linear_fit
 from dippi_llm.inference.variance import Leverage
@@ -157,14 +158,24 @@ class Corrector(ABC):
         # The design's own columns belong to the first stage.
         added = ["columns"] * bool(auxiliary.named) + ["text"] * (auxiliary.text is not None)
         if (spec := self.study.spec).learner is None:
-            folds = ridge_folds(spec.folds, design, spec.seed)
-            learner = Learner(target, qs, spec.features, auxiliary.sources, folds)
             names = ["LLM", *added] if added else []
-            stages = {name: learner.on_labeled(added[done:]) for done, name in enumerate(names)}
-            share = 0.0
-            if auxiliary:
-                share = (stages[added[-1]] if added else learner.on_labeled()).covariance_share
-            return Prediction(self, learner.predictions(), share, stages)
+
+            def learn() -> Learned:
+                folds = ridge_folds(spec.folds, design, spec.seed)
+                learner = Learner(target, qs, spec.features, auxiliary.sources, folds)
+                count = len(names) or bool(auxiliary)
+                own = [learner.on_labeled(added[done:]) for done in range(count)]
+                return {
+                    "values": learner.predictions(),
+                    "stages": np.array([stage.values for stage in own]),
+                    "shares": np.array([stage.covariance_share for stage in own]),
+                }
+
+            shape = design.size, target.values.shape[1]
+            learned = learn() if auxiliary.text is None else from_texts(learn, shape)
+            shares = learned["shares"].tolist()
+            stages = dict(zip(names, map(Stage, learned["stages"], shares), strict=False))
+            return Prediction(self, learned["values"], shares[-1] if shares else 0.0, stages)
 
         values, last = _with_estimator(target, qs, auxiliary.sources, spec)
         stages = {}

@@ -43,6 +43,7 @@ from dippi_llm.inference.learning.basis import (
 )
 from dippi_llm.inference.learning.cross_fitting import make_folds
 from dippi_llm.inference.learning.learner import Learner, ridge_folds
+from dippi_llm.inference.learning.replay import Learned, from_texts
 from dippi_llm.inference.learning.sklearn import fit_estimator, learner_inputs
 from dippi_llm.inference.revisions import predict_in_stages
 from dippi_llm.inference.small_sample import without_extrapolation
@@ -233,7 +234,12 @@ def _predicted_scores(
     target, auxiliary = corrector.target, training.auxiliary.sources
     if spec.learner is None:
         folds = ridge_folds(None, design, spec.seed)
-        predictions = Learner(target, qs, features, auxiliary, folds).predictions()
+
+        def learn() -> Learned:
+            return {"values": Learner(target, qs, features, auxiliary, folds).predictions()}
+
+        shape = design.size, target.values.shape[1]
+        predictions = (learn() if spec.text is None else from_texts(learn, shape))["values"]
     else:
         inputs = learner_inputs(target, qs, features, auxiliary)
         known = inputs[design.labeled], target.values, design.label_weights

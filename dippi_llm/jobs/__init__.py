@@ -1,8 +1,9 @@
 """A study as flags or a study file give it, from its files to its outputs (docs/study-file.md)."""
 
+from dippi_llm.jobs.bundle import rerun, write_bundle
 from dippi_llm.jobs.job import Job
-from dippi_llm.jobs.outputs import Estimates, check_outputs, write_outputs
-from dippi_llm.jobs.running import costs_of, estimates_of, run
+from dippi_llm.jobs.outputs import Estimates, check_outputs, estimates_of, write_outputs
+from dippi_llm.jobs.running import costs_of, is_bundle, run
 from dippi_llm.jobs.study_file import StudyFile
 from dippi_llm.jobs.template import first_study_file
 
@@ -14,6 +15,9 @@ __all__ = [
     "costs_of",
     "estimates_of",
     "first_study_file",
+    "is_bundle",
+    "rerun",
     "run",
+    "write_bundle",
     "write_outputs",
 ]

@@ -2,7 +2,8 @@
 
 import os
 import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -42,7 +43,7 @@ class Fit(NamedTuple):
     data: pd.DataFrame
     given: Qs
     asked: Qs
-    labeling: Labeling | None = None
+    asking: Asking | None = None
 
 
 @dataclass(frozen=True)
@@ -63,15 +64,29 @@ class Job:
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
     sent: list[int] = field(default_factory=list)
 
+    @property
+    def _asks(self) -> bool:
+        return {"prompt", "model"} <= self.keys.keys()
+
     def of(self, *keywords: kw.Keyword) -> Keys:
         return {one.name: self.keys[one.name] for one in keywords if one.name in self.keys}
+
+    @contextmanager
+    def named_in_errors(self) -> Iterator[None]:
+        try:
+            yield
+        except InputError as error:
+            if not self.name:
+                raise
+            raise InputError(f"In the analysis {self.name!r}: {error}") from None
 
     def need(self, *names: str) -> None:
         for name in names:
             if name not in self.keys:
-                where = f"The analysis {self.name!r}" if self.name else "The study"
                 how = "a FILE" if name == "data" else option(name)
-                raise InputError(f"{where} has no {name}. Give {how}, or the key in a study file.")
+                raise InputError(
+                    f"The study has no {name}. Give {how}, or the key in a study file."
+                )
 
     @property
     def files_read(self) -> list[Path]:
@@ -141,7 +156,7 @@ class Job:
         return check_model(model, self.prompt, **self.requests())
 
     def asking(self, **further: Any) -> Asking:
-        if not {"prompt", "model"} <= self.keys.keys():
+        if not self._asks:
             raise InputError(
                 f"{option('prompt')} and {option('model')} go together. Give at least one of each."
             )
@@ -254,20 +269,22 @@ class Job:
         distinct = {repr(one.asking.runs): one.asking for one in analyses if one.asking}
         return [(asking, rows) for asking in distinct.values()]
 
-    def fit(self) -> Fit:
+    def fit(self, labeling: Labeling | None = None) -> Fit:
+        """`labeling` is that of the job's record, if it is open already."""
         if "record" in self.keys:
-            labeling = self.opened()
-            data, qs, is_asked = study_of(labeling).data, qs_of(labeling), "model" in self.keys
+            labeling = labeling or self.opened()
+            data, qs, is_asked = study_of(labeling).data, qs_of(labeling), self._asks
             given, asked = ({}, qs) if is_asked else (qs, {})
-            return Fit(self.results_of(labeling), data, given, asked, labeling)
+            return Fit(
+                self._results_of(labeling), data, given, asked, self.asking() if is_asked else None
+            )
         analyses = self.analyses()
         for one in analyses if len(analyses) > 1 else ():
             one.rows_to_ask()
         results, first = [one.result() for one in analyses], analyses[0]
-        return Fit(results, first.data, dict(first.given), first.asked)
+        return Fit(results, first.data, dict(first.given), first.asked, first.asking)
 
-    def results_of(self, labeling: Labeling) -> list[Result]:
-        """From the labels in the job's record, which is open already."""
+    def _results_of(self, labeling: Labeling) -> list[Result]:
         if self.keys.get("shrink"):
             data, q = labeling.to_frame(), one_or_all(qs_of(labeling))
             study = self.study()

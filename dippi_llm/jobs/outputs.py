@@ -1,17 +1,20 @@
 """What is shown of a job's results, and the files that they go to."""
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from dippi_llm import keywords as kw
-from dippi_llm.errors import InputError, encodable, note, option, printable, warn
+from dippi_llm.errors import InputError, encodable, note, option, printable, recorded_warnings, warn
 from dippi_llm.files import check_output
 from dippi_llm.inference import Result
-from dippi_llm.jobs.job import Job, Keys
+from dippi_llm.inference.learning.replay import keeping
+from dippi_llm.jobs.job import Fit, Job, Keys
 from dippi_llm.report import (
     check_plot_path,
     check_report_extra,
@@ -29,11 +32,14 @@ _SHARED = ("table", "output")
 
 
 class Estimates:
-    """`fits` are of the job's formulas. The further ones are only printed and tabulated."""
+    """The results of a job's further formulas are only printed and tabulated."""
 
-    def __init__(self, job: Job, fits: Sequence[Result], warnings: Iterable[str] = ()) -> None:
-        self.job, self.warnings, keys = job, tuple(dict.fromkeys(warnings)), job.keys
-        self.results = [_derived(fit, keys) for fit in fits]
+    def __init__(self, job: Job, fit: Fit) -> None:
+        self.job, self.fit, keys = job, fit, job.keys
+        # All that was said on the way, and for a bundle what the learner took from the texts.
+        self.warnings: list[str] = []
+        self.learned: list[Any] = []
+        self.results = [_derived(one, keys) for one in fit.results]
         self.result = result = self.results[0]
         is_plain = not any(map(keys.get, _NO_DIFFERENCES_AFTER))
         count = _count_of_differences(result) if is_plain and "by" in result.design else 0
@@ -41,6 +47,13 @@ class Estimates:
         self._ranks = result.ranks().drop(columns="estimate") if keys.get("ranks") else None
         if count > _MOST_DIFFERENCES_UNASKED:
             note(f"For the {count:,} differences, add {option('differences', True)}.")
+
+    @classmethod
+    def of(cls, job: Job) -> "Estimates":
+        with job.named_in_errors(), recorded_warnings() as warnings:
+            estimates = cls(job, job.fit())
+        estimates.warnings = warnings
+        return estimates
 
     def table(self) -> pd.DataFrame:
         """A row for each term."""
@@ -66,6 +79,22 @@ class Estimates:
             parts.append(ranks.rename_axis(None).to_string())
         heading = f"[{self.job.name}]\n" if self.job.name else ""
         return encodable(heading + "\n\n".join([*parts, *others]))
+
+
+def estimates_of(jobs: Sequence[Job], *, keeps_learned: bool = False) -> list[Estimates]:
+    """Every analysis is checked before the first request."""
+    check_outputs(jobs)
+    if len(jobs) > 1 and any("model" in job.keys for job in jobs):
+        for job in jobs:
+            with job.named_in_errors(), recorded_warnings(hold_back=True):
+                job.requests_to_come()
+    estimates = []
+    for job in jobs:
+        with ExitStack() as stack:
+            learned = stack.enter_context(keeping()) if keeps_learned else []
+            estimates.append(Estimates.of(job))
+        estimates[-1].learned = learned
+    return estimates
 
 
 def check_outputs(jobs: Sequence[Job], others: Sequence[Path] = ()) -> None:

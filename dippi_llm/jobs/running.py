@@ -1,17 +1,18 @@
-"""`run`: every analysis of a study file, and its outputs."""
+"""`run`: every analysis of a study file or a bundle, and its outputs."""
 
 import os
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+import zipfile
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 from dippi_llm import keywords as kw
 from dippi_llm.elicit import CostEstimate
-from dippi_llm.errors import InputError, recorded_warnings, suggestion
+from dippi_llm.errors import InputError, suggestion, warn
 from dippi_llm.inference import Result
-from dippi_llm.jobs.job import Fit, Job, Keys
-from dippi_llm.jobs.outputs import Estimates, check_outputs, write_outputs
+from dippi_llm.jobs.bundle import rerun
+from dippi_llm.jobs.job import Job, Keys
+from dippi_llm.jobs.outputs import estimates_of, write_outputs
 from dippi_llm.jobs.study_file import StudyFile
 
 
@@ -23,56 +24,40 @@ def run(
     A file with several named analyses gives a dict of results under their names.
 
     Args:
-        path: A study file, such as `dippi init` writes.
+        path: A study file, such as `dippi init` writes. Or a bundle, which needs no key and no
+            network, and gives a warning that lists any numbers that differ from its own.
         analysis: The name of the only analysis to run.
         trust: Agree that texts and keys go to the servers that the file names, and that its
             models are loaded. A server on this machine that gets no key needs no agreement.
         keys: These override the file's keys of the same names.
     """
-    jobs = StudyFile(path).jobs(_as_flags(keys), lambda _: trust, analysis)
-    estimates = [one for one, _ in estimates_of(jobs)]
+    if is_bundle(Path(path)):
+        estimates, differences = rerun(Path(path), _as_flags(keys), analysis)
+        if differences:
+            warn(" ".join(["The bundle does not check out.", *differences]))
+    else:
+        estimates = estimates_of(StudyFile(path).jobs(_as_flags(keys), lambda _: trust, analysis))
     write_outputs(estimates)
-    if analysis is not None or not jobs[0].name:
+    if analysis is not None or not estimates[0].job.name:
         return estimates[0].result
     return {one.job.name: one.result for one in estimates}
 
 
-def estimates_of(jobs: Sequence[Job]) -> list[tuple[Estimates, Fit]]:
-    check_outputs(jobs)
-    # Every analysis is checked before the first request.
-    if len(jobs) > 1 and any("model" in job.keys and not job.saved for job in jobs):
-        for job in jobs:
-            with naming(job), recorded_warnings(hold_back=True):
-                job.requests_to_come()
-    found = []
-    for job in jobs:
-        with naming(job), recorded_warnings() as warnings:
-            fit = job.fit()
-            found.append((Estimates(job, fit.results, warnings), fit))
-    return found
+def is_bundle(path: Path) -> bool:
+    return path.suffix.lower() == ".zip" or zipfile.is_zipfile(path.expanduser())
 
 
 def costs_of(jobs: Sequence[Job], cached_price: float | None) -> list[tuple[str, CostEstimate]]:
     """Requests that several analyses share are counted once."""
     costs, seen = [], set()
     for job in jobs:
-        with naming(job):
+        with job.named_in_errors():
             for asking, rows in job.requests_to_come():
                 key = repr([asking.runs, asking.columns, job.of(kw.DATA, *kw.READING, *kw.SENDING)])
                 if (key, len(rows)) not in seen:
                     seen.add((key, len(rows)))
                     costs += asking.costs(rows, cached_price)
     return costs
-
-
-@contextmanager
-def naming(job: Job) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        if not job.name:
-            raise
-        raise InputError(f"In the analysis {job.name!r}: {error}") from None
 
 
 def _as_flags(keys: Keys) -> Keys:

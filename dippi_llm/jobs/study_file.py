@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import cache
@@ -17,7 +17,7 @@ from dippi_llm.errors import InputError, either, listing, option, suggestion
 from dippi_llm.jobs.job import Job, Keys, listed
 from dippi_llm.study import check_restricted
 from dippi_llm.tables.archives import read_bytes
-from dippi_llm.tables.toml import line_of, toml_keys, toml_text
+from dippi_llm.tables.toml import line_of, toml_keys, toml_text, toml_value
 
 VERSION = 1
 SECTIONS = ("questions", "analyses")
@@ -52,8 +52,8 @@ class StudyFile:
         text = toml_text(read_bytes(self.path), self._called)
         # TOML would read the \n of "data\new.csv" as a line end.
         self._text = _LINE_OF_PATHS.sub(lambda line: _BACKSLASHES.sub("/", line[0]), text)
-        self.written = toml_keys(self._text, self._called)
-        top = dict(self.written)
+        self._written = toml_keys(self._text, self._called)
+        top = dict(self._written)
         if "template" in top or "codes" in top:
             raise InputError(f"{self.path.name!r} is a prompt. Give a table or a study file here.")
         with self._at("version"):
@@ -78,7 +78,7 @@ class StudyFile:
             own, self._questions[name] = self._checked(keys, "analyses", name), question
             self.analyses[name] = shared | asked.get(str(question), {}) | own
         # A question with a formula of its own is an analysis as it stands.
-        served = {keys.get("question") for keys in self.written.get("analyses", {}).values()}
+        served = {keys.get("question") for keys in self._written.get("analyses", {}).values()}
         for name, keys in asked.items():
             if not analyses or ("formula" in keys and len(asked) > 1 and name not in served):
                 self.analyses.setdefault(name, shared | keys)
@@ -87,15 +87,19 @@ class StudyFile:
     def jobs(
         self,
         flags: Keys,
-        agree: Agree,
+        agree: Agree | None,
         analysis: str | None = None,
         takes: Sequence[kw.Keyword] = kw.ANALYSIS,
     ) -> list[Job]:
-        """Each analysis, or the one named, with the keys that a command `takes` and its `flags`."""
+        """Each analysis, or the one named, with the keys that a command `takes` and its `flags`.
+
+        `agree` is None for a bundle, whose jobs are to have their answers already.
+        """
         if analysis is not None and analysis not in self.analyses:
             advice = suggestion(analysis, self.analyses) if "" not in self.analyses else ""
             raise InputError(f"{self._called} has no analysis {analysis!r}. {advice}")
-        wanted, agree = {"data", *(one.name for one in takes)} - flags.keys(), cache(agree)
+        wanted = {"data", *(one.name for one in takes)} - flags.keys()
+        agree = cache(agree) if agree else None
         jobs, first = [], Job({}, study_file=self.path)
         for name in self.analyses if analysis is None else [analysis]:
             own = {key: value for key, value in self.analyses[name].items() if key in wanted}
@@ -106,26 +110,28 @@ class StudyFile:
             job = replace(
                 first, keys=own | flags, name=name, from_file=frozenset(own), usual_record=record
             )
-            jobs.append(self._guarded(job, agree) if "model" in job.keys else job)
+            jobs.append(self._guarded(job, agree) if agree and "model" in job.keys else job)
         return jobs
 
     def inside(self, written: str) -> Path:
-        """The path that the file means, if neither it nor a link leads out of the folder."""
-        written = written.replace("\\", "/")
-        path, home = self.folder / os.path.normpath(written), self.folder.resolve()
-        if not written.isprintable():
-            raise InputError(f"{written!r} is no path. Write / between its folders.")
-        # Even looking at //host/share would connect to that host.
-        is_outside = bool(PureWindowsPath(written).anchor) or written.startswith("~")
-        if not is_outside:
-            links = [path, *path.rglob("*")] if _is_in(path, home) and path.is_dir() else [path]
-            is_outside = not all(_is_in(one, home) for one in links)
-        if is_outside:
-            raise InputError(
-                f"{written!r} is not a path within the study file's folder, or links out of it. "
-                "Move it there, and write its path from that folder."
-            )
-        return path
+        return path_within(self.folder, written)
+
+    def for_sharing(self, withheld: Collection[str]) -> str:
+        """Its text without comments or an address's query, where a key may have been put."""
+
+        def lines(keys: Keys) -> list[str]:
+            dropped = [*SECTIONS, "version", "cache", "api_key_env"]
+            dropped += ["coder"] * ("names" in withheld)
+            kept = {name: value for name, value in keys.items() if name not in dropped}
+            if "base_url" in kept:
+                kept["base_url"] = kept["base_url"].partition("?")[0]
+            return [f"{name} = {toml_value(value)}" for name, value in kept.items()]
+
+        text = [f"version = {VERSION}", *lines(self._written)]
+        for section in SECTIONS:
+            for name, keys in self._written.get(section, {}).items():
+                text += ["", f"[{section}.{toml_value(name)}]", *lines(keys)]
+        return "\n".join([*text, ""])
 
     @contextmanager
     def _at(self, *names: str) -> Iterator[None]:
@@ -223,6 +229,23 @@ class StudyFile:
         if is_a_path or is_local(model):
             return True
         return is_local(str(self.folder.absolute() / model))
+
+
+def path_within(folder: Path, written: str) -> Path:
+    """The path that a file in `folder` means, if neither it nor a link leads out of there."""
+    written = written.replace("\\", "/")
+    if not written.isprintable():
+        raise InputError(f"{written!r} is no path. Write / between its folders.")
+    relative, home = Path(os.path.normpath(written)), folder.resolve()
+    # Even looking at //host/share would connect to that host.
+    is_inside = not (PureWindowsPath(relative).anchor or written.startswith("~"))
+    is_inside = is_inside and ".." not in relative.parts and _is_in(folder / relative, home)
+    if not (is_inside and all(_is_in(one, home) for one in (folder / relative).rglob("*"))):
+        raise InputError(
+            f"{written!r} is not a path within the study file's folder, or links out of it. Move "
+            "it there, and write its path from that folder."
+        )
+    return folder / relative
 
 
 def _is_in(path: Path, folder: Path) -> bool:

@@ -187,7 +187,7 @@ def marks_for_no_answer(
             continue
         if _expected_labels(spec, frame[inside], labeled[inside], rows[inside]) < _EXPECTED_LABELS:
             continue
-        if word_key(text) in MISSING or _NO_ANSWER.fullmatch(text):
+        if may_mark_no_answer(text):
             marked |= rows
         else:
             warn(
@@ -197,6 +197,10 @@ def marks_for_no_answer(
                 "them."
             )
     return marked
+
+
+def may_mark_no_answer(text: str) -> bool:
+    return word_key(text) in MISSING or bool(_NO_ANSWER.fullmatch(text))
 
 
 def _expected_labels(spec: Spec, frame: pd.DataFrame, labeled: Array, rows: Array) -> float:

@@ -1,6 +1,7 @@
 """The part of the cache that one prompt and model use: replies, the plan, and open batches."""
 
 from collections.abc import Iterable
+from contextlib import closing
 from dataclasses import asdict
 from typing import Any
 
@@ -47,6 +48,12 @@ class ReplyCache:
 
     def name_source(self, model: str) -> None:
         self.store.add(f"source:{self._source.id}", {"server": self._source.server, "model": model})
+
+    def companions(self) -> dict[str, Any]:
+        """The entries without which another cache could not read the replies."""
+        keys = [f"source:{self._source.id}", self._plan_key, self._dialect_key]
+        with closing(self):
+            return {key: entry for key in keys if (entry := self.store.get(key))}
 
     def saved_dialect(self) -> Dialect | None:
         """What this prompt or another has shown of the server."""
