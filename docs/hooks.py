@@ -52,3 +52,8 @@ def on_page_markdown(markdown, page, config, files):
         return text if path in text else f"{text} (`{path}`)"
 
     return LINK.sub(for_the_site, markdown)
+
+
+def on_page_content(html, page, config, files):
+    """click marks a command's examples with a backspace, which Markdown knows nothing of."""
+    return re.sub(r"<p>\x08\s*(.*?)</p>", r"<pre><code>\1</code></pre>", html, flags=re.DOTALL)

@@ -94,7 +94,8 @@ SHELLS = {
 
 def commands():
     """The lines of the blocks marked `sh`, which are meant for every shell."""
-    lines = [line for page in PAGES for code in blocks(page, "sh") for line in code.splitlines()]
+    pages = [*PAGES, ROOT / "CONTRIBUTING.md"]
+    lines = [line for page in pages for code in blocks(page, "sh") for line in code.splitlines()]
     return [line for line in lines if line and not line.startswith("#")]
 
 

@@ -20,8 +20,7 @@ def analyze(job: "Job", costs: Flags, as_json: bool) -> None:
     """Ask an LLM about every row, and estimate with the labels.
 
     \b
-    dippi analyze reviews.csv --formula "stars ~ age" --text review \\
-        --prompt star_rating --model local --report report.html
+    dippi analyze reviews.csv --formula "stars ~ 1" --text review --prompt sentiment --model local
     """
     estimate([job], costs, as_json)
 

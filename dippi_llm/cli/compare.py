@@ -57,8 +57,7 @@ def compare(job: "Job", goal: Flags, costs: Flags, as_json: bool) -> None:
     Only the labeled rows are sent, so you choose before paying for the rest.
 
     \b
-    dippi compare sheet.xlsx --formula "stars ~ 1" --text review \\
-        --prompt star_rating --prompt sentiment --model local
+    dippi compare sheet.xlsx --formula "stars ~ 1" --prompt a.toml --prompt b.toml --model local
     """
     from dippi_llm.inference import comparison
 

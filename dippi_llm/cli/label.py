@@ -55,8 +55,7 @@ def label(
     saved at once, by default in FILE.labels.db, and the same command goes on where you stopped.
 
     \b
-    dippi label reviews.csv --formula "stars ~ 1" --text review \\
-        --prompt star_rating --model local --width 0.3
+    dippi label reviews.csv --formula "tone ~ 1" --text review --prompt sentiment --model local
     """
     from dippi_llm.jobs import check_outputs
     from dippi_llm.tables import check_format

@@ -55,8 +55,7 @@ def select(
 
     \b
     dippi select reviews.csv --budget 150 --annotated stars -o sheet.xlsx
-    dippi select reviews.csv --formula "stars ~ 1" --q stars.npz --record stars.db \\
-        --filled round1.xlsx --budget 40 -o round2.xlsx
+    dippi select study.toml --record stars.db --filled round1.xlsx --budget 40 -o round2.xlsx
     """
     from dippi_llm.tables import check_format
 
