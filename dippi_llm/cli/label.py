@@ -85,6 +85,9 @@ def label(
         raise click.UsageError(
             "--examples needs a FILE, --prompt and --model, and at most half of any --budget."
         )
+    if examples and job.consent and not (finish or costs):
+        # The model is asked while the page is open, when nobody watches the terminal.
+        job.consent()
     if demo:
         from dippi_llm.demo import demo_labeling
 

@@ -78,6 +78,8 @@ def write_bundle(
     study: StudyFile, jobs: Sequence[Job], path: Path, withheld: Collection[str] = ()
 ) -> None:
     """Run the study, and pack it once it has given the same numbers from the bundle alone."""
+    if path.suffix.lower() != ".zip":
+        raise InputError(f"A bundle's name ends in .zip, and {path.name!r} does not.")
     check_outputs(jobs, [path])
     check_output(path, [one for job in jobs for one in (*job.files_read, job.keys.get("record"))])
     estimates = estimates_of(jobs, keeps_learned="texts" in withheld)

@@ -248,6 +248,19 @@ class Job:
         record = self._record()
         return self.labeling_job().open(record, retry=False)
 
+    def _opened_on_its_rows(self) -> tuple[Labeling, bool]:
+        """Also whether rows were drawn from the whole table, and this job is about some of them."""
+        try:
+            return self.opened(), False
+        except InputError:
+            if not {"subset", "drop_incomplete"} & self.keys.keys():
+                raise
+        left_out = ["subset", "drop_incomplete", "by", "term"]
+        keys = {name: value for name, value in self.keys.items() if name not in left_out}
+        if "drop_incomplete" in self.keys:
+            keys["formula"] = self.keys["formula"].partition("~")[0] + "~ 1"
+        return replace(self, keys=keys).opened(), True
+
     def _record(self) -> Path:
         if not (record := self.keys["record"]).exists():
             raise InputError(
@@ -272,11 +285,15 @@ class Job:
     def fit(self, labeling: Labeling | None = None) -> Fit:
         """`labeling` is that of the job's record, if it is open already."""
         if "record" in self.keys:
-            labeling = labeling or self.opened()
+            labeling, is_narrower = (labeling, False) if labeling else self._opened_on_its_rows()
             data, qs, is_asked = study_of(labeling).data, qs_of(labeling), self._asks
             given, asked = ({}, qs) if is_asked else (qs, {})
             return Fit(
-                self._results_of(labeling), data, given, asked, self.asking() if is_asked else None
+                self._results_of(labeling, is_narrower),
+                data,
+                given,
+                asked,
+                self.asking() if is_asked else None,
             )
         analyses = self.analyses()
         for one in analyses if len(analyses) > 1 else ():
@@ -284,8 +301,8 @@ class Job:
         results, first = [one.result() for one in analyses], analyses[0]
         return Fit(results, first.data, dict(first.given), first.asked, first.asking)
 
-    def _results_of(self, labeling: Labeling) -> list[Result]:
-        if self.keys.get("shrink"):
+    def _results_of(self, labeling: Labeling, is_narrower: bool) -> list[Result]:
+        if is_narrower or self.keys.get("shrink"):
             data, q = labeling.to_frame(), one_or_all(qs_of(labeling))
             study = self.study()
             study.update(text=study_of(labeling).spec.text, label_probability=None)

@@ -1,7 +1,6 @@
 """`run`: every analysis of a study file or a bundle, and its outputs."""
 
 import os
-import zipfile
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -44,7 +43,7 @@ def run(
 
 
 def is_bundle(path: Path) -> bool:
-    return path.suffix.lower() == ".zip" or zipfile.is_zipfile(path.expanduser())
+    return path.suffix.lower() == ".zip"
 
 
 def costs_of(jobs: Sequence[Job], cached_price: float | None) -> list[tuple[str, CostEstimate]]:

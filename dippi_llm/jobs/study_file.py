@@ -49,6 +49,11 @@ class StudyFile:
     def __init__(self, path: str | os.PathLike[str]) -> None:
         self.path = Path(path).expanduser()
         self.folder, self._called = self.path.parent, f"The study file {self.path.name!r}"
+        if self.path.suffix.lower() != ".toml":
+            raise InputError(
+                f"{self.path.name!r} is no study file, which ends in .toml. For a table, write one "
+                "with dippi init."
+            )
         text = toml_text(read_bytes(self.path), self._called)
         # TOML would read the \n of "data\new.csv" as a line end.
         self._text = _LINE_OF_PATHS.sub(lambda line: _BACKSLASHES.sub("/", line[0]), text)

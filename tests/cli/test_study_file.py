@@ -154,6 +154,20 @@ def test_paths_stay_in_the_folder(dippi, reviews, tmp_path, key):
     assert set(tmp_path.iterdir()) == before
 
 
+def test_analyze_joins_given_answers_and_a_model(dippi, reviews, server):
+    write(f'{ASKED}model = "toy"\nprobabilities = "p_"')
+    qs = {
+        "p_": dl.Distributions.from_columns(reviews, probabilities="p_"),
+        "star_rating": dl.elicit_distributions(reviews, "star_rating", "toy", text="review"),
+    }
+    assert dippi("analyze study.toml --json").matches(
+        dl.infer("stars ~ age", reviews, qs, text="review")
+    )
+    given = dl.infer("stars ~ age", reviews, qs["p_"], text="review")
+    assert dippi("infer study.toml --json").matches(given)
+    assert dippi("run reviews.csv").refused("dippi init")
+
+
 def test_no_output_replaces_an_input(dippi, reviews):
     write(GIVEN + 'output = "reviews.csv"')
     assert dippi("run study.toml").refused("also reads")
@@ -214,6 +228,11 @@ def test_run_takes_the_labels_of_rounds(dippi, truth):
     assert dippi("run study.toml --json").json == finished
     assert Path("t.md").exists()
     assert dippi("plan study.toml --width 0.05").status == 0
+    assert dippi("label study.toml --finish -o labeled.csv").status == 0
+    same = "--formula stars~age --text review --probabilities p_"
+    narrower = "--subset 'age > 25' --drop-incomplete --json"
+    expected = dippi(f"infer labeled.csv {same} {narrower}")
+    assert dippi(f"run study.toml {narrower}").json == expected.json != finished
     shrunk = dippi("run study.toml --formula 'stars ~ 1' --by shop --shrink")
     assert "subgroups" in shrunk.out + shrunk.err
 
