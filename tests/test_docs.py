@@ -17,6 +17,7 @@ from dippi_llm.cli import main
 ROOT = Path(__file__).parents[1]
 DATA = ROOT / "docs" / "data"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
+TESTED_ELSEWHERE = ("tutorial", "for-survey-analysts", "for-social-scientists")
 
 
 def blocks(page, language):
@@ -41,8 +42,7 @@ def run_page(page, folder):
 
 @pytest.mark.parametrize(
     "page",
-    # The tutorial and the guides have tests of their own.
-    [page for page in PAGES if blocks(page, "python") and not re.match("tutorial|for-", page.name)],
+    [page for page in PAGES if blocks(page, "python") and page.stem not in TESTED_ELSEWHERE],
     ids=lambda page: page.name,
 )
 def test_python_blocks_run(page, server, tmp_path):

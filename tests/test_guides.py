@@ -2,13 +2,18 @@
 
 import json
 import re
+import shlex
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from matplotlib import pyplot
 from scipy.special import expit
+
+import dippi_llm as dl
+from dippi_llm.cli import main
 
 DOCS = Path(__file__).parents[1] / "docs"
 ROWS = 2500
@@ -63,6 +68,11 @@ def code_in(text, language):
     return "".join(re.findall(rf"^```{language}\n(.*?)^```", text, flags=re.DOTALL | re.MULTILINE))
 
 
+def dippi(line):
+    outcome = CliRunner().invoke(main, shlex.split(line)[1:], catch_exceptions=False)
+    assert outcome.exit_code == 0, outcome.stderr
+
+
 @pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
 @pytest.mark.parametrize(
     ("guide", "table", "result"),
@@ -72,11 +82,16 @@ def code_in(text, language):
         ("for-evaluators.ipynb", arena, "strengths"),
     ],
 )
-def test_a_guides_code_runs(guide, table, result, tmp_path, monkeypatch):
+def test_a_guides_code_and_its_study_file_agree(guide, table, result, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     pd.DataFrame(table(np.random.default_rng(0))).to_csv(f"{table.__name__}.csv", index=False)
     text, names = as_markdown(DOCS / guide), {}
     pyplot.switch_backend("agg")
     exec(code_in(text, "python"), names)
     pyplot.close("all")
-    assert names[result].conf_int().notna().all(axis=None)
+
+    dippi(re.search("`(dippi init .*?)`", text)[1])
+    Path("study.toml").write_text(code_in(text, "toml"), encoding="utf-8")
+    for line in code_in(text, "sh").splitlines():
+        dippi(line)
+    pd.testing.assert_frame_equal(dl.run("study.zip").tidy(), names[result].tidy())
