@@ -55,5 +55,5 @@ def on_page_markdown(markdown, page, config, files):
 
 
 def on_page_content(html, page, config, files):
-    """click marks a command's examples with a backspace, which Markdown knows nothing of."""
-    return re.sub(r"<p>\x08\s*(.*?)</p>", r"<pre><code>\1</code></pre>", html, flags=re.DOTALL)
+    """The examples in a command's help would be set as prose."""
+    return re.sub(r"<p>(dippi .*?)</p>", r"<pre><code>\1</code></pre>", html, flags=re.DOTALL)

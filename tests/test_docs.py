@@ -1,4 +1,4 @@
-"""The docs' code and the examples run, and the docs' links lead somewhere."""
+"""The docs' code and the examples run, their commands suit every shell, and their links hold."""
 
 import re
 import shlex
@@ -46,8 +46,6 @@ def run_page(page, folder):
     ids=lambda page: page.name,
 )
 def test_python_blocks_run(page, server, tmp_path):
-    guess = server.answers
-    server.answers = lambda asked: {"A": 0.6, "B": 0.4} if "\nB. " in asked else guess(asked)
     run_page(page, tmp_path)
 
 
@@ -56,7 +54,7 @@ def test_the_commands_study_with_one_sheet(server, tmp_path):
     lines = blocks(ROOT / "docs" / "commands.md", "sh")[0].replace(" local", " m").splitlines()
     select, *rest = (shlex.split(line)[1:] for line in lines if line.startswith("dippi "))
     python("-m", "dippi_llm", *select, folder=tmp_path)
-    sheet = pd.read_excel(tmp_path / "sheet.xlsx")
+    sheet = pd.read_excel(tmp_path / "sheet.xlsx", engine="openpyxl")
     sheet["rating"] = sheet["truth"].where(sheet["to_label"] == "yes")
     sheet.to_excel(tmp_path / "sheet.xlsx", index=False)
     compared, analyzed = (python("-m", "dippi_llm", *command, folder=tmp_path) for command in rest)
@@ -96,6 +94,9 @@ def commands():
     """The lines of the blocks marked `sh`, which are meant for every shell."""
     pages = [*PAGES, ROOT / "CONTRIBUTING.md"]
     lines = [line for page in pages for code in blocks(page, "sh") for line in code.splitlines()]
+    # Some are shown with their output, after a prompt.
+    shown = "".join(code for page in pages for code in blocks(page, "text"))
+    lines += re.findall(r"^\$ (.*)", shown, re.MULTILINE)
     return [line for line in lines if line and not line.startswith("#")]
 
 
