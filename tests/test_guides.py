@@ -73,6 +73,7 @@ def dippi(line):
     assert outcome.exit_code == 0, outcome.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
 @pytest.mark.parametrize(
     ("guide", "table", "result"),
