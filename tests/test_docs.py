@@ -51,8 +51,8 @@ def test_python_blocks_run(page, server, tmp_path):
 
 def test_the_commands_study_with_one_sheet(server, tmp_path):
     shutil.copytree(DATA, tmp_path, dirs_exist_ok=True)
-    lines = blocks(ROOT / "docs" / "commands.md", "sh")[0].replace(" local", " m").splitlines()
-    select, *rest = (shlex.split(line)[1:] for line in lines if line.startswith("dippi "))
+    code = "".join(blocks(ROOT / "docs" / "commands.md", "sh")).replace(" local", " m")
+    select, *rest = (shlex.split(line)[1:] for line in code.splitlines())
     python("-m", "dippi_llm", *select, folder=tmp_path)
     sheet = pd.read_excel(tmp_path / "sheet.xlsx", engine="openpyxl")
     sheet["rating"] = sheet["truth"].where(sheet["to_label"] == "yes")
@@ -97,15 +97,17 @@ def commands():
     # Some are shown with their output, after a prompt.
     shown = "".join(code for page in pages for code in blocks(page, "text"))
     lines += re.findall(r"^\$ (.*)", shown, re.MULTILINE)
-    return [line for line in lines if line and not line.startswith("#")]
+    return [line for line in lines if line]
 
 
-def test_commands_avoid_what_windows_powershell_5_breaks():
-    # It has no &&, drops double quotes inside an argument, and drops empty arguments.
+def test_commands_avoid_what_breaks_in_shells_that_no_test_runs():
+    # Windows PowerShell 5 has no &&, and drops empty arguments and double quotes inside one.
+    # At a terminal, zsh knows no comments, and bash and zsh expand a ! in double quotes.
     for line in commands():
         assert not line.endswith("\\"), line
-        words = shlex.split(line, comments=True)
-        assert not {"&&", "||", "<"} & set(words), line
+        words = shlex.split(line)
+        assert not {"&&", "||", "<", "#"} & set(words), line
+        assert not re.search(r"![^= ]", line), line
         assert re.fullmatch(r"[\w-]+", words[0]), line
         assert words[0] not in ("export", "source"), line
         assert all(word and '"' not in word for word in words), line
@@ -124,12 +126,12 @@ def test_every_shell_hands_over_the_same_arguments(shell, tmp_path):
     done = subprocess.run([*start, "script.ps1"], capture_output=True, text=True, cwd=tmp_path)
     assert done.stderr == ""
     received = [words.splitlines() for words in done.stdout.split("END\n")[:-1]]
-    assert received == [shlex.split(line, comments=True)[1:] for line in lines]
+    assert received == [shlex.split(line)[1:] for line in lines]
 
 
 def test_commands_use_flags_that_exist():
     for line in commands():
-        program, *words = shlex.split(line, comments=True)
+        program, *words = shlex.split(line)
         if program == "dippi":
             command = main
             while words and words[0] in getattr(command, "commands", {}):

@@ -240,12 +240,15 @@ class Distributions:
         return self.provenance.get("usage", {})
 
     def mean(self) -> Array:
+        """Each row's mean answer. Words have none."""
         return self._contents.form.mean()
 
     def sd(self) -> Array:
+        """Each row's standard deviation. Words have none."""
         return self._contents.form.sd()
 
     def mode(self) -> Array:
+        """Each row's likeliest answer."""
         return self._contents.form.mode()
 
     def entropy(self) -> Array:

@@ -85,10 +85,12 @@ class Result:
 
     @property
     def params(self) -> pd.Series:
+        """The estimates, by term."""
         return self._series(self._fitted.estimate.reported, "estimate")
 
     @property
     def bse(self) -> pd.Series:
+        """The standard errors, by term."""
         return self._series(self._fitted.estimate.standard_errors, "std_error")
 
     @property
@@ -173,6 +175,7 @@ class Result:
         return pd.DataFrame(np.column_stack(limits), index=self._fitted.terms)
 
     def cov_params(self) -> pd.DataFrame:
+        """The covariance matrix of the estimates."""
         terms, estimate = self._fitted.terms, self._fitted.estimate.whole
         cov = np.where(estimate.lacks_se | estimate.lacks_se[:, None], np.nan, estimate.cov)
         return pd.DataFrame(cov, index=terms, columns=terms)
