@@ -1,6 +1,7 @@
 """Windows and macOS, imitated, and what the package asks of other libraries."""
 
 import ast
+import asyncio
 import io
 import ntpath
 import os
@@ -24,6 +25,7 @@ import dippi_llm as dl
 from dippi_llm.cli import main
 from dippi_llm.elicit import local, runtime
 from dippi_llm.elicit.cache import store
+from dippi_llm.elicit.providers import Address
 from dippi_llm.errors import install_advice
 from dippi_llm.study import expressions
 
@@ -221,3 +223,14 @@ def test_stata_labels_are_read_without_pandas_private_list(tmp_path, monkeypatch
     monkeypatch.setattr(pd.io.stata.StataReader, "_get_lbllist", lambda self: [])
     assert usual["sex"].tolist() == ["Man", "Woman", "Woman"]
     pd.testing.assert_frame_equal(dl.read_table(path), usual)
+
+
+def test_a_worker_sends_requests_without_dasks_private_state(server, monkeypatch):
+    from dippi_llm.elicit.transport import cluster_worker
+
+    worker = SimpleNamespace(address="here")
+    monkeypatch.setattr(cluster_worker, "get_worker", lambda: worker)
+    body = {"model": "toy", "messages": [{"role": "user", "content": "Yes or no?"}]}
+    work = cluster_worker.WorkerRequest("run", Address(server.url, "key"), 30, None, body)
+    assert cluster_worker.ask_model(work).outcome["choices"]
+    asyncio.run(cluster_worker.close_session("run", worker))
