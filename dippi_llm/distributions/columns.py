@@ -14,7 +14,7 @@ from dippi_llm.cells.labels import MAY_BE_CLASSES, unlisted
 from dippi_llm.cells.numbers import readings
 from dippi_llm.cells.spelling import MISSING, TRUTH_WORDS, as_text, name_key, word_key
 from dippi_llm.distributions import checks
-from dippi_llm.distributions.forms import Array, Contents, Probabilities
+from dippi_llm.distributions.forms import UNSURE_VERDICTS, Array, Contents, Probabilities
 from dippi_llm.errors import InputError, either, listing, option, suggestion, warn
 
 # With more different numbers, verdicts are a score rather than classes.
@@ -115,7 +115,10 @@ def from_verdict_column(table: pd.DataFrame, verdict: str, confidence: str | Non
     p[np.arange(len(p)), places] = confidences
     p[places < 0] = np.nan
     labels = np.array([_whole(label) for label in support.tolist()])
-    return _with_source_columns(Contents.of(Probabilities(p, labels), table.index), names)
+    contents = _with_source_columns(Contents.of(Probabilities(p, labels), table.index), names)
+    if len(unsure := np.flatnonzero((places >= 0) & (p.argmax(axis=1) != places))):
+        contents.provenance[UNSURE_VERDICTS] = np.column_stack([unsure, places[unsure]]).tolist()
+    return contents
 
 
 def _suffixes(table: pd.DataFrame, prefix: str) -> dict[str, str]:

@@ -15,7 +15,14 @@ from dippi_llm.cells.column import as_frame
 from dippi_llm.distributions import checks, pairing, saving
 from dippi_llm.distributions.columns import from_probability_columns, from_verdict_column
 from dippi_llm.distributions.features import features_of
-from dippi_llm.distributions.forms import Array, Contents, Draws, Probabilities, concatenated
+from dippi_llm.distributions.forms import (
+    UNSURE_VERDICTS,
+    Array,
+    Contents,
+    Draws,
+    Probabilities,
+    concatenated,
+)
 from dippi_llm.errors import InputError, encodable, listing, option
 
 
@@ -248,8 +255,13 @@ class Distributions:
         return self._contents.form.sd()
 
     def mode(self) -> Array:
-        """Each row's likeliest answer."""
-        return self._contents.form.mode()
+        """Each row's likeliest answer; or the verdict that it was made from, however unsure."""
+        answers = self._contents.form.mode()
+        if unsure := self._contents.provenance.get(UNSURE_VERDICTS):
+            assert self.support is not None
+            rows, places = np.transpose(unsure)
+            answers[rows] = np.where(self.failed[rows], answers[rows], self.support[places])
+        return answers
 
     def entropy(self) -> Array:
         """In nats: of the labels, of the distinct draws, or scipy's differential entropy."""

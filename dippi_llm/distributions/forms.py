@@ -17,6 +17,9 @@ Array = NDArray[Any]
 
 # A cumulative sum such as 0.1 + 0.2 + 0.2 must count as reaching one half.
 _ROUNDING = 1e-12
+# In the provenance: each row whose stated verdict is not its likeliest class, and that verdict's
+# place in the support.
+UNSURE_VERDICTS = "unsure_verdicts"
 
 
 @dataclass(frozen=True)
@@ -242,6 +245,9 @@ class Contents:
         if "long_rows" in provenance:
             is_long = np.isin(sources, provenance["long_rows"])
             provenance["long_rows"] = np.flatnonzero(is_long).tolist()
+        if verdicts := dict(provenance.get(UNSURE_VERDICTS, ())):
+            unsure = np.flatnonzero(np.isin(sources, [*verdicts])).tolist()
+            provenance[UNSURE_VERDICTS] = [[row, verdicts[sources[row]]] for row in unsure]
         share = len(form) / (len(self.form) or 1)
         for key in {"usage", "model_versions"} & provenance.keys():
             provenance[key] = {
@@ -284,6 +290,9 @@ def concatenated(parts: list[Contents]) -> Contents:
         provenance[key] = {n: sum(one.get(key, {}).get(n, 0) for one in known) for n in names}
     if long := [at + row for at, part in placed for row in part.provenance.get("long_rows", ())]:
         provenance["long_rows"] = long
+    unsure = [(at, one) for at, part in placed for one in part.provenance.get(UNSURE_VERDICTS, ())]
+    if unsure:
+        provenance[UNSURE_VERDICTS] = [[at + row, place] for at, (row, place) in unsure]
     if any(one.get(k) != known[0].get(k) for one in known for k in ("model", "prompt", "method")):
         provenance["parts"] = known
         warn(

@@ -22,6 +22,7 @@ from dippi_llm.labeling.labeling import Labeling, qs_of, study_of
 from dippi_llm.labeling.record import LabelRecord, load_answers
 from dippi_llm.labeling_job import LabelingJob, columns_shown
 from dippi_llm.study import columns_named
+from dippi_llm.study.formula import Formula
 from dippi_llm.tables import read_table
 
 Keys = dict[str, Any]
@@ -258,7 +259,7 @@ class Job:
         left_out = ["subset", "drop_incomplete", "by", "term"]
         keys = {name: value for name, value in self.keys.items() if name not in left_out}
         if "drop_incomplete" in self.keys:
-            keys["formula"] = self.keys["formula"].partition("~")[0] + "~ 1"
+            keys["formula"] = Formula(self.keys["formula"]).without_covariates().text
         return replace(self, keys=keys).opened(), True
 
     def _record(self) -> Path:

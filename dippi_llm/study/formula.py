@@ -155,6 +155,9 @@ class Formula:
     def with_column_for(self, join: Join) -> "Formula":
         return Formula(self.text.replace(join.typed, f"`{join.name}`"), (*self.columns, join.name))
 
+    def without_covariates(self) -> "Formula":
+        return Formula(split_outside(self.text, "~")[0] + "~ 1", self.columns, self.value_labels)
+
     def with_outcome_less(self, column: str) -> "Formula":
         left, right = split_outside(self.text, "~")
         left = f"`{self.bare_outcome}`" if self.bare_outcome else left

@@ -68,3 +68,13 @@ def test_refusals(how, cause):
     columns = {"score": [1, 7, 3], "slip": ["1", "2", "error"], "sure": ["low", "high", "quite"]}
     with pytest.raises(InputError, match=cause):
         from_columns(columns, **how)
+
+
+@pytest.mark.parametrize("said", [["ham", "spam", "spam", None, "ham"], [3, 1, 2, None, 3]])
+def test_a_verdict_stays_the_answer_however_low_its_confidence(said, tmp_path):
+    columns = {"said": said, "sure": [0.1, 0.5, 0.9, 0.2, 0.3]}
+    q = from_columns(columns, verdict="said", confidence="sure")
+    q.save(tmp_path / "q.npz")
+    rows = [4, 2, 1, 0]
+    for one in (q, Distributions.load(tmp_path / "q.npz"), Distributions.concat([q[:2], q[2:]])):
+        assert one[rows].mode().tolist() == [said[row] for row in rows]

@@ -132,7 +132,7 @@ def test_room_for_thinking_shrinks_to_the_context(serve):
 
 def test_a_refusal_of_everything_is_no_rows_fault(server):
     ask(texts(3))
-    server.intercept = lambda body: error(400, "Your account has been flagged.")
+    server.intercept = lambda body: error(400, "This goes against our content policy.")
     with pytest.raises(ElicitationError, match="harmless text is refused"):
         ask(texts(8))
     server.intercept = lambda body: error(403, "No.")
@@ -144,7 +144,7 @@ def test_a_refusal_of_everything_is_no_rows_fault(server):
 
 def test_a_streak_of_failures_stops_a_run_that_began_well(serve):
     server = serve(intercept=lambda body: error(400, "No.") if len(server.answered) > 300 else None)
-    with pytest.raises(ElicitationError, match="No request got through"):
+    with pytest.raises(ElicitationError, match="now refuses even a harmless text"):
         ask(texts(2000), concurrency=8)
     assert len(server.requests) < 360
 

@@ -132,7 +132,8 @@ def _on_the_scale_of(
         # A mean of raters is a quantity, though it often falls on a point of the scale.
         may_be_classes &= all(label in offered or label == round(label) for label in seen)
     if may_be_classes:
-        places = match_classes(seen, offered.tolist(), {**named, **AnswerFormat.of(q).answers})
+        words = {**_yes_and_no(offered.tolist()), **named, **AnswerFormat.of(q).answers}
+        places = match_classes(seen, offered.tolist(), words)
         spelled = {offered[at]: one for at, one in zip(places, seen, strict=True) if at is not None}
         if known.isin(spelled.values()).mean() >= _LEAST_MATCHED:
             names = {one: spelled.get(one, _like(known, one.item())) for one in offered}
@@ -147,6 +148,12 @@ def _on_the_scale_of(
     ends = (-np.inf, np.inf) if q.support is None else sorted(q.support)
     are_numbers = are_numbers and known.between(ends[0], ends[-1]).mean() >= _LEAST_MATCHED
     return LlmAnswers(labels, pd.Series(q.mean()), None) if are_numbers else None
+
+
+def _yes_and_no(offered: list[Any]) -> dict[str, Any]:
+    """A column p_spam gives "not spam" and "spam", which labels may spell as 0 and 1."""
+    is_one_class = len(offered) == 2 and offered[0] == f"not {offered[1]}"
+    return dict(zip(("no", "yes"), offered, strict=True)) if is_one_class else {}
 
 
 def _are_far_apart(means: pd.Series, labels: pd.Series, support: Array | None) -> bool:

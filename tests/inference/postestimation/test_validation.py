@@ -173,3 +173,12 @@ def test_an_answer_that_no_labeled_row_got_may_still_be_right_elsewhere(formula)
     table = dl.infer(formula, data, qs, family="shares").validation()
     low, high = table.conf_int().loc["five | recall" if "+" in formula else "1 | recall"]
     assert (low, high) == (0, pytest.approx(3 / data.five.sum(), rel=0.01))
+
+
+@pytest.mark.parametrize("spelling", [[0, 1], ["no", "yes"], [False, True]])
+def test_the_probability_of_a_named_class_is_checked_against_yes_and_no(spelling):
+    high, p = 1 * (DATA.stars >= 4), Q.probabilities[:, 3:].sum(axis=1).clip(0, 1)
+    data = DATA.assign(high=high.map(dict(enumerate(spelling))), p_high=p)
+    result = dl.infer("high ~ 1", data, dl.Distributions.from_columns(data, probabilities="p_high"))
+    assert result.validation().params.iloc[0] == pytest.approx(np.mean(high == (p > 0.5)))
+    assert result.llm_only.iloc[0, 0] == pytest.approx(np.mean(p > 0.5))
