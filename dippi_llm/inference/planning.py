@@ -34,6 +34,10 @@ from dippi_llm.study.study import Study, complete
 from dippi_llm.study.table import is_categorical
 
 
+class PilotOptions(StudyOptions, total=False):
+    tuned_on: Any
+
+
 @dataclass(frozen=True)
 class Pilot:
     """`study` and `qs` hold the labeled rows only."""
@@ -101,8 +105,12 @@ def read_pilot(
     labeled = np.flatnonzero(prepared.has_label[prepared.positions])
     withheld, cautions = np.zeros(len(prepared), dtype=bool), list[str]()
     withheld[labeled] = shown_in_a_prompt(qs, len(labeled)) | known_rows(qs, len(labeled))
+    withheld[labeled] |= prepared.tuned_on[labeled]
+    table = prepared.table
+    for name in prepared.annotated:
+        table = table.with_column(name, table.column(name).mask(prepared.tuned_on))
     # The target changes only the forecast: a pilot may be all the rows that were given.
-    as_a_sample = replace(prepared, spec=replace(prepared.spec, target="population"))
+    as_a_sample = replace(prepared, table=table, spec=replace(prepared.spec, target="population"))
     study = complete(as_a_sample, {}, cautions, withheld)
     for caution in cautions:
         warn(caution)
@@ -171,7 +179,7 @@ def compare(
     seed: int = 0,
     label_probability: str | None = None,
     text: str | None = None,
-    **options: Unpack[StudyOptions],
+    **options: Unpack[PilotOptions],
 ) -> pd.DataFrame:
     """Rank several Qs by their out-of-fold effective number of labels, best first.
 
@@ -374,7 +382,7 @@ def plan_labels(
     seed: int = 0,
     label_probability: str | None = None,
     text: str | None = None,
-    **options: Unpack[StudyOptions],
+    **options: Unpack[PilotOptions],
 ) -> Plan:
     """Size a study from a pilot, assuming that further labels are drawn as the pilot's were.
 

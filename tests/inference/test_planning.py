@@ -169,3 +169,15 @@ def test_agreement_and_correlation_are_weighted_by_the_design():
     stars, rows = np.repeat(data.stars, counts), np.repeat(np.arange(300), counts)
     assert weighted.agreement == pytest.approx(np.mean(stars == q.mode()[rows]))
     assert weighted.correlation == pytest.approx(np.corrcoef(stars, q.mean()[rows])[0, 1])
+
+
+@pytest.mark.filterwarnings("error::dippi_llm.DippiWarning")
+def test_a_prompt_gets_no_credit_for_the_rows_that_it_was_tuned_on():
+    data = hide(DATA, "stars", 300).assign(seen=DATA.index < 150)
+    perfect = stars_q(DATA["stars"], sharpness=20)
+    by_heart = dl.Distributions.concat([perfect[:150], Q[150:]])
+    without = data.assign(stars=data["stars"].mask(data["seen"]))
+    table = dl.compare("stars ~ 1", data, by_heart, tuned_on="seen")
+    pd.testing.assert_frame_equal(table, dl.compare("stars ~ 1", without, Q))
+    plan = dl.plan_labels("stars ~ 1", data, by_heart, width=0.1, tuned_on="seen")
+    assert plan.labels == dl.plan_labels("stars ~ 1", without, Q, width=0.1).labels

@@ -21,6 +21,8 @@ def test_the_keywords_of_infer_are_named(function):
     own = inspect.signature(function).parameters
     assert all(one.kind is not one.VAR_KEYWORD for one in own.values())
     of_the_estimate = {"method", "alpha", "alternative", "shrink"}
+    if function is dl.select_for_labeling:
+        of_the_estimate.add("tuned_on")
     for name in of_infer.keys() - {"formula", "data", "q"} - of_the_estimate:
         assert own[name].default == of_infer[name].default
 
