@@ -1,6 +1,6 @@
 """Chat requests with their cache keys, and replies in the form that the cache holds.
 
-A reply is checked and reduced to what any reader could need; docs/cache.md has its shape. Nothing
+A reply is checked and reduced to what any reader could need; docs/formats.md has its shape. Nothing
 here interprets an answer, so that a better reader never costs a second request.
 """
 

@@ -12,13 +12,8 @@ from dippi_llm.cells.column import as_frame
 from dippi_llm.distributions import Distributions, contents_of
 from dippi_llm.errors import InputError, describe_rows, listing, note, option, recorded_warnings
 from dippi_llm.labeling.entries import identity_of_study
-from dippi_llm.labeling.record import (
-    LabelRecord,
-    digests_of,
-    load_answers,
-    refuse_another_study,
-    store_answers,
-)
+from dippi_llm.labeling.identity import digests_of, refuse_another_study
+from dippi_llm.labeling.record import LabelRecord, load_answers, store_answers
 from dippi_llm.study.prepare import PreparedStudy, check_rows_match, named_qs, paired
 from dippi_llm.study.spec import Spec
 

@@ -14,16 +14,9 @@ from dippi_llm.cells.spelling import match_classes
 from dippi_llm.distributions import Distributions
 from dippi_llm.errors import InputError, describe_rows, listing, option, suggestion, warn
 from dippi_llm.labeling.frame import SamplingFrame
-from dippi_llm.labeling.record import (
-    Entry,
-    History,
-    Kind,
-    LabelRecord,
-    Round,
-    identity_of,
-    now,
-    refuse_another_study,
-)
+from dippi_llm.labeling.history import Entry, History, Kind, Round, now
+from dippi_llm.labeling.identity import identity_of, refuse_another_study
+from dippi_llm.labeling.record import LabelRecord
 from dippi_llm.study.columns import joined_labels
 from dippi_llm.study.design import skips_in
 from dippi_llm.study.prepare import PreparedStudy

@@ -7,7 +7,7 @@ import pandas as pd
 
 from dippi_llm.cells.conventions import OUR_PREFIX, ROW_ID, SKIPPED, STAGE
 from dippi_llm.labeling.entries import lasting_columns
-from dippi_llm.labeling.record import History
+from dippi_llm.labeling.history import History
 from dippi_llm.study.prepare import PreparedStudy
 
 # How the columns begin that a sheet or an earlier export has left in the table.

@@ -19,8 +19,9 @@ from dippi_llm.labeling.agreement import Agreement
 from dippi_llm.labeling.corrections import mention_corrections
 from dippi_llm.labeling.forecast import Forecast
 from dippi_llm.labeling.frame import SamplingFrame
+from dippi_llm.labeling.history import History, Kind, Round
 from dippi_llm.labeling.priority import initial_priority
-from dippi_llm.labeling.record import History, Kind, LabelRecord, Round, save_answers
+from dippi_llm.labeling.record import LabelRecord, save_answers
 from dippi_llm.labeling.sampling import draw_round
 from dippi_llm.labeling.state import State
 from dippi_llm.study.prepare import PreparedStudy, named_qs, prepare, prepare_with

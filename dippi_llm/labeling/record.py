@@ -1,11 +1,8 @@
-"""The SQLite file in which a labeling is kept (docs/labeling.md has the format).
+"""The SQLite file in which a labeling is kept (docs/formats.md has the format).
 
 No draw or answer is ever changed or deleted, and a write is on the disk before it returns.
-
-The digests are part of the record's format, so they rest on no library's own hash or dtypes.
 """
 
-import hashlib
 import json
 import os
 import sqlite3
@@ -13,227 +10,17 @@ import tempfile
 import threading
 import weakref
 import zlib
-from bisect import bisect
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass
-from datetime import UTC, datetime
-from functools import cached_property
 from pathlib import Path
-from typing import Any, Literal, NamedTuple, get_args
+from typing import Any, get_args
 
 import numpy as np
 import pandas as pd
 
-from dippi_llm.arrays import Array, chunks
 from dippi_llm.distributions import Distributions
-from dippi_llm.errors import InputError, either, listing, option, printable, warn
-
-Kind = Literal["label", "skip", "undo", "settle", "note", "copy"]
-
-
-class Entry(NamedTuple):
-    """One act of a coder. `row` is a position among the study's rows. A skip's note is why.
-
-    An undo's `label` is the number of the entry that it takes back, from 1. With none it removes
-    the coder's answer. A copy's `label` is the row with the same text, whose answers it shares.
-    """
-
-    row: int
-    coder: str
-    kind: Kind
-    label: Any
-    note: str
-    time: str
-
-
-class Change(NamedTuple):
-    """After so many `rounds`, the study went on with another Q, or with more rows, or both."""
-
-    rounds: int
-    # Whether the new Q may have seen the labels so far, so that a new stage begins.
-    is_revision: bool
-    # How many rows the study had before, and after.
-    before: int
-    size: int
-    identity: dict[str, Any]
-    asked: Any
-    time: str
-
-
-@dataclass(frozen=True)
-class Round:
-    """Its rows in the order for labeling, and each row's chance as `levels[grades]`."""
-
-    rows: Array
-    # For each of `rows`, whether it goes to a second coder.
-    twice: Array
-    levels: Array
-    grades: Array
-
-    @classmethod
-    def of(cls, rows: Array, twice: Array, probabilities: Array) -> "Round":
-        levels, grades = np.unique(probabilities, return_inverse=True)
-        return cls(rows, twice, levels, grades.astype(np.min_scalar_type(len(levels) - 1)))
-
-    @property
-    def probabilities(self) -> Array:
-        return self.levels[self.grades]
-
-
-@dataclass(frozen=True)
-class History:
-    """A snapshot, which later draws and labels leave as it is."""
-
-    size: int
-    rounds: Sequence[Round]
-    entries: Sequence[Entry]
-    changes: Sequence[Change] = ()
-
-    @cached_property
-    def standing(self) -> dict[int, Entry]:
-        """By their numbers, the entries that were not taken back."""
-        standing: dict[int, Entry] = {}
-        for number, entry in enumerate(self.entries, start=1):
-            if entry.kind == "undo" and entry.label is not None:
-                standing.pop(entry.label, None)
-            else:
-                standing[number] = entry
-        return standing
-
-    @cached_property
-    def copies(self) -> dict[int, int]:
-        """For each row that was not asked because its text had been, the row that was."""
-        last = {entry.row: entry for entry in self.standing.values()}
-        return {row: entry.label for row, entry in last.items() if entry.kind == "copy"}
-
-    @cached_property
-    def answers(self) -> dict[int, dict[str, Entry]]:
-        """For each row, each coder's last label or skip, with the first coder first."""
-        answers: dict[int, dict[str, Entry]] = {}
-        for entry in self.standing.values():
-            if entry.kind == "undo":
-                answers.get(entry.row, {}).pop(entry.coder, None)
-            elif entry.kind in ("label", "skip"):
-                answers.setdefault(entry.row, {})[entry.coder] = entry
-        for row, asked in self.copies.items():
-            answers[row] = {c: one._replace(row=row) for c, one in answers.get(asked, {}).items()}
-        return {row: by_coder for row, by_coder in answers.items() if by_coder}
-
-    @cached_property
-    def settled(self) -> dict[int, Entry]:
-        own = {entry.row: entry for entry in self.standing.values() if entry.kind == "settle"}
-        shared = {row: own[asked] for row, asked in self.copies.items() if asked in own}
-        return own | {row: entry._replace(row=row) for row, entry in shared.items()}
-
-    @cached_property
-    def notes(self) -> dict[tuple[int, str], str]:
-        """Each coder's last note on a row, written alone or with a label."""
-        written = (one for one in self.standing.values() if one.kind in ("label", "note"))
-        last = {(entry.row, entry.coder): entry.note for entry in written}
-        return {key: note for key, note in last.items() if note}
-
-    @cached_property
-    def labels(self) -> dict[int, Entry]:
-        """The label that counts: the settled one, or else the first coder's."""
-        firsts = {
-            row: entry
-            for row, by_coder in self.answers.items()
-            for entry in reversed(by_coder.values())
-            if entry.kind == "label"
-        }
-        return dict(sorted((firsts | self.settled).items()))
-
-    @cached_property
-    def skipped(self) -> dict[int, Entry]:
-        """The rows that coders looked at and none labeled."""
-        rows = sorted(self.answers.keys() - self.labels.keys())
-        return {row: next(iter(self.answers[row].values())) for row in rows}
-
-    @cached_property
-    def round_of(self) -> dict[int, int]:
-        """For each drawn row, its round's number, from 1."""
-        return {
-            row: number
-            for number, one in enumerate(self.rounds, start=1)
-            for row in one.rows.tolist()
-        }
-
-    @property
-    def rounds_begun(self) -> int:
-        return sum(bool(done.any()) for done in self._done)
-
-    @property
-    def second_opinions_to_come(self) -> int:
-        twice = {row for one in self.rounds for row in one.rows[one.twice].tolist()}
-        wanted = twice - self.copies.keys() - self.settled.keys()
-        return sum(len(self.answers.get(row, ())) == 1 for row in wanted)
-
-    def pending(self, coder: str | None = None) -> list[int]:
-        """The rows that nobody has answered; for a `coder`, also those that want a second."""
-        rows = []
-        for one in self.rounds:
-            for row, twice in zip(one.rows.tolist(), one.twice.tolist(), strict=True):
-                answered = self.answers.get(row, ())
-                wants_two = twice and row not in self.copies
-                wants_this_coder = wants_two and coder is not None and coder not in answered
-                if len(answered) < 1 + wants_this_coder and row not in self.settled:
-                    rows.append(row)
-        return rows
-
-    def passed_over(self) -> list[int]:
-        """Unanswered rows that stand before an answered one in their round."""
-        rows: list[int] = []
-        for one, done in zip(self.rounds, self._done, strict=True):
-            last = np.flatnonzero(done).max(initial=0)
-            rows += one.rows[:last][~done[:last]].tolist()
-        return rows
-
-    @cached_property
-    def _done(self) -> list[Array]:
-        done = self.answers.keys() | self.settled.keys()
-        return [np.array([row in done for row in one.rows.tolist()]) for one in self.rounds]
-
-    @cached_property
-    def probabilities(self) -> tuple[Array, Array]:
-        """Each row's chance of having been drawn by now, and of having been answered."""
-        return self.probabilities_in(slice(None))
-
-    def probabilities_in(self, rounds: slice) -> tuple[Array, Array]:
-        """As if these `rounds` were all. A row that joined after a round had no chance in it.
-
-        A round's rows come in random order, so one that is half done gave half its chances.
-        """
-        undrawn, answered = np.ones(self.size), np.zeros(self.size)
-        for one, done in zip(self.rounds[rounds], self._done[rounds], strict=True):
-            now = undrawn * np.pad(one.probabilities, (0, self.size - len(one.grades)))
-            undrawn -= now
-            answered += done.mean() * now
-        return 1 - undrawn, np.minimum(answered, 1)
-
-    @cached_property
-    def stage_starts(self) -> list[int]:
-        """How many rounds came before each stage."""
-        return [0, *(one.rounds for one in self.changes if one.is_revision)]
-
-    @cached_property
-    def stage_of(self) -> dict[int, int]:
-        """For each drawn row, the stage of its round, from 0."""
-        return {row: bisect(self.stage_starts, n - 1) - 1 for row, n in self.round_of.items()}
-
-    def probabilities_in_stage(self, stage: int) -> Array:
-        """Each row's chance of being answered in a stage, given that it was in none before."""
-        start, end = [*self.stage_starts, None][stage : stage + 2]
-        drawn, answered = self.probabilities_in(slice(start))
-        is_open = np.divide(1 - drawn, 1 - answered, np.ones(self.size), where=answered < 1)
-        return np.minimum(is_open, 1) * self.probabilities_in(slice(start, end))[1]
-
-    @cached_property
-    def waves(self) -> Array:
-        """For each row, how many times rows had been added when it joined."""
-        ends = [one.before for one in self.changes if one.before < one.size]
-        return np.searchsorted(ends, np.arange(self.size), side="right")
-
+from dippi_llm.errors import InputError, option, printable, warn
+from dippi_llm.labeling.history import Change, Entry, History, Kind, Round, now
 
 VERSION = 2
 _APPLICATION = int.from_bytes(b"DiPL")
@@ -246,10 +33,6 @@ _TABLES = (
     " kind TEXT NOT NULL, label TEXT NOT NULL, note TEXT NOT NULL, time TEXT NOT NULL)",
     "CREATE TABLE answers (name TEXT PRIMARY KEY, saved BLOB NOT NULL)",
 )
-
-
-def now() -> str:
-    return datetime.now(UTC).isoformat(timespec="milliseconds")
 
 
 class LabelRecord:
@@ -535,71 +318,3 @@ def store_answers(record: LabelRecord, number: int, qs: Mapping[Any, Distributio
         for name, q in qs.items():
             q.with_index(pd.RangeIndex(len(q))).save(file := Path(folder) / "q.npz")
             record.add_answers([number, name] if number else name, file.read_bytes())
-
-
-def identity_of(
-    data: pd.DataFrame, labels: list[str], inside: Array, qs: Mapping[str, Distributions]
-) -> dict[str, Any]:
-    """`data` holds the columns to go by, and `inside` marks the rows of the population."""
-    return {
-        "labels": labels,
-        "rows": len(data),
-        "index": _digest(data.index.to_flat_index().to_series()),
-        "population": _digest(pd.Series(inside)),
-        "columns": {str(name): _digest(values) for name, values in data.items()},
-        "q": digests_of(qs.values()),
-    }
-
-
-def digests_of(qs: Iterable[Distributions]) -> list[str]:
-    return sorted(_digest(pd.Series(_numbers_of(q))) for q in qs)
-
-
-def refuse_another_study(path: object, began: Mapping[str, Any], now: Mapping[str, Any]) -> None:
-    """Columns may have been added or dropped, but those that remain must be the same."""
-    shared = began["columns"].keys() & now["columns"].keys()
-    changed = sorted(name for name in shared if began["columns"][name] != now["columns"][name])
-    problems = {
-        f"labels for {listing(began['labels'])}": began["labels"] != now["labels"],
-        f"a table of {began['rows']:,} rows, not {now['rows']:,}": began["rows"] != now["rows"],
-        "a table with another index or order of rows": began["index"] != now["index"],
-        f"a table with other values in {listing(changed)}": bool(changed),
-        "a table with other columns": bool(began["columns"]) and not shared,
-        "another subset of the rows": began["population"] != now["population"],
-        "another Q": began["q"] != now["q"],
-    }
-    how = either(
-        "Once it is open, revise() takes another Q, and extend() further rows.",
-        "New rows go at the end of the file.",
-    )
-    for problem, is_found in problems.items():
-        if is_found:
-            raise InputError(
-                f"The record {str(path)!r} has {problem}, so its labels could land on the wrong "
-                "rows. Open it with the table and Q that it had last, or give a new study a file "
-                f"of its own. {how} The record is unchanged."
-            )
-
-
-def _numbers_of(q: Distributions) -> Array:
-    return (
-        np.concatenate([q.mean(), q.sd()]) if q.probabilities is None else q.probabilities.ravel()
-    )
-
-
-def _digest(values: pd.Series) -> str:
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        values = pd.Series(np.asarray(values))
-    digest = hashlib.sha256()
-    if values.dtype.kind in "biuf":
-        numbers = values.to_numpy(dtype=float, na_value=np.nan)
-        with np.errstate(over="ignore"):
-            # Fractions lose their last digits in a trip through a text file.
-            rounded = np.where(numbers == np.floor(numbers), numbers, numbers.astype(np.float32))
-        digest.update(np.nan_to_num(rounded + 0.0, nan=-1e300).astype("<f8").tobytes())
-        return digest.hexdigest()
-    for rows in chunks(len(values)):
-        part = values.iloc[rows]
-        cells = part.astype(object).where(part.notna(), "").tolist()
-        digest.update("\0".join([*map(str, cells), ""]).encode("utf-8", "surrogatepass"))
-    return digest.hexdigest()

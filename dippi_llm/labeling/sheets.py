@@ -17,8 +17,9 @@ from dippi_llm.cells.spelling import name_key
 from dippi_llm.distributions import Distributions, formats_of
 from dippi_llm.errors import InputError, describe_rows, listing, note, option, warn
 from dippi_llm.labeling.corrections import corrected_in_table, same_label
+from dippi_llm.labeling.history import Entry, History
 from dippi_llm.labeling.labeling import Labeling, history_of, record_behind, state_of, study_of
-from dippi_llm.labeling.record import Entry, History, LabelRecord
+from dippi_llm.labeling.record import LabelRecord
 from dippi_llm.labeling.selection import select_for_labeling
 from dippi_llm.study.formula import Formula
 from dippi_llm.study.population import drawn_labels

@@ -21,9 +21,9 @@ from dippi_llm.labeling.entries import EARLIER
 from dippi_llm.labeling.export import answer_columns, users_columns
 from dippi_llm.labeling.forecast import Forecast, forecast
 from dippi_llm.labeling.frame import SamplingFrame
+from dippi_llm.labeling.history import Entry, History
 from dippi_llm.labeling.mistakes import describe_stages, worst
 from dippi_llm.labeling.priority import Priority, Refit, initial_priority
-from dippi_llm.labeling.record import Entry, History
 from dippi_llm.study.columns import one_label_a_row
 from dippi_llm.study.design import ONLY_KNOWN_ROWS
 from dippi_llm.study.prepare import PreparedStudy

@@ -9,6 +9,7 @@ from typing import Any
 
 from dippi_llm.errors import DippiError, InputError, warn
 from dippi_llm.labeling.forecast import Forecast
+from dippi_llm.labeling.history import History
 from dippi_llm.labeling.labeling import (
     Labeling,
     history_of,
@@ -17,7 +18,6 @@ from dippi_llm.labeling.labeling import (
     rows_per_unit,
     study_of,
 )
-from dippi_llm.labeling.record import History
 
 # The interval is measured once in this many labels, as in the benchmark of stopping at a width.
 _BATCH = 20

@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 
 from dippi_llm.errors import InputError
+from dippi_llm.labeling.history import Entry, History, now
 from dippi_llm.labeling.labeling import record_behind, study_of
 from dippi_llm.labeling.page import overview
 from dippi_llm.labeling.page.assignment import Assignment
 from dippi_llm.labeling.page.sampler import BackgroundSampler
 from dippi_llm.labeling.page.tasks import StaleError, Task, Tasks
-from dippi_llm.labeling.record import Entry, History, now
 
 _OWNERS_ACTIONS = ("settle", "dispute", "finish", "resume")
 ACTIONS = ("label", "skip", "note", "undo", "revisit", "pass", *_OWNERS_ACTIONS)

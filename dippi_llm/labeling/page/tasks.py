@@ -6,7 +6,8 @@ from collections.abc import Callable, Hashable, Sequence
 from typing import Any, Literal, NamedTuple
 
 from dippi_llm.errors import InputError
-from dippi_llm.labeling.record import Entry, History, LabelRecord, now
+from dippi_llm.labeling.history import Entry, History, now
+from dippi_llm.labeling.record import LabelRecord
 
 # After this long a row may go to another coder as well, and sooner if no other row is to come.
 # Its holder can still answer, and both answers are kept.
