@@ -153,9 +153,9 @@ class LabelingJob:
         said = f"The record {str(record.path)!r} has {difference}."
         if not (self._confirm and self._confirm(said, asking)):
             raise InputError(
-                f"{said} To go on with the new choice, add --revise: every label so far still "
-                "counts. Otherwise give the earlier one again, or a new study a file of its own "
-                f"with {option('record')}."
+                f"{said} To go on with the new choice, run dippi label or dippi select with "
+                "--revise: every label so far still counts. Otherwise give the earlier one again, "
+                f"or a new study a file of its own with {option('record')}."
             )
 
     def _answered(self, asking: Asking, qs: Qs, rows: Any) -> Qs:

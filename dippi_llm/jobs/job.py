@@ -14,6 +14,7 @@ import pandas as pd
 from dippi_llm import keywords as kw
 from dippi_llm.analysis import Analysis
 from dippi_llm.asking import Asking
+from dippi_llm.cells.conventions import STAGE
 from dippi_llm.distributions import Distributions, GivenAnswers, one_or_all, with_provenance
 from dippi_llm.elicit import ModelCheck, Prompt, check_model, description_of
 from dippi_llm.errors import InputError, option, warn
@@ -305,6 +306,12 @@ class Job:
     def _results_of(self, labeling: Labeling, is_narrower: bool) -> list[Result]:
         if is_narrower or self.keys.get("shrink"):
             data, q = labeling.to_frame(), one_or_all(qs_of(labeling))
+            if STAGE in data:
+                raise InputError(
+                    "A revised labeling is analysed on all of its rows, and without "
+                    f"{option('shrink', True)}. For part of them, use {option('by')} in place of "
+                    f"{option('subset')}."
+                )
             study = self.study()
             study.update(text=study_of(labeling).spec.text, label_probability=None)
             del study["formula"]

@@ -144,6 +144,7 @@ def test_a_revised_record_with_two_coders(dippi, truth, flags, monkeypatch):
     labeling.skip(rows[:1], "a private reason", coder="second-coder")
     record_behind(labeling).setting("link of first-coder", "the-links-secret")
     Path("study.toml").write_text(GIVEN + 'coder = ["first-coder"]')
+    assert dippi("run study.toml --subset 'age > 25'").refused("revised", "--by in place of")
     assert dippi(f"bundle study.toml {flags}").status == 0
     found = everything(members())
     assert b"the-links-secret" not in found
