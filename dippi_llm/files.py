@@ -1,5 +1,6 @@
 """What all files need: a checked path, a write that survives a crash, and optional libraries."""
 
+import math
 import os
 import secrets
 from collections.abc import Iterable, Iterator
@@ -83,3 +84,12 @@ def parquet_size(metadata: Any) -> int:
     groups = [metadata.row_group(number) for number in range(metadata.num_row_groups)]
     chunks = [group.column(number) for group in groups for number in range(group.num_columns)]
     return sum(max(one.total_uncompressed_size, 8 * one.num_values) for one in chunks)
+
+
+def finite_or_none(value: Any) -> Any:
+    """JSON has no NaN or infinity."""
+    if isinstance(value, dict):
+        return {key: finite_or_none(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [finite_or_none(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

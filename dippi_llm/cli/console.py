@@ -3,7 +3,6 @@
 import io
 import json
 import logging
-import math
 import sys
 import warnings
 from collections.abc import Iterator, Sequence
@@ -14,6 +13,7 @@ from typing import TYPE_CHECKING, Any
 import click
 
 from dippi_llm.errors import LOGGER, DippiWarning, InputError, printable, speaking_of_flags
+from dippi_llm.files import finite_or_none
 
 if TYPE_CHECKING:
     from dippi_llm.elicit import CostEstimate
@@ -77,7 +77,7 @@ def show_table(rows: Sequence[Sequence[str]], *, align: str = ">") -> None:
 
 
 def show_json(value: Any) -> None:
-    click.echo(json.dumps(_finite(value), indent=2, allow_nan=False, default=str))
+    click.echo(json.dumps(finite_or_none(value), indent=2, allow_nan=False, default=str))
 
 
 def show_estimates(estimates: "Sequence[Estimates]", as_json: bool) -> None:
@@ -98,11 +98,3 @@ def show_costs(costs: "Sequence[tuple[str, CostEstimate]]", as_json: bool) -> No
         show_json([{"name": name, **asdict(cost)} for name, cost in costs])
     else:
         show("\n".join(f"{name}: {cost}" for name, cost in costs) or "No model would be asked.")
-
-
-def _finite(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list):
-        return [_finite(item) for item in value]
-    return None if isinstance(value, float) and not math.isfinite(value) else value

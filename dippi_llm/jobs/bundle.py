@@ -22,7 +22,7 @@ from dippi_llm import keywords as kw
 from dippi_llm.distributions import Distributions
 from dippi_llm.elicit.cache import write_export
 from dippi_llm.errors import InputError, counted, listing, option, recorded_warnings, warn
-from dippi_llm.files import atomic_write, check_output
+from dippi_llm.files import atomic_write, check_output, finite_or_none
 from dippi_llm.inference import Result
 from dippi_llm.inference.learning.replay import keeping
 from dippi_llm.jobs import withholding
@@ -318,12 +318,7 @@ def _records(estimates: Sequence[Estimates]) -> list[Keys]:
             one.table(),
             *(r.tidy().assign(beside=r.formula, **named) for r in one.results[1:]),
         ]
-    rows = [row for table in tables for row in table.to_dict("records")]
-    return [{k: _finite(v) for k, v in r.items()} for r in rows]
-
-
-def _finite(cell: Any) -> Any:
-    return None if isinstance(cell, float) and not np.isfinite(cell) else cell
+    return finite_or_none([row for table in tables for row in table.to_dict("records")])
 
 
 def _differences(stored: list[Keys], found: list[Keys]) -> list[str]:
