@@ -8,6 +8,7 @@ from dippi_llm.cells.conventions import OUR_PREFIX
 from dippi_llm.cells.spelling import as_text, match_classes
 from dippi_llm.errors import describe_rows, either, recorded_warnings, warn
 from dippi_llm.labeling.entries import EARLIER
+from dippi_llm.labeling.history import label_of
 from dippi_llm.labeling.state import State
 from dippi_llm.study.prepare import PreparedStudy
 
@@ -17,7 +18,7 @@ def same_label(one: Any, other: Any, study: PreparedStudy) -> bool:
     if one == other or one is None or other is None:
         return bool(one == other)
     for name, variable in study.variables.items():
-        pair = [label[name] if isinstance(label, dict) else label for label in (one, other)]
+        pair = [label_of(name, one), label_of(name, other)]
         first, second = variable.pooled(pd.Series(pair), None)
         if as_text(first) != as_text(second) and match_classes([first], [second]) != [0]:
             return False

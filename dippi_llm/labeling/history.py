@@ -29,6 +29,11 @@ class Entry(NamedTuple):
     time: str
 
 
+def label_of(variable: str, label: Any) -> Any:
+    """With several annotated variables, an entry's label is a dict of them."""
+    return label[variable] if isinstance(label, dict) else label
+
+
 class Change(NamedTuple):
     """After so many `rounds`, the study went on with another Q, or with more rows, or both."""
 

@@ -98,8 +98,10 @@ def _reason(q: Distributions, row: int) -> str | None:
     """The reply behind the likeliest answer, where replies were kept."""
     kept = contents_of(q).replies
     replies = [one for one in (kept[row] if kept else ()) if one.get("reply")]
-    agreeing = [one for one in replies if one.get("answer") == q[row].mode()[0]]
-    return next((one["reply"] for one in agreeing or replies), None)
+    if not replies:
+        return None
+    likeliest = q[row].mode()[0]
+    return next((one for one in replies if one.get("answer") == likeliest), replies[0])["reply"]
 
 
 def _table(study: Study, labels: pd.Series, llm: Any, miss: Any, is_wrong: Any) -> pd.DataFrame:

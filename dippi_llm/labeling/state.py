@@ -21,7 +21,7 @@ from dippi_llm.labeling.entries import EARLIER
 from dippi_llm.labeling.export import answer_columns, users_columns
 from dippi_llm.labeling.forecast import Forecast, forecast
 from dippi_llm.labeling.frame import SamplingFrame
-from dippi_llm.labeling.history import Entry, History
+from dippi_llm.labeling.history import Entry, History, label_of
 from dippi_llm.labeling.mistakes import describe_stages, worst
 from dippi_llm.labeling.priority import Priority, Refit, initial_priority
 from dippi_llm.study.columns import one_label_a_row
@@ -202,9 +202,7 @@ class State:
     def _read(self, entries: Iterable[Entry]) -> pd.DataFrame:
         entries, columns = list(entries), {}
         for name, variable in self._study.variables.items():
-            cells = [
-                one.label[name] if isinstance(one.label, dict) else one.label for one in entries
-            ]
+            cells = [label_of(name, one.label) for one in entries]
             labels = pd.Series(cells, dtype=None if cells else float)
             columns[name] = variable.pooled(labels, self._orders[name])
         return pd.DataFrame(columns).set_axis(pd.Index([one.row for one in entries], dtype=int))

@@ -9,7 +9,7 @@ from typing import Any
 import pandas as pd
 
 from dippi_llm.errors import InputError
-from dippi_llm.labeling.history import Entry, History, now
+from dippi_llm.labeling.history import Entry, History, label_of, now
 from dippi_llm.labeling.labeling import record_behind, study_of
 from dippi_llm.labeling.page import overview
 from dippi_llm.labeling.page.assignment import Assignment
@@ -236,7 +236,7 @@ class Session:
                 shown["reason"] = entry.note
             elif entry.kind != "note":
                 shown["answers"] = [
-                    q.answer_for(_label_in(entry, q.variable)) for q in self.questions
+                    q.answer_for(label_of(q.variable, entry.label)) for q in self.questions
                 ]
         return shown
 
@@ -247,7 +247,7 @@ class Session:
     def _described(self, entry: Entry) -> str:
         if entry.kind in ("skip", "note"):
             return "skipped" if entry.kind == "skip" else "your note"
-        return ", ".join(q.name_of(_label_in(entry, q.variable)) for q in self.questions)
+        return ", ".join(q.name_of(label_of(q.variable, entry.label)) for q in self.questions)
 
     def _stored(self, coder: str, history: History) -> str:
         """The coder's last entry, as the record has it."""
@@ -288,10 +288,6 @@ def _answers_by(coder: str, history: History) -> dict[int, Entry]:
         if entry.coder == coder
         and entry in (history.answers.get(entry.row, {}).get(coder), history.settled.get(entry.row))
     }
-
-
-def _label_in(entry: Entry, variable: str) -> Any:
-    return entry.label[variable] if isinstance(entry.label, dict) else entry.label
 
 
 def _note_for(task: Task, coder: str, history: History) -> str:
